@@ -1,0 +1,44 @@
+"""Draws against reference draws, in Monte Carlo errors."""
+
+import warnings
+
+import numpy as np
+import pyro
+import torch
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)
+    import arviz
+
+
+def parameters(model, data, samples) -> dict[str, np.ndarray]:
+    """Each scalar that the model returns, under Stan's name, with shape (1, draw)."""
+    count = len(next(iter(samples.values())))
+    with pyro.validation_enabled(False):
+        draws = [
+            pyro.condition(model, {name: value[i] for name, value in samples.items()})(data)
+            for i in range(count)
+        ]
+    scalars = {}
+    for name in draws[0]:
+        values = torch.stack([draw[name] for draw in draws]).numpy()
+        if values.ndim == 1:
+            scalars[name] = values[None]
+        else:
+            scalars.update({f"{name}[{i + 1}]": column[None] for i, column in enumerate(values.T)})
+    return scalars
+
+
+def least_ess(draws: dict[str, np.ndarray]) -> float:
+    """The least bulk ESS. ArviZ gives a constant chain full marks; here it gets none."""
+    return min(float(arviz.ess(x, method="bulk")) if np.ptp(x) else 0.0 for x in draws.values())
+
+
+def worst_error(draws: dict[str, np.ndarray], reference: dict[str, np.ndarray]) -> float:
+    """The largest difference of a mean or sd, over the Monte Carlo errors of both sides."""
+    return max(
+        abs(statistic(draws[name]) - statistic(truth))
+        / np.hypot(arviz.mcse(draws[name], method=method), arviz.mcse(truth, method=method)).item()
+        for name, truth in reference.items()
+        for method, statistic in (("mean", np.mean), ("sd", np.std))
+    )

@@ -1,0 +1,46 @@
+"""One measurement in a new process with empty caches, and tables of results."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+CACHE_VARIABLES = ("PYRO_INVOLUTIVE_CACHE", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+
+
+def in_new_process(module: str, *args: object) -> dict:
+    """Run `python -m module --worker args...` and return what it passed to `report`."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", module, "--worker", *map(str, args)]
+        environment = os.environ | dict.fromkeys(CACHE_VARIABLES, cache)
+        output = subprocess.run(
+            command, env=environment, stdout=subprocess.PIPE, text=True, check=True
+        )
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def report(**figures: object) -> None:
+    print(json.dumps(figures))
+
+
+def peak_megabytes() -> float:
+    """The peak resident memory of this process."""
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def print_header(*columns: str) -> None:
+    info = Path("/proc/cpuinfo")
+    names = [x for x in info.read_text().splitlines() if "model name" in x] if info.exists() else []
+    processor = names[0].split(": ")[1] if names else platform.processor()
+    print(f"\n{processor}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print_row(*columns)
+    print_row(*["---"] * len(columns))
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,1 @@
+"""The MCMCKernel subclasses: arguments, chain state and Pyro's protocol."""

@@ -1,0 +1,209 @@
+"""What all kernels share: their common arguments and Pyro's protocol."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions.transforms import identity_transform
+
+from ..moves.accept import RULES
+from ..target.binding import InitStrategy, Request, bind, model_of_potential
+from ..target.density import Density
+from ..target.layout import Values, quoted
+from ..target.program import Program
+from .chain import Chain, Sampler
+from .engine import CompileMode
+
+MIN_DRAWS_TO_BE_STUCK = 10
+
+
+class Kernel(MCMCKernel):
+    """The base of every kernel. These arguments are common to all of them.
+
+    Args:
+        model: A Pyro model.
+        potential_fn: Instead of a model, minus the log density as a function of a dict of
+            unconstrained tensors. `MCMC` then needs `initial_params`.
+        sites: The latent sites to update. The others keep their values.
+        init_strategy: One of Pyro's `init_to_*`. By default, uniform on (-2, 2) in unconstrained
+            coordinates.
+        compile: "auto" compiles what it can and warns of the rest, True raises instead of
+            warning, and False runs eagerly.
+        acceptance: "metropolis" or "barker".
+        transforms: Per site, a bijection from constrained to unconstrained space. With a model it
+            replaces the automatic one. With `potential_fn` it only maps the draws back.
+        max_plate_nesting: As in Pyro. By default it is read from the model.
+        jit_compile, jit_options, ignore_jit_warnings: Pyro's arguments, accepted and unused.
+    """
+
+    _moves_discrete_sites = False
+    _uses_gradient = False
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[Values], Tensor] | None = None,
+        *,
+        sites: Collection[str] | None = None,
+        init_strategy: InitStrategy | None = None,
+        compile: CompileMode = "auto",
+        acceptance: str = "metropolis",
+        transforms: Mapping[str, Any] | None = None,
+        max_plate_nesting: int | None = None,
+        jit_compile: bool = False,
+        jit_options: Any = None,
+        ignore_jit_warnings: bool = False,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Pass either a model or a potential_fn.")
+        if not callable(model if potential_fn is None else potential_fn):
+            raise TypeError("The model or potential_fn must be callable.")
+        if not (isinstance(compile, bool) or compile == "auto"):
+            raise ValueError(f'compile must be "auto", True or False, not {compile!r}.')
+        if acceptance not in RULES:
+            raise ValueError(
+                f"acceptance must be one of {quoted(list(RULES))}, not {acceptance!r}."
+            )
+        if sites is not None and not sites:
+            raise ValueError("sites is empty. Leave it out to update every site.")
+        self.model, self.potential_fn = model, potential_fn
+        self.sites = [sites] if isinstance(sites, str) else sites and list(sites)
+        self._init_strategy, self._compile, self._acceptance = init_strategy, compile, acceptance
+        self._user_transforms, self._max_plate_nesting = transforms, max_plate_nesting
+        # The draws of a model go to the driver already constrained, so it has nothing to undo.
+        self.transforms = dict(transforms or {}) if model is None else {}
+        self._given_params: Values | None = None
+        self._saved: list[str] | None = None
+        self._diagnostics: dict[str, Any] = {}
+        self._warned: set[str] = set()
+        self._forget_chain()
+
+    @abstractmethod
+    def _sampler(self, density: Density, start: Values, warmup_steps: int) -> Sampler: ...
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        density, start = bind(self._program(args, kwargs), self._request())
+        for argument, names in (("sites", self.sites), ("save_params", self._saved)):
+            if unknown := sorted(set(names or ()) - density.sites.keys()):
+                raise ValueError(
+                    f"{argument} names {quoted(unknown)}, but this kernel's latent sites are "
+                    f"{quoted(sorted(density.sites))}."
+                )
+        self._chain = self._start_chain(density, start, warmup_steps)
+        self._dtype = reduce(torch.promote_types, (site.dtype for site in density.sites.values()))
+        if self.model is not None:
+            self.transforms = dict.fromkeys(density.sites, identity_transform)
+        self._start = self._publish()
+
+    def sample(self, params: Values) -> Values:
+        chain = self._running()
+        if not self._is_current(params):
+            chain.move_to(params)
+        chain.step()
+        return self._publish()
+
+    def logging(self) -> dict[str, str]:
+        return self._running().progress()
+
+    def diagnostics(self) -> dict[str, Any]:
+        if self._chain is not None:
+            self._diagnostics = self._chain.diagnostics()
+            tally = self._chain.tally
+            if tally.draws >= MIN_DRAWS_TO_BE_STUCK and not tally.accepted:
+                warnings.warn(
+                    f"The chain never moved in {tally.draws:.0f} draws, so they say nothing about "
+                    f"the posterior. Failures: {self._diagnostics['failures']}.",
+                    stacklevel=2,
+                )
+        return self._diagnostics
+
+    def cleanup(self) -> None:
+        self._forget_chain()
+
+    @property
+    def initial_params(self) -> Values | None:
+        """Where the chain starts. Like Pyro's kernels, it takes unconstrained values."""
+        return self._given_params if self._chain is None else self._start
+
+    @initial_params.setter
+    def initial_params(self, params: Values) -> None:
+        self._given_params = params
+
+    @property
+    def save_params(self) -> list[str]:
+        """Sorted, since the driver flattens in this order and unflattens in sorted order."""
+        return sorted(self._saved if self._saved is not None else self._current)
+
+    @save_params.setter
+    def save_params(self, names: Collection[str]) -> None:
+        self._saved = sorted(set(names))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_chain": None, "_current": {}, "_start": {}}
+
+    def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+        if self.model is not None:
+            return Program(self.model, args, kwargs)
+        if not self._given_params:
+            raise ValueError("A potential_fn needs MCMC(..., initial_params={name: tensor}).")
+        assert self.potential_fn is not None
+        return Program(partial(model_of_potential, self.potential_fn, self._given_params))
+
+    def _request(self) -> Request:
+        return Request(
+            held_discrete=self._holds,
+            differentiated=self._differentiates,
+            init_strategy=self._init_strategy,
+            initial_params=self._given_params,
+            transforms=self._user_transforms if self.model is not None else None,
+            max_plate_nesting=self._max_plate_nesting,
+        )
+
+    def _updates(self, name: str) -> bool:
+        return self.sites is None or name in self.sites
+
+    def _holds(self, name: str) -> bool:
+        return self._moves_discrete_sites
+
+    def _differentiates(self, name: str) -> bool:
+        return self._uses_gradient and self._updates(name)
+
+    def _continuous_sites(self, density: Density) -> list[str]:
+        return [n for n, site in density.sites.items() if self._updates(n) and not site.is_discrete]
+
+    def _start_chain(self, density: Density, start: Values, warmup_steps: int) -> Chain:
+        sampler = self._sampler(density, start, warmup_steps)
+        return Chain(
+            sampler, start, warmup_steps, RULES[self._acceptance], self._compile, self._warn
+        )
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=2)
+
+    def _running(self) -> Chain:
+        if self._chain is None:
+            raise RuntimeError("Call setup first, or pass the kernel to pyro.infer.MCMC.")
+        return self._chain
+
+    def _publish(self) -> Values:
+        chain = self._running()
+        flat = chain.values.to(self._dtype, copy=True)
+        self._current, self._flat = chain.layout.unpack(flat), flat
+        return dict(self._current)
+
+    def _is_current(self, params: Values) -> bool:
+        """Whether `params` are the very tensors that were handed out last, and unchanged."""
+        untouched = self._flat._version == 0
+        return untouched and all(params[name] is value for name, value in self._current.items())
+
+    def _forget_chain(self) -> None:
+        self._chain: Chain | None = None
+        self._current: Values = {}
+        self._start: Values = {}

@@ -1,0 +1,172 @@
+"""A transition as one call: compiled where that is possible and provably the same, else eager."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
+
+import torch
+from torch import Tensor
+
+from ..moves.accept import Evaluate, Noise, Proposal, Rule, accept
+from ..native import Program, Unsupported, copy_tree, leaves, tree_map
+from ..target.potential import Potential
+from ..target.state import State
+
+CompileMode = bool | Literal["auto"]
+
+
+class Move(Protocol):
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal: ...
+
+    def prepare(self, state: State) -> State:
+        """A freshly evaluated state with whatever the move caches."""
+
+
+class Engine:
+    """Advances `state` in place, reading `tuning` and `noise` as they are at each call."""
+
+    def __init__(
+        self,
+        potential: Potential,
+        move: Move,
+        rule: Rule,
+        arguments: tuple[State, Any, Noise],
+        mode: CompileMode,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.potential, self.move, self.rule, self.mode, self.warn = (
+            potential,
+            move,
+            rule,
+            mode,
+            warn,
+        )
+        self.arguments, self.state = arguments, arguments[0]
+        self.statistics: list[str] = []
+        self.reason: str | None = "compile=False"
+        self._report = self.state.potential
+        self._use_eager(potential)
+        if mode:
+            self._compile()
+
+    @property
+    def path(self) -> str:
+        """ "mixed" is an eager transition around a compiled model."""
+        if self._transition is not None:
+            return "native"
+        return "mixed" if isinstance(self._evaluate, Program) else "eager"
+
+    @property
+    def callbacks(self) -> list[str]:
+        program = self._transition or self._evaluate
+        return program.callbacks if isinstance(program, Program) else []
+
+    def advance(self) -> dict[str, float]:
+        self._advance()
+        return dict(zip(self.statistics, self._report.tolist(), strict=True))
+
+    def restart(self, values: Tensor) -> None:
+        """Move to `values` and recompute all that is cached."""
+        if self._restart is None:
+            self._restart = self._state_at
+            if self._transition is not None:
+                try:
+                    self._restart = Program(self._state_at, values)
+                except Unsupported:
+                    pass  # Some inverse transform is not traceable; the transition still is.
+        tree_map(Tensor.copy_, self.state, self._restart(values))
+
+    def verify(self) -> None:
+        """Compare compiled and eager code near the current state, and fall back if they differ."""
+        if not isinstance(self._evaluate, Program):
+            return
+        state, tuning, noise = self.arguments
+        generator = torch.Generator().manual_seed(0)
+        nudge = torch.randn(state.position.shape, generator=generator, dtype=torch.float64)
+        if not _agree(self._evaluate, self.potential, state.position + 1e-3 * nudge, state.values):
+            self._fall_back("The model", "compiled and eager code give different densities")
+            self._use_eager(self.potential)
+        elif (compiled := self._transition) is not None:
+            probe = Noise(
+                torch.randn(noise.normal.shape, generator=generator, dtype=torch.float64),
+                torch.zeros_like(noise.uniform),
+            )
+            tuning = tuning.brief() if hasattr(tuning, "brief") else tuning
+
+            def outcome(transition: Callable[..., Any], normal: Tensor) -> State:
+                return transition(state, tuning, probe._replace(normal=normal))[0]
+
+            if not _agree(
+                lambda x: outcome(compiled, x), lambda x: outcome(self._run, x), probe.normal
+            ):
+                self._fall_back(
+                    "The transition", "compiled and eager code give different proposals"
+                )
+                self._use_eager(self._evaluate)
+
+    def _run(self, state: State, tuning: Any, noise: Noise) -> tuple[State, Tensor]:
+        with torch.no_grad():
+            proposal = self.move(self._evaluate, state, tuning, noise)
+            state, report = accept(state, proposal, noise.uniform[0], self.rule)
+        self.statistics = list(report)
+        return state, torch.stack([value.to(torch.float64) for value in report.values()])
+
+    def _state_at(self, values: Tensor) -> State:
+        with torch.no_grad():
+            return self.move.prepare(self._evaluate(self.potential.position_of(values), values))
+
+    def _advance_eagerly(self) -> None:
+        state, self._report = self._run(*self.arguments)
+        tree_map(Tensor.copy_, self.state, copy_tree(state))
+
+    def _use_eager(self, evaluate: Evaluate) -> None:
+        self._evaluate = evaluate
+        self._transition: Program | None = None
+        self._restart: Callable[[Tensor], State] | None = None
+        self._advance: Callable[[], None] = self._advance_eagerly
+
+    def _compile(self) -> None:
+        """The two programs compile side by side."""
+        try:
+            self._evaluate = model = Program(self.potential, self.state.position, self.state.values)
+            try:
+                self._transition = Program(self._run, *self.arguments)
+            except Unsupported as error:
+                self._fall_back("The transition", str(error))
+            model.load()
+            if self._transition is not None:
+                self._report = self.state.potential.new_zeros(len(self.statistics))
+                self._advance = self._transition.bind(self.arguments, (self.state, self._report))
+                self.reason = None
+        except Unsupported as error:
+            self._fall_back("The model", str(error))
+            self._use_eager(self.potential)
+        self.verify()
+
+    def _fall_back(self, subject: str, reason: str) -> None:
+        self.reason = reason
+        if self.mode is True:
+            raise RuntimeError(f'{subject} cannot be compiled: {reason}. Pass compile="auto".')
+        self.warn(
+            f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this."
+        )
+
+
+def _agree(
+    compiled: Callable[..., State], eager: Callable[..., State], x: Tensor, *rest: Tensor
+) -> bool:
+    """Whether two results differ by no more than rounding, judged by how rounding `x` moves one."""
+
+    def result(fn: Callable[..., State], x: Tensor) -> State:
+        with torch.random.fork_rng(devices=[]):
+            return fn(x, *rest)
+
+    def distances(a: State, b: State) -> list[float]:
+        if a.failure or b.failure:
+            return [0.0 if a.failure and b.failure else math.inf]
+        pairs = zip(leaves(a), leaves(b), strict=True)
+        return [float((p - q).norm() / (1 + q.norm())) for p, q in pairs]
+
+    expected = result(eager, x)
+    error = max(distances(result(compiled, x), expected))
+    return error < 1e-7 or error < 100 * max(distances(result(eager, x * (1 + 1e-9)), expected))

@@ -1,0 +1,153 @@
+"""Green's form of the accept step, for a user's involution on named values.
+
+The ratio is ρ(S(q, v)) |det ∇S(q, v)| / ρ(q, v), where ρ is the target times the auxiliary density.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..native import attempt, when
+from ..target.auxiliary import Auxiliary, InvolutionError, Scored
+from ..target.density import Density
+from ..target.layout import Values, quoted
+from ..target.precision import Promotion
+from ..target.state import State
+from ..target.supports import free_entries, from_free_entries
+from .accept import Evaluate, Noise, Proposal
+from .jacobian import log_abs_det
+
+Involution = Callable[[Values, Values], tuple[Values, Values]]
+LogJacobian = Callable[[Values, Values], Tensor | float]
+Supports = tuple[Mapping[str, Any], Mapping[str, Any]]  # of the continuous sites of q and of v
+
+
+def apply(involution: Involution, q: Values, v: Values) -> tuple[Values, Values]:
+    """S(q, v), with its result checked for form."""
+    with Promotion():
+        image = involution(dict(q), dict(v))
+    if not (
+        isinstance(image, tuple | list)
+        and len(image) == 2
+        and all(isinstance(x, Mapping) for x in image)
+    ):
+        raise InvolutionError("The involution must return two dicts, (q', v').")
+    new_q, new_v = ({name: _as_value(value) for name, value in part.items()} for part in image)
+    return new_q, new_v
+
+
+def _as_value(value: Any) -> Tensor:
+    value = (
+        value
+        if isinstance(value, Tensor)
+        else torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
+    )
+    return value.to(torch.float64) if value.is_floating_point() else value
+
+
+class Image(NamedTuple):
+    """S(q, v), recorded so that its Jacobian can be taken once the new supports are known."""
+
+    q: Values
+    v: Values
+    outputs: tuple[Values, Values]  # q and v with their autograd history
+    inputs: list[tuple[Tensor, Tensor, Any]]  # per continuous site: free entries, value, support
+
+    @staticmethod
+    def of(involution: Involution, q: Values, v: Values, supports: Supports) -> "Image":
+        inputs = []
+
+        def tracked(value: Tensor, support: Any) -> Tensor:
+            if support is None:
+                return value.clone()
+            free = free_entries(support, value).detach().requires_grad_()
+            inputs.append((free, from_free_entries(support, free, value.shape).clone(), support))
+            return inputs[-1][1]
+
+        with torch.enable_grad():
+            q, v = (
+                {name: tracked(value, known.get(name)) for name, value in part.items()}
+                for part, known in zip((q, v), supports, strict=True)
+            )
+            outputs = apply(involution, q, v)
+        new_q, new_v = ({name: x.detach() for name, x in part.items()} for part in outputs)
+        return Image(new_q, new_v, outputs, inputs)
+
+    def moved(self, supports: Supports) -> tuple[list[Tensor], list[Tensor]]:
+        """The free entries that come out of S and those that go in, without the sites that it
+        merely hands on: each of those is an identity block of the Jacobian."""
+        inputs = {id(value): (free, value, support) for free, value, support in self.inputs}
+        outputs = []
+        for part, known in zip(self.outputs, supports, strict=True):
+            for name, support in known.items():
+                with torch.enable_grad():
+                    entries = free_entries(support, part[name])
+                free, value, _ = inputs.get(id(part[name]), (None, None, None))
+                if free is not None and value._version == 0 and free.numel() == entries.numel():
+                    del inputs[id(value)]
+                else:
+                    outputs.append(entries)
+        return outputs, [free for free, _, _ in inputs.values()]
+
+    def log_jacobian(self, supports: Supports) -> Tensor | float:
+        outputs, inputs = self.moved(supports)
+        produced, consumed = (sum(x.numel() for x in side) for side in (outputs, inputs))
+        if produced != consumed:
+            raise InvolutionError(
+                f"The involution turns {consumed} continuous values into {produced}. It returned "
+                f"the sites {quoted(sorted(self.q))} and the auxiliary sites {quoted(sorted(self.v))}."
+            )
+        return log_abs_det(outputs, inputs) if produced else 0.0
+
+
+@dataclass(frozen=True)
+class Involutive:
+    """A move for a model of fixed structure. Its position is empty: it works on the values."""
+
+    density: Density
+    auxiliary: Auxiliary
+    involution: Involution
+    log_jacobian: LogJacobian | None = None
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
+        return self.propose(evaluate, state, self.auxiliary.draw(self.density.values(state.values)))
+
+    def prepare(self, state: State) -> State:
+        return state
+
+    def propose(self, evaluate: Evaluate, state: State, forward: Scored) -> Proposal:
+        def compute() -> tuple[State, Tensor]:
+            q, supports = self.density.values(state.values), self.density.supports
+            image = Image.of(self.involution, q, forward.values, (supports, forward.supports))
+            proposed = evaluate(state.position, self._flat(image.q))
+
+            def log_ratio() -> Tensor:
+                backward = self.auxiliary.score(self.density.values(proposed.values), image.v)
+                if self.log_jacobian is None:
+                    volume = image.log_jacobian((supports, backward.supports))
+                else:
+                    volume = torch.as_tensor(self.log_jacobian(q, forward.values)).sum()
+                gain = state.potential - proposed.potential
+                return gain + backward.log_density - forward.log_density + volume
+
+            return proposed, when(proposed.failure == 0, log_ratio, state.potential)
+
+        failure, (proposed, log_ratio) = attempt(compute, (state, state.potential))
+        return Proposal(proposed._replace(failure=proposed.failure + failure), log_ratio)
+
+    def _flat(self, q: Values) -> Tensor:
+        sites = self.density.sites
+        if dropped := sorted(sites.keys() - q.keys()):
+            raise InvolutionError(
+                f"The involution drops site {quoted(dropped)}. Return every site."
+            )
+        if unknown := sorted(q.keys() - sites.keys()):
+            raise InvolutionError(
+                f"The involution returns {quoted(unknown)}, which is no latent site."
+            )
+        if reshaped := [name for name, site in sites.items() if q[name].shape != site.shape]:
+            raise InvolutionError(f"The involution changes the shape of site {quoted(reshaped)}.")
+        return self.density.layout.pack(q)

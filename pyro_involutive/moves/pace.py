@@ -1,0 +1,46 @@
+"""How long a trajectory is, and whether its length or its step is to blame for a rejection."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..target.state import Failure
+from .accept import Proposal
+
+DIVERGENT_ERROR = 1000.0
+ERROR_MARGIN = 10.0
+
+
+class Pace(NamedTuple):
+    """Trajectories last between `shortest` and `longest`, in steps of at most `step_size`."""
+
+    step_size: Tensor
+    shortest: Tensor
+    longest: Tensor
+
+    def draw(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """A step and a count. They do not depend on the state, so the chain stays exact."""
+        duration = self.shortest + uniform * (self.longest - self.shortest)
+        count = (duration / self.step_size - 1e-9).ceil().clamp(min=1)
+        return duration / count, count
+
+    def brief(self) -> "Pace":
+        """One short step, along which rounding errors cannot grow."""
+        step = torch.minimum(self.step_size, self.longest) / 4
+        return Pace(step, step, step)
+
+
+def blame(proposal: Proposal, predicted_error: Tensor) -> Proposal:
+    """Add the part of the energy error that a smaller step would remove.
+
+    `predicted_error` is the integrator's own error, judged from its forces alone. What exceeds it
+    by far comes from a wrong field, a jump or a wall, and only a shorter trajectory helps there.
+    """
+    state, bound = proposal.state, ERROR_MARGIN * predicted_error
+    error = torch.where(state.failure == 0, -proposal.log_ratio, math.inf).nan_to_num(math.inf)
+    step_error = error.clamp(-bound, bound).nan_to_num(math.inf)
+    diverged = (step_error > DIVERGENT_ERROR) & (state.failure != Failure.LINEAR_ALGEBRA)
+    state = state._replace(failure=torch.where(diverged, Failure.DIVERGENCE, state.failure))
+    return Proposal(state, proposal.log_ratio, proposal.statistics | {"step_error": step_error})

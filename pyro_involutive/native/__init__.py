@@ -1,0 +1,24 @@
+"""A pure torch function as machine code. Nothing here knows of MCMC."""
+
+from .control import attempt, opaque, require, select, when, while_loop
+from .errors import LINALG_ERROR, Abort, Unsupported
+from .program import Program
+from .tracer import active_tracer
+from .trees import copy_tree, leaves, tree_map
+
+__all__ = [
+    "LINALG_ERROR",
+    "Abort",
+    "Program",
+    "Unsupported",
+    "active_tracer",
+    "attempt",
+    "copy_tree",
+    "leaves",
+    "opaque",
+    "require",
+    "select",
+    "tree_map",
+    "when",
+    "while_loop",
+]

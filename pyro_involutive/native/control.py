@@ -1,0 +1,105 @@
+"""Control flow that is plain Python when eager and C when traced.
+
+The functions passed in must be pure, and what they return must keep its shapes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .callbacks import Callback
+from .errors import Abort, status_of
+from .graph import Buffer, Scope, current_scope
+from .lowering import fail_if_any
+from .tracer import Tracer, active_tracer
+from .trees import Tree, leaves, tree_map
+
+
+def while_loop(
+    proceed: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """Apply `step` to `state` for as long as `proceed(state)`."""
+    tracer = active_tracer()
+    if tracer is None:
+        while proceed(state):
+            state = step(state)
+        return state
+
+    def body(carried: tuple[Tensor, Tree]) -> tuple[Tensor, Tree]:
+        state = step(carried[1])
+        return proceed(state), state
+
+    code = "{defaults} while (*{{w[0]}} != 0) TRY({{body}});"
+    return _nested(tracer, code, body, (proceed(state), state))[1]
+
+
+def when(condition: Tensor, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute() if condition else otherwise`."""
+    tracer = active_tracer()
+    if tracer is None:
+        return compute() if condition else otherwise
+    code = "{defaults} if (*{{w[0]}} != 0) TRY({{body}});"
+    return _nested(tracer, code, lambda start: (start[0], compute()), (condition, otherwise))[1]
+
+
+def attempt(compute: Callable[[], Tree], otherwise: Tree) -> tuple[Tensor, Tree]:
+    """`(0, compute())`, or `(code, otherwise)` after an `Abort` or a failed factorisation."""
+    tracer = active_tracer()
+    success = leaves(otherwise)[0].new_zeros((), dtype=torch.float64)
+    if tracer is None:
+        try:
+            return success, compute()
+        except (Abort, torch._C._LinAlgError) as error:
+            return success + status_of(error), otherwise
+    code = "{{{{ int s = {{body}}; if (s < 0) return s; if (s) {{{{ {defaults} *{{w[0]}} = s; }}}} }}}}"
+    return _nested(tracer, code, lambda _: (success, compute()), (success, otherwise))
+
+
+def require(condition: Tensor, code: int, message: str) -> None:
+    """Abort the innermost `attempt` with `code` unless `condition` holds everywhere."""
+    tracer = active_tracer()
+    if tracer is not None and (tracer.memory.is_traced(condition) or not condition.all()):
+        fail_if_any(tracer.read(~condition)[0], code)
+    elif not condition.all():
+        raise Abort(code, message)
+
+
+def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: Tree) -> Tree:
+    """Trace `body` in a scope of its own, from and to buffers that `code` fills with `defaults`."""
+    outer = current_scope()
+    initial = [view.stored() for view in tracer.read(defaults)]
+    carried = [Buffer(buffer.size, outer) for buffer in initial]
+    with Scope(outer).entered() as inner:
+        result = tree_map(_alike, defaults, body(tracer.stand_ins(defaults, carried)))
+        tracer.deliver(result, carried)
+    copies = " ".join(f"COPY({{w[{i}]}}, {{r[{i}]}}, {b.size});" for i, b in enumerate(carried))
+    outer.routine(code.format(defaults=copies), initial, writes=carried, body=inner)
+    return tracer.stand_ins(result, carried)
+
+
+def _alike(before: Tensor, after: Tensor) -> Tensor:
+    if before.shape != after.shape:
+        raise ValueError(f"A carried tensor changed shape from {before.shape} to {after.shape}.")
+    return after
+
+
+def opaque(fn: Callable[..., Tree], *args: Tensor) -> Tree:
+    """`fn(*args)`, which stays a Python call in compiled code and so may leave torch.
+
+    It gets detached tensors, and must not close over any that depend on the traced arguments.
+    """
+    tracer = active_tracer()
+    if tracer is None:
+        return fn(*(arg.detach() for arg in args))
+    with tracer.paused():
+        result = fn(*(arg.detach().clone() for arg in args))
+    name: Any = getattr(fn, "__name__", fn)
+    views = Callback(str(name), fn, args, leaves(result)).record(tracer.read(args), effect=False)
+    return tracer.stand_ins(result, [view.stored() for view in views])
+
+
+def select(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees that have both been computed."""
+    return tree_map(lambda a, b: torch.where(condition, a, b), if_true, if_false)

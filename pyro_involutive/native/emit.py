@@ -1,0 +1,96 @@
+"""A traced function as C source, with a plan for its memory."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from .graph import Buffer, Routine, Scope
+from .loops import BlockWriter
+from .schedule import Block, schedule
+
+ALIGNMENT = 8  # doubles in a cache line
+STEPS_PER_FUNCTION = 100
+
+
+class Emitter:
+    """Writes `int run(w, io, links)`.
+
+    `w` is a workspace of `size` doubles that also holds the constants, `io` points at the
+    arguments and results, and `links` at BLAS, callbacks and other compiled functions.
+    """
+
+    def __init__(self, scope: Scope, io: Sequence[Buffer]) -> None:
+        self.size = 0
+        self.offsets: dict[Buffer, int] = {}
+        self._io = {buffer: index for index, buffer in enumerate(io)}
+        self._vacant: dict[int, list[int]] = defaultdict(list)
+        self._functions: dict[tuple[str, str, str], str] = {}
+        entry = self._scope(scope)
+        self.source = "".join(
+            f"APART {result} {name}({parameters}) {{\n{body}\n}}\n"
+            for (result, parameters, body), name in self._functions.items()
+        )
+        self.source += f"int run(FRAME) {{ return {entry}; }}\n"
+
+    def _function(self, result: str, parameters: str, lines: Iterable[str]) -> str:
+        key = (result, parameters, "\n".join(lines))
+        return self._functions.setdefault(key, f"f{len(self._functions)}")
+
+    def _sequence(self, lines: list[str]) -> str:
+        """A call that runs `lines` and returns a status."""
+        if len(lines) > STEPS_PER_FUNCTION:
+            starts = range(0, len(lines), STEPS_PER_FUNCTION)
+            calls = [self._sequence(lines[start : start + STEPS_PER_FUNCTION]) for start in starts]
+            return self._sequence([f"TRY({call});" for call in calls])
+        return self._function("int", "FRAME", [*lines, "return 0;"]) + "(w, io, links)"
+
+    def _scope(self, scope: Scope) -> str:
+        steps = schedule(scope)
+        last_use = {buffer: step for step in steps for buffer in _buffers(step)}
+        for _, source in scope.results:
+            last_use.pop(source, None)
+        expiring = defaultdict(list)
+        for buffer, step in last_use.items():
+            if buffer.scope is scope:
+                expiring[step].append(buffer)
+        lines = []
+        for step in steps:
+            lines.append(self._block(step) if isinstance(step, Block) else self._routine(step))
+            for buffer in expiring[step]:
+                self._vacant[buffer.size].append(self.offsets[buffer])
+        for target, source in scope.results:
+            lines.append(f"COPY({self._address(target)}, {self._address(source)}, {target.size});")
+        return self._sequence(lines)
+
+    def _block(self, block: Block) -> str:
+        writer = BlockWriter(block, self._address)
+        if not block.domain:
+            return self._function("void", "FRAME", writer.lines()) + "(w, io, links);"
+        parameters = ", ".join(f"double *{name}" for name in writer.arguments.values())
+        return (
+            f"{self._function('void', parameters, writer.lines())}({', '.join(writer.arguments)});"
+        )
+
+    def _routine(self, routine: Routine) -> str:
+        reads = [self._address(buffer) for buffer in routine.reads]
+        writes = [self._address(buffer) for buffer in routine.writes]
+        return routine.code.format(
+            r=reads, w=writes, body=routine.body and self._scope(routine.body)
+        )
+
+    def _address(self, buffer: Buffer, offset: int = 0) -> str:
+        if buffer in self._io:
+            return f"(io[{self._io[buffer]}] + {offset})"
+        if buffer not in self.offsets:
+            self.offsets[buffer] = self._allocate(buffer)
+        return f"(w + {self.offsets[buffer] + offset})"
+
+    def _allocate(self, buffer: Buffer) -> int:
+        if buffer.data is None and self._vacant[buffer.size]:
+            return self._vacant[buffer.size].pop()
+        start = self.size + (-self.size % ALIGNMENT if buffer.size >= ALIGNMENT else 0)
+        self.size = start + buffer.size
+        return start
+
+
+def _buffers(step: Block | Routine) -> Iterable[Buffer]:
+    return step.buffers() if isinstance(step, Block) else (*step.reads, *step.writes)

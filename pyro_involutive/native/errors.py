@@ -1,0 +1,30 @@
+"""How tracing, compiling and compiled code fail."""
+
+import torch
+
+
+class Unsupported(Exception):
+    """The function cannot become machine code here. It still runs eagerly."""
+
+
+class Abort(Exception):
+    """A recoverable failure. The innermost `attempt` returns its positive `code`."""
+
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+# Statuses of compiled code. Zero is success; `attempt` recovers from the positive ones.
+LINALG_ERROR = 1
+PYTHON_ERROR = -1
+INDEX_ERROR = -2
+
+
+def status_of(error: BaseException) -> int:
+    if isinstance(error, Abort):
+        return error.code
+    return LINALG_ERROR if isinstance(error, torch._C._LinAlgError) else PYTHON_ERROR

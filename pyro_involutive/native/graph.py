@@ -1,0 +1,202 @@
+"""The intermediate form: scalar expressions over loop domains, and statements that fill buffers.
+
+Every number is a double, integers and booleans too. Each node has a *phase*, the earliest moment
+at which its operands are complete. Nodes of equal phase and domain later share one loop, and that
+is all there is to fusion.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+_clock = itertools.count()
+
+
+def dense_strides(shape: Sequence[int]) -> Shape:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+class Region(NamedTuple):
+    """The elements of a buffer that a loop nest visits."""
+
+    shape: Shape
+    strides: Shape
+    offset: int
+
+    @staticmethod
+    def dense(shape: Shape) -> Region:
+        shape = tuple(size for size in shape if size != 1)
+        return Region(shape, dense_strides(shape), 0)
+
+    @property
+    def last(self) -> int:
+        steps = zip(self.shape, self.strides, strict=True)
+        return self.offset + sum((size - 1) * stride for size, stride in steps)
+
+    def may_overlap(self, other: Region) -> bool:
+        if self.last < other.offset or other.last < self.offset:
+            return False
+        return (self.offset - other.offset) % (math.gcd(*self.strides, *other.strides) or 1) == 0
+
+
+@dataclass(eq=False, slots=True)
+class Buffer:
+    """Memory for `size` doubles. Arguments, results and constants belong to no scope."""
+
+    size: int
+    scope: Scope | None = None
+    writers: list[Store | Routine] = field(default_factory=list)
+    data: Tensor | None = None
+
+    def ready(self, scope: Scope) -> int:
+        """The first phase of `scope` that may read this buffer."""
+        if scope is not self.scope:
+            return 0
+        return 1 + max((writer.phase for writer in self.writers), default=-1)
+
+
+@dataclass(eq=False, slots=True)
+class Expr:
+    """One double at each point of `domain`.
+
+    With `args` it is the C expression `code` of them, in which `{buffer}` may be indexed. Without,
+    it is `region` of `buffer`, or else the literal `code`.
+    """
+
+    code: str
+    args: tuple[Expr, ...] = ()
+    domain: Shape = ()
+    phase: int = 0
+    buffer: Buffer | None = None
+    region: Region | None = None
+    order: int = field(default_factory=_clock.__next__)
+
+
+@dataclass(eq=False, slots=True)
+class Store:
+    """Write `value` to a region. With `combine` (+, * or max), reduce along its zero strides."""
+
+    buffer: Buffer
+    region: Region
+    value: Expr
+    phase: int
+    combine: str | None = None
+    order: int = field(default_factory=_clock.__next__)
+
+
+@dataclass(eq=False, slots=True)
+class Routine:
+    """C statements that call `{body}` and read `{r[i]}` or write `{w[i]}` as whole buffers."""
+
+    code: str
+    reads: Sequence[Buffer]
+    writes: Sequence[Buffer]
+    phase: int
+    body: Scope | None = None
+    order: int = field(default_factory=_clock.__next__)
+
+
+LITERALS = {
+    value: Expr(f"({value!r})".replace("inf", "INFINITY"))
+    for value in (0.0, 1.0, -1.0, 2.0, 0.5, math.inf, -math.inf)
+}
+ZERO, ONE = LITERALS[0.0], LITERALS[1.0]
+
+
+class Scope:
+    """The body of a function, a loop or a branch. It computes each distinct expression once."""
+
+    def __init__(self, parent: Scope | None = None) -> None:
+        self.links: list[Any] = parent.links if parent else []
+        self.numbers: dict[str, Buffer] = parent.numbers if parent else {}
+        self.effects: list[Routine] = []
+        self.results: list[tuple[Buffer, Buffer]] = []  # (to, from), copied when all else is done
+        self.captured: dict[Buffer, None] = {}
+        self._known: dict[tuple[Any, ...], Expr] = {}
+
+    @contextmanager
+    def entered(self) -> Iterator[Scope]:
+        token = _current.set(self)
+        try:
+            yield self
+        finally:
+            _current.reset(token)
+
+    def link(self, target: Any) -> int:
+        """The index of `target` in the table of things outside the compiled code."""
+        if target not in self.links:
+            self.links.append(target)
+        return self.links.index(target)
+
+    def ready(self, buffer: Buffer) -> int:
+        if buffer.scope not in (None, self):
+            self.captured[buffer] = None
+        return buffer.ready(self)
+
+    def load(self, buffer: Buffer, region: Region) -> Expr:
+        if not any(region.strides):
+            region = Region((), (), region.offset)
+        key = (buffer, region)
+        if key not in self._known:
+            self._known[key] = Expr("", (), region.shape, self.ready(buffer), buffer, region)
+        return self._known[key]
+
+    def apply(self, code: str, *args: Expr, buffer: Buffer | None = None) -> Expr:
+        key = (code, args, buffer)
+        if key not in self._known:
+            domain = max((arg.domain for arg in args), key=len)
+            phase = max(self.ready(buffer) if buffer else 0, *(arg.phase for arg in args))
+            self._known[key] = Expr(code, args, domain, phase, buffer)
+        return self._known[key]
+
+    def store(
+        self,
+        buffer: Buffer,
+        region: Region,
+        value: Expr,
+        combine: str | None = None,
+        after: int = 0,
+    ) -> None:
+        buffer.writers.append(Store(buffer, region, value, max(value.phase, after), combine))
+
+    def routine(
+        self,
+        code: str,
+        reads: Sequence[Buffer],
+        sizes: Sequence[int] = (),
+        *,
+        effect: bool = False,
+        body: Scope | None = None,
+        writes: Sequence[Buffer] = (),
+    ) -> list[Buffer]:
+        """Add a routine that fills `writes`, or new buffers of the given sizes.
+
+        Routines with an effect (a check, a random draw) keep their order and are never dropped.
+        """
+        writes = list(writes) or [Buffer(size, self) for size in sizes]
+        if body is not None:
+            reads = [*reads, *(buffer for buffer in body.captured if buffer not in writes)]
+            effect = effect or bool(body.effects)
+        phase = max((self.ready(buffer) for buffer in reads), default=0)
+        if effect and self.effects:
+            phase = max(phase, self.effects[-1].phase)
+        routine = Routine(code, reads, writes, phase, body)
+        for buffer in writes:
+            buffer.writers.append(routine)
+        if effect:
+            self.effects.append(routine)
+        return writes
+
+
+_current: ContextVar[Scope] = ContextVar("scope")
+current_scope = _current.get

@@ -1,0 +1,122 @@
+"""Matrix products, Cholesky factors and triangular solves, by loops or by BLAS and LAPACK."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import MAX_UNROLLED_AXIS, View
+from .decompositions import decomposes
+from .graph import Buffer, current_scope, dense_strides
+from .lowering import lowers
+from .pointwise import MULTIPLY, elementwise, reduction
+
+MAX_FUSED_MATVEC = 1024  # elements; above this BLAS beats a loop that fuses with its neighbours
+
+
+def _blas(name: str) -> str:
+    return f"links[{current_scope().link(name)}]"
+
+
+def _matrices(x: View) -> tuple[Buffer, str]:
+    """A batch of matrices where it lies, if BLAS can read it there, as C's `Matrices`."""
+    (_, rows, columns), (_, down, across) = x.shape, x.strides
+    by_rows = (across == 1 or columns == 1) and (down >= columns or rows == 1)
+    by_columns = (down == 1 or rows == 1) and (across >= rows or columns == 1)
+    if not (by_rows or by_columns):
+        return _matrices(x.whole())
+    lead = max(down, columns) if by_rows else max(across, rows)
+    return x.array.stored(), f"+ {x.offset}, {x.strides[0]}, {lead}, {not by_rows:d}"
+
+
+def _as_batch(x: View) -> View:
+    return x if len(x.shape) == 3 else x.expand((1, *x.shape))
+
+
+@lowers("mm.default", "bmm.default")
+def _matmul(out: Tensor, left: View, right: View) -> View:
+    left, right = _as_batch(left), _as_batch(right)
+    (batch, rows, inner), columns = left.shape, right.shape[2]
+    sizes = sorted((rows, inner, columns))
+    small_matvec = sizes[0] == 1 and math.prod(sizes) <= MAX_FUSED_MATVEC
+    if sizes[0] == 0 or sizes[1] <= MAX_UNROLLED_AXIS or small_matvec:
+        left = left._replace(shape=(*left.shape, 1), strides=(*left.strides, 0))
+        right = right._replace(
+            shape=(batch, 1, inner, columns), strides=(right.strides[0], 0, *right.strides[1:])
+        )
+        product = reduction("+", elementwise(MULTIPLY, left, right), [2]).whole()
+        return product._replace(shape=tuple(out.shape), strides=dense_strides(out.shape))
+    (a, a_layout), (b, b_layout) = _matrices(left), _matrices(right)
+    code = (
+        f"matmul({_blas('dgemm')}, {_blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, {{w[0]}}, "
+        f"(Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
+    )
+    return View.of_buffer(*current_scope().routine(code, [a, b], [out.numel()]), tuple(out.shape))
+
+
+@lowers("linalg_cholesky_ex")
+def _cholesky(out: Any, x: View, upper: bool, check_errors: bool) -> list[View] | None:
+    if upper or check_errors:
+        return None
+    batch, size = math.prod(x.shape[:-2]), x.shape[-1]
+    code = f"cholesky({_blas('dpotrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{r[0]}});"
+    factor, info = current_scope().routine(code, [x.stored()], [x.numel, batch])
+    return [View.of_buffer(factor, x.shape), View.of_buffer(info, x.shape[:-2])]
+
+
+@lowers("linalg_solve_triangular")
+def _solve_triangular(out: Tensor, a: View, b: View, upper: bool, left: bool, unit: bool) -> View:
+    shape = tuple(out.shape)
+    a, b = a.expand(shape[:-2] + a.shape[-2:]), b.expand(shape)
+    transposed = not a.is_whole and _transposed(a).is_whole
+    code = (
+        f"solve_triangular({_blas('dtrsm')}, {math.prod(shape[:-2])}, {shape[-2]}, {shape[-1]}, "
+        f"{{w[0]}}, {{r[0]}}, {{r[1]}}, {upper:d}, {left:d}, {unit:d}, {transposed:d});"
+    )
+    reads = [(_transposed(a) if transposed else a).stored(), b.stored()]
+    return View.of_buffer(*current_scope().routine(code, reads, [b.numel]), shape)
+
+
+def _transposed(x: View) -> View:
+    return x._replace(
+        shape=(*x.shape[:-2], x.shape[-1], x.shape[-2]),
+        strides=(*x.strides[:-2], x.strides[-1], x.strides[-2]),
+    )
+
+
+@lowers("_linalg_slogdet")
+def _slogdet(out: Any, x: View) -> list[View]:
+    batch, size = math.prod(x.shape[:-2]), x.shape[-1]
+    code = (
+        f"slogdet({_blas('dgetrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{w[2]}}, {{w[3]}}, "
+        "{r[0]});"
+    )
+    # Like torch, factor the transpose of a contiguous matrix: its gradient formula relies on that.
+    source = x if x.is_whole else _transposed(x)
+    buffers = current_scope().routine(code, [source.stored()], [part.numel() for part in out])
+    sign, logarithm, factors, pivots = map(View.of_buffer, buffers, (tuple(t.shape) for t in out))
+    return [sign, logarithm, _transposed(factors), pivots]
+
+
+@decomposes("cholesky_solve")
+def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool) -> Tensor:
+    lower = factor.mT if upper else factor
+    half = torch.linalg.solve_triangular(lower, b, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
+@decomposes("cholesky_inverse")
+def _cholesky_inverse(factor: Tensor, upper: bool) -> Tensor:
+    return _cholesky_solve(torch.eye(factor.size(-1), dtype=factor.dtype), factor, upper)
+
+
+def _affine(bias: Tensor, product: Tensor, beta: float, alpha: float) -> Tensor:
+    return product * alpha if beta == 0 else bias * beta + product * alpha
+
+
+decomposes("dot")(lambda x, y: (x * y).sum())
+decomposes("mv")(lambda matrix, x: matrix.mm(x.unsqueeze(1)).squeeze(1))
+decomposes("addmm.default", "addmv", "baddbmm.default")(
+    lambda bias, x, y, beta, alpha: _affine(bias, x @ y, beta, alpha)
+)

@@ -1,0 +1,113 @@
+"""What each tensor's storage holds during a trace: an expression, or a constant."""
+
+import math
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, UntypedStorage
+
+from .arrays import Array, View
+from .errors import Unsupported
+from .graph import Buffer, Region, dense_strides
+
+storage_of = torch._C.TensorBase.untyped_storage
+
+
+def real_shape(tensor: Tensor) -> tuple[int, ...]:
+    """The shape in doubles: a complex number is a pair on a last axis."""
+    return (*tensor.shape, 2) if tensor.is_complex() else tuple(tensor.shape)
+
+
+def real_size(tensor: Tensor) -> int:
+    return math.prod(real_shape(tensor))
+
+
+def as_doubles(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach()
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor.resolve_conj())
+    return tensor.resolve_neg().to(torch.float64).contiguous()
+
+
+def from_doubles(doubles: Tensor, dtype: torch.dtype) -> Tensor:
+    return (torch.view_as_complex(doubles.clone()) if dtype.is_complex else doubles).to(
+        dtype, copy=True
+    )
+
+
+def _window(tensor: Tensor, array: Array) -> View:
+    shape, strides, offset = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
+    if tensor.is_complex():
+        shape, strides, offset = (*shape, 2), (*(2 * step for step in strides), 1), 2 * offset
+    return View(array, shape, strides, offset, tensor.dtype)
+
+
+def _capacity(tensor: Tensor) -> int:
+    return storage_of(tensor).nbytes() // tensor.element_size() * (1 + tensor.is_complex())
+
+
+class Memory:
+    """Storages that depend on the arguments map to arrays. Every other storage is a constant."""
+
+    def __init__(self) -> None:
+        self._arrays: WeakKeyDictionary[UntypedStorage, Array] = WeakKeyDictionary()
+        self._copies: WeakKeyDictionary[UntypedStorage, dict[Region, Buffer]] = WeakKeyDictionary()
+        self._zeros: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        return tensor.layout == torch.strided and storage_of(tensor) in self._arrays
+
+    def mark_zero(self, tensor: Tensor) -> None:
+        self._zeros[storage_of(tensor)] = True
+
+    def forget_constant(self, tensor: Tensor) -> None:
+        """Call when a constant has been changed in place."""
+        if tensor.layout == torch.strided:
+            self._copies.pop(storage_of(tensor), None)
+            self._zeros.pop(storage_of(tensor), None)
+
+    def read(self, tensor: Tensor) -> View:
+        if tensor.layout != torch.strided or tensor.device.type != "cpu":
+            raise Unsupported("it uses a tensor that is sparse or not on the CPU")
+        storage = storage_of(tensor)
+        if storage in self._arrays:
+            view = _window(tensor, self._arrays[storage])
+            if view.array.size != _capacity(tensor):
+                raise Unsupported("it resizes or reinterprets a tensor")
+            return view
+        if storage in self._zeros or tensor.numel() == 0 or tensor._is_zerotensor():
+            shape = real_shape(tensor)
+            return View(Array(math.prod(shape)), shape, dense_strides(shape), 0, tensor.dtype)
+        return self._constant(tensor)
+
+    def write(self, tensor: Tensor, value: View) -> None:
+        """Record `tensor[...] = value`. Call it before torch overwrites the old contents."""
+        if tensor.numel() == 0:
+            return
+        storage, size = storage_of(tensor), _capacity(tensor)
+        if real_size(tensor) == size:
+            before = Array(size)
+        else:
+            everything = torch.empty(0, dtype=tensor.dtype).set_(storage)
+            before = self.read(everything).whole().array
+        self._arrays[storage] = _window(tensor, before).assigned(value)
+
+    def _constant(self, tensor: Tensor) -> View:
+        """A copy of the distinct elements in memory order, which transposes of it share."""
+        view = _window(tensor, Array(0))
+        axes = [axis for axis, size in enumerate(view.shape) if size > 1 and view.strides[axis]]
+        axes.sort(key=lambda axis: -view.strides[axis])
+        shape = tuple(view.shape[axis] for axis in axes)
+        region = Region(shape, tuple(view.strides[axis] for axis in axes), view.offset)
+        copies = self._copies.setdefault(storage_of(tensor), {})
+        if region not in copies:
+            source = torch.empty(0, dtype=tensor.dtype.to_real()).set_(storage_of(tensor))
+            data = source.as_strided(*region).to(torch.float64, copy=True).reshape(-1)
+            if tensor.dtype == torch.int64 and bool((data.abs() > 2**53).any()):
+                raise Unsupported("it uses integers beyond 2**53")
+            copies[region] = Buffer(data.numel(), data=data)
+        steps = dict(zip(axes, dense_strides(shape), strict=True))
+        strides = tuple(steps.get(axis, 0) for axis in range(len(view.shape)))
+        return View(
+            Array(copies[region].size, base=copies[region]), view.shape, strides, 0, view.dtype
+        )

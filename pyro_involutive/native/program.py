@@ -1,0 +1,126 @@
+"""A traced function as a callable piece of machine code."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+import torch
+from scipy.linalg import cython_blas, cython_lapack
+from torch import Tensor
+
+from .callbacks import Callback, pending, pointers
+from .emit import Emitter
+from .errors import INDEX_ERROR, LINALG_ERROR, Abort, status_of
+from .graph import current_scope
+from .memory import as_doubles, from_doubles, real_shape, real_size
+from .toolchain import Library
+from .tracer import Tracer, active_tracer, trace
+from .trees import leaves, with_leaves
+
+
+class Program:
+    """`fn` compiled for arguments shaped like `args`. Raises `Unsupported` if it cannot be.
+
+    Tensors that `fn` closes over are copied now. Called inside another trace, a program becomes a
+    call from C to C. It has one workspace, so two threads cannot run it at once.
+    """
+
+    def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
+        scope, io, self._example = trace(fn, args)
+        self._shapes = [tensor.shape for tensor in leaves(args)]
+        self._links, self._has_effects = scope.links, bool(scope.effects)
+        emitter = Emitter(scope, io)
+        self.source = emitter.source
+        self._library = Library(emitter.source)
+        self._workspace = torch.zeros(emitter.size + 1, dtype=torch.float64)
+        for buffer, offset in emitter.offsets.items():
+            if buffer.data is not None:
+                self._workspace[offset : offset + buffer.size] = buffer.data
+                buffer.data = None
+
+    @property
+    def callbacks(self) -> list[str]:
+        """The operations that this program leaves to Python."""
+        inner = (link.callbacks for link in self._links if isinstance(link, Program))
+        return sorted(
+            {link.name for link in self._links if isinstance(link, Callback)}.union(*inner)
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        if [tensor.shape for tensor in leaves(args)] != self._shapes:
+            raise ValueError(f"This program was compiled for arguments of shapes {self._shapes}.")
+        if tracer := active_tracer():
+            return self._record(tracer, args)
+        examples = leaves(self._example)
+        outputs = [torch.empty(real_shape(example), dtype=torch.float64) for example in examples]
+        self.bind([as_doubles(tensor) for tensor in leaves(args)], outputs)()
+        return with_leaves(self._example, map(from_doubles, outputs, (x.dtype for x in examples)))
+
+    def load(self) -> None:
+        """Wait for the compiler, which has been running since this program was made."""
+        self._frame  # noqa: B018
+
+    def bind(self, args: Any, results: Any) -> Callable[[], None]:
+        """The cheapest call: it reads `args` as they are then, and overwrites `results`.
+
+        All are contiguous float64 tensors, and a result may be one of the arguments.
+        """
+        tensors = leaves((args, results))
+        if not all(tensor.dtype == torch.float64 and tensor.is_contiguous() for tensor in tensors):
+            raise ValueError("Only contiguous float64 tensors can be bound.")
+        entry, workspace, links = self._frame
+        io = _pointer_array([tensor.data_ptr() for tensor in tensors])
+
+        def run(_alive: tuple[Program, list[Tensor]] = (self, tensors)) -> None:
+            if status := entry(workspace, io, links):
+                _raise(status)
+
+        return run
+
+    @cached_property
+    def _frame(self) -> tuple[Any, ctypes.c_void_p, Any]:
+        """The entry point, the workspace and the links, once the compiler is done."""
+        links = _pointer_array([_address(link) for link in self._links])
+        return self._library.load().run, ctypes.c_void_p(self._workspace.data_ptr()), links
+
+    @cached_property
+    def _frame_table(self) -> Any:
+        return _pointer_array([ctypes.cast(part, ctypes.c_void_p).value for part in self._frame])
+
+    def _record(self, tracer: Tracer, args: Any) -> Any:
+        scope = current_scope()
+        reads = [view.stored() for view in tracer.read(args)]
+        sizes = [real_size(example) for example in leaves(self._example)]
+        code = (
+            f"{{{{ void **f = links[{scope.link(self)}]; "
+            f"TRY(((Entry)f[0])(f[1], ({pointers(len(reads), len(sizes))}), f[2])); }}}}"
+        )
+        buffers = scope.routine(code, reads, sizes, effect=self._has_effects)
+        return tracer.stand_ins(self._example, buffers)
+
+
+def _pointer_array(addresses: Sequence[int | None]) -> Any:
+    return (ctypes.c_void_p * len(addresses))(*addresses)
+
+
+def _address(link: Program | Callback | str) -> int | None:
+    if isinstance(link, Program):
+        return ctypes.addressof(link._frame_table)
+    if isinstance(link, Callback):
+        return ctypes.cast(link.pointer, ctypes.c_void_p).value
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[link]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule))
+
+
+def _raise(status: int) -> NoReturn:
+    if status == INDEX_ERROR:
+        raise IndexError("An index is out of range. Pass compile=False to see the line.")
+    if status == LINALG_ERROR:
+        raise torch._C._LinAlgError("A matrix is singular or not positive definite.")
+    error, pending.error = getattr(pending, "error", None), None
+    raise error if error and status_of(error) == status else Abort(status, "A requirement failed.")

@@ -1,0 +1,143 @@
+/* What generated code calls. It includes no header, since parsing one costs more than most models.
+   Matrices are row-major, so BLAS and LAPACK see their transposes. */
+
+#define INFINITY __builtin_inf()
+#define NAN __builtin_nan("")
+#define PI 3.14159265358979323846
+#define COPY(to, from, count) __builtin_memcpy(to, from, (count) * sizeof(double))
+#define TRY(...) do { int status = __VA_ARGS__; if (status) return status; } while (0)
+#define APART static __attribute__((noinline, unused))
+#define FRAME double *restrict w, double *const *io, void *const *links
+
+typedef int (*Entry)(FRAME);
+typedef int (*Callback)(double *const *buffers);
+typedef void (*Fortran5)(void *, void *, void *, void *, void *);
+typedef void (*Fortran6)(void *, void *, void *, void *, void *, void *);
+typedef void (*Fortran11)(void *, void *, void *, void *, void *, void *, void *, void *, void *,
+                          void *, void *);
+typedef void (*Fortran13)(void *, void *, void *, void *, void *, void *, void *, void *, void *,
+                          void *, void *, void *, void *);
+
+static inline double digamma(double x) {
+  if (x == 0) return __builtin_copysign(INFINITY, -x);
+  double sum = 0;
+  if (x < 0) {
+    if (x == trunc(x)) return NAN;
+    sum = -PI / tan(PI * (x - trunc(x)));
+    x = 1 - x;
+  }
+  for (; x < 10; x++) sum -= 1 / x;
+  double r = 1 / (x * x);
+  return sum + log(x) - 0.5 / x - r * (1. / 12 - r * (1. / 120 - r * (1. / 252 - r * (1. / 240
+         - r * (1. / 132 - r * (691. / 32760 - r / 12))))));
+}
+
+static inline double trigamma(double x) {
+  double sum = 0, sign = 1;
+  if (x < 0.5) {
+    double s = sin(PI * x);
+    sum = -PI * PI / (s * s), sign = -1, x = 1 - x;
+  }
+  for (; x < 10; x++) sum += 1 / (x * x);
+  double r = 1 / (x * x);
+  return sign * (sum + (1 + 0.5 / x + r * (1. / 6 - r * (1. / 30 - r * (1. / 42 - r * (1. / 30
+         - r * 5. / 66))))) / x);
+}
+
+static inline void scan(double *y, const double *x, long outer, long length, long inner,
+                        int multiply) {
+  for (long o = 0; o < outer; o++, x += length * inner, y += length * inner) {
+    COPY(y, x, inner);
+    for (long i = inner; i < length * inner; i++)
+      y[i] = multiply ? y[i - inner] * x[i] : y[i - inner] + x[i];
+  }
+}
+
+static inline void put(double *y, const double *base, long size, const double *offsets,
+                       const double *values, long count, int accumulate) {
+  COPY(y, base, size);
+  for (long i = 0; i < count; i++) {
+    long at = offsets[i];
+    y[at] = accumulate ? y[at] + values[i] : values[i];
+  }
+}
+
+typedef struct { double *data; long next; int lead, transposed; } Matrices;
+
+static inline void matvec(void *dgemv, int rows, int columns, double *y, Matrices a, double *x,
+                          int step) {
+  double one = 1, zero = 0;
+  int unit = 1;
+  ((Fortran11)dgemv)(a.transposed ? "N" : "T", a.transposed ? &rows : &columns,
+                     a.transposed ? &columns : &rows, &one, a.data, &a.lead, x, &step, &zero, y,
+                     &unit);
+}
+
+static inline void matmul(void *dgemm, void *dgemv, long batch, int rows, int inner, int columns,
+                          double *y, Matrices a, Matrices b) {
+  double one = 1, zero = 0;
+  for (; batch--; y += (long)rows * columns, a.data += a.next, b.data += b.next) {
+    if (columns == 1)
+      matvec(dgemv, rows, inner, y, a, b.data, b.transposed ? 1 : b.lead);
+    else if (rows == 1)
+      matvec(dgemv, columns, inner, y, (Matrices){b.data, 0, b.lead, !b.transposed}, a.data,
+             a.transposed ? a.lead : 1);
+    else
+      ((Fortran13)dgemm)(b.transposed ? "T" : "N", a.transposed ? "T" : "N", &columns, &rows,
+                         &inner, &one, b.data, &b.lead, a.data, &a.lead, &zero, y, &columns);
+  }
+}
+
+/* Zero, or the order of the first leading minor that is not positive. */
+static inline int small_cholesky(int n, double *l) {
+  for (int j = 0; j < n; j++)
+    for (int i = j; i < n; i++) {
+      double rest = l[i * n + j];
+      for (int k = 0; k < j; k++) rest -= l[i * n + k] * l[j * n + k];
+      if (i == j && !(rest > 0)) return j + 1;
+      l[i * n + j] = i == j ? sqrt(rest) : rest / l[j * n + j];
+    }
+  return 0;
+}
+
+static inline void cholesky(void *dpotrf, long batch, int n, double *l, double *infos,
+                            const double *a) {
+  COPY(l, a, batch * n * n);
+  for (; batch--; l += (long)n * n) {
+    int info = 0;
+    if (n <= 16) info = small_cholesky(n, l);
+    else ((Fortran5)dpotrf)("U", &n, l, &n, &info);
+    for (long i = 0; i < n; i++) {
+      if (!info && l[i * n + i] != l[i * n + i]) info = i + 1;
+      for (long j = i + 1; j < n; j++) l[i * n + j] = 0;
+    }
+    *infos++ = info;
+  }
+}
+
+static inline void solve_triangular(void *dtrsm, long batch, int rows, int columns, double *x,
+                                    double *a, const double *b, int upper, int left, int unit,
+                                    int transposed) {
+  double one = 1;
+  int n = left ? rows : columns;
+  COPY(x, b, batch * rows * columns);
+  for (; batch--; x += (long)rows * columns, a += (long)n * n)
+    ((Fortran11)dtrsm)(left ? "R" : "L", upper != transposed ? "L" : "U", transposed ? "T" : "N",
+                       unit ? "U" : "N", &columns, &rows, &one, a, &n, x, &columns);
+}
+
+static inline void slogdet(void *dgetrf, long batch, int n, double *sign, double *logarithm,
+                           double *lu, double *pivots, const double *a) {
+  COPY(lu, a, batch * n * n);
+  for (; batch--; lu += (long)n * n, sign++, logarithm++) {
+    int info, swaps[n];
+    ((Fortran6)dgetrf)(&n, &n, lu, &n, swaps, &info);
+    *sign = 1, *logarithm = 0;
+    for (long i = 0; i < n; i++) {
+      double pivot = lu[i * n + i];
+      *sign *= ((pivot > 0) - (pivot < 0)) * (swaps[i] == i + 1 ? 1 : -1);
+      *logarithm += log(fabs(pivot));
+      *pivots++ = swaps[i];
+    }
+  }
+}

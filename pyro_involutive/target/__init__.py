@@ -1,0 +1,1 @@
+"""A Pyro model as an exact potential on one flat vector."""

@@ -1,0 +1,216 @@
+"""From a user's model and data to a density and a point at which it is finite."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger
+from torch import Tensor
+
+from ..native import Abort
+from .density import Density, Site
+from .layout import Values, quoted
+from .potential import Potential
+from .program import Message, Program, latent_sites, log_prob, scored_sites
+from .supports import Unconstrained, is_discrete
+
+MAX_TRIES = 100
+
+InitStrategy = Callable[..., Any]
+
+
+class NoStartingPoint(ValueError):
+    """The fault lies with the model or its data, so no other way of running it helps."""
+
+
+def model_of_potential(potential_fn: Callable[[Values], Tensor], like: Values) -> None:
+    """A `potential_fn` as a model with flat priors."""
+    params = {
+        name: pyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), value.shape))
+        for name, value in like.items()
+    }
+    with poutine.block():
+        potential = potential_fn(params)
+    pyro.factor("potential_fn", -potential)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a kernel asks of a model."""
+
+    held_discrete: Callable[[str], bool]  # whether a discrete site is in the state or summed out
+    differentiated: Callable[[str], bool]  # whether the gradient at a continuous site is needed
+    init_strategy: InitStrategy | None = None
+    initial_params: Values | None = None  # unconstrained, as for Pyro's kernels
+    transforms: Mapping[str, Any] | None = None
+    max_plate_nesting: int | None = None
+
+
+def bind(program: Program, request: Request) -> tuple[Density, Values]:
+    """The density and its starting values. If the model raises, try to meet it half way."""
+    first_error = None
+    for variant, dtype in _variants(program):
+        try:
+            density, start = _search(variant, dtype, request)
+        except (RuntimeError, TypeError, ValueError) as error:
+            if isinstance(error, NoStartingPoint):
+                raise
+            first_error = first_error or error
+            continue
+        if dtype == torch.float32:
+            warnings.warn(
+                f"The model runs only in float32 precision ({first_error}). With many "
+                "observations that rounds the log density too coarsely; convert it to float64.",
+                stacklevel=2,
+            )
+        return density, start
+    assert first_error is not None
+    raise first_error
+
+
+def _variants(program: Program) -> Iterator[tuple[Program, torch.dtype]]:
+    yield program, torch.float64
+    if any(isinstance(x, np.ndarray) for x in (*program.args, *program.kwargs.values())):
+        args = tuple(map(_as_tensor, program.args))
+        kwargs = {key: _as_tensor(value) for key, value in program.kwargs.items()}
+        yield replace(program, args=args, kwargs=kwargs), torch.float64
+    yield replace(program, detach_numpy=True), torch.float64
+    yield program, torch.float32
+
+
+def _as_tensor(x: Any) -> Any:
+    return torch.tensor(x.copy()) if isinstance(x, np.ndarray) and x.dtype.kind in "fiub" else x
+
+
+def _search(program: Program, dtype: torch.dtype, request: Request) -> tuple[Density, Values]:
+    previous: Values = {}
+    for _ in range(MAX_TRIES):
+        try:
+            density, values = _first_run(program, dtype, request)
+            fault = _fault(density, values, request)
+            if fault is None:
+                return density, values
+            if previous.keys() == values.keys() and all(
+                map(torch.equal, previous.values(), values.values())
+            ):
+                break
+            previous = values
+        except (Abort, torch._C._LinAlgError) as error:
+            fault = str(error)
+    raise NoStartingPoint(
+        f"Found no starting point: {fault}. Check the data for NaN and impossible values, "
+        "or pass init_strategy=pyro.infer.init_to_value(values={...})."
+    )
+
+
+def _first_run(program: Program, dtype: torch.dtype, request: Request) -> tuple[Density, Values]:
+    initialised = InitMessenger(partial(_initial_value, request))(program.fn)
+    with torch.no_grad():
+        trace = replace(program, fn=initialised).run(lambda site: None)
+    latents = latent_sites(trace)
+    if unknown := sorted((request.initial_params or {}).keys() - latents.keys()):
+        raise NoStartingPoint(f"initial_params names {quoted(unknown)}, which is no latent site.")
+    summed = _summed_sites(latents, request.held_discrete)
+    values = {name: site["value"].detach() for name, site in latents.items() if name not in summed}
+    if not values:
+        raise NoStartingPoint("The model has no latent site that this kernel can sample.")
+    sites = {
+        name: Site(latents[name]["fn"], x.shape, x.dtype, x.device) for name, x in values.items()
+    }
+    frames = [frame for site in scored_sites(trace) for frame in site["cond_indep_stack"]]
+    nesting = request.max_plate_nesting or max((-f.dim for f in frames if f.vectorized), default=0)
+    density = Density(program, sites, summed, nesting, request.transforms, dtype)
+    return density, {name: value.to(torch.float64) for name, value in values.items()}
+
+
+def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -> frozenset[str]:
+    names = [name for name, site in latents.items() if is_discrete(site["fn"]) and not held(name)]
+    if endless := [name for name in names if not latents[name]["fn"].has_enumerate_support]:
+        raise NoStartingPoint(
+            f"Site {quoted(endless)} is discrete and cannot be summed out, and this kernel moves "
+            "only continuous sites. Use InvolutiveMH or MetropolisHastings."
+        )
+    return frozenset(names)
+
+
+def _initial_value(request: Request, site: Message) -> Tensor:
+    name, fn = site["name"], site["fn"]
+    chart = Unconstrained((request.transforms or {}).get(name))
+    if request.initial_params and name in request.initial_params:
+        value = request.initial_params[name].detach()
+        value = value if is_discrete(fn) else chart.bijection(fn)(value)
+    else:
+        value = _by_strategy(request.init_strategy, site, chart)
+    try:
+        return value.expand(fn.shape())
+    except RuntimeError:
+        raise NoStartingPoint(
+            f'The initial value of site "{name}" has shape {tuple(value.shape)}, '
+            f"but the site has shape {tuple(fn.shape())}."
+        ) from None
+
+
+def _by_strategy(strategy: InitStrategy | None, site: Message, chart: Unconstrained) -> Tensor:
+    """Pyro's strategies draw from the prior, which a flat one cannot do. Ours does not need to."""
+    fn = site["fn"]
+    try:
+        if strategy is not None:
+            value = torch.as_tensor(strategy(site))
+            return value if is_discrete(fn) or value.is_floating_point() else value.to(_like(fn))
+    except NotImplementedError:
+        pass
+    if is_discrete(fn):
+        return fn.sample()
+    try:
+        bijection = chart.bijection(fn)
+    except NotImplementedError:
+        raise NoStartingPoint(
+            f'Site "{site["name"]}" lives on {fn.support}, which has no unconstrained '
+            "coordinates. Reparametrise it with pyro.poutine.reparam."
+        ) from None
+    like, shape = _like(fn), bijection.inverse_shape(fn.shape())
+    return bijection(4 * torch.rand(shape, dtype=like.dtype, device=like.device) - 2)
+
+
+def _like(fn: Any) -> Tensor:
+    """A scalar with the type and device of the distribution's parameters."""
+    for part in vars(fn).values():
+        if isinstance(part, Tensor) and part.is_floating_point():
+            return part.new_zeros(())
+        if isinstance(part, torch.distributions.Distribution):
+            return _like(part)
+    return torch.zeros(())
+
+
+def _fault(density: Density, values: Values, request: Request) -> str | None:
+    """What is wrong with starting at `values`, if anything."""
+    names = [
+        n for n, site in density.sites.items() if not site.is_discrete and request.differentiated(n)
+    ]
+    potential = Potential(density, density.unconstrained(names), values, gradient=bool(names))
+    flat = density.layout.pack(values)
+    position = potential.position_of(flat)
+    if on_edge := potential.layout.sites_where(~position.isfinite()):
+        return f"site {quoted(on_edge)} is on the edge of its support"
+    energy, gradient, _ = potential.evaluate(position, flat)
+    if not energy.isfinite():
+        return f"the log density of site {quoted(_infinite_sites(density, values))} is not finite"
+    if broken := potential.layout.sites_where(~gradient.isfinite()):
+        return (
+            f"the density is finite but its gradient at site {quoted(broken)} is not (a NaN on "
+            "the unused side of a mask or torch.where does this)"
+        )
+    return None
+
+
+def _infinite_sites(density: Density, values: Values) -> list[str]:
+    trace = density.run(values, {}, {})[0]
+    with density.program.numerics():
+        return [site["name"] for site in scored_sites(trace) if not log_prob(site).isfinite()]

@@ -1,0 +1,132 @@
+"""One run of a Pyro program with its latent values supplied from outside."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions import constraints
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..native import Abort, require
+from .precision import Promotion
+from .state import Failure
+from .supports import is_discrete, support_of, within_bounds
+
+Message = Any  # Pyro's record of one `sample` statement
+Supply = Callable[[Message], None]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A Pyro model or auxiliary program together with its arguments."""
+
+    fn: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    detach_numpy: bool = False
+
+    def run(self, supply: Supply) -> poutine.Trace:
+        """Run it. `supply` sees each latent site's message and may set its value."""
+        with poutine.block(), poutine.trace() as recorder, _Supplier(supply), self.numerics():
+            self.fn(*self.args, **self.kwargs)
+        return recorder.trace
+
+    def numerics(self) -> "_Numerics":
+        return _Numerics(self.detach_numpy)
+
+
+class _Numerics(Promotion):
+    """Float64 promotion without Pyro's validation. Where a distribution insists on validating, a
+    parameter outside its range counts as a failure."""
+
+    def __enter__(self) -> "_Numerics":
+        self._validation = pyro.validation_enabled(False)
+        self._validation.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        super().__exit__(kind, error, traceback)
+        self._validation.__exit__(None, None, None)
+        if isinstance(error, ValueError) and any(
+            phrase in str(error) for phrase in ("Expected parameter", "Expected value argument")
+        ):
+            raise Abort(Failure.OUTSIDE_SUPPORT, str(error).splitlines()[0]) from error
+
+
+class _Supplier(Messenger):
+    def __init__(self, supply: Supply) -> None:
+        super().__init__()
+        self.supply = supply
+
+    def _pyro_sample(self, site: Message) -> None:
+        if site_is_subsample(site):
+            _refuse_subsample(site)
+        elif not site["is_observed"]:
+            self.supply(site)
+        elif isinstance(site["value"], np.ndarray | np.generic | float | int | list):
+            site["value"] = torch.tensor(np.array(site["value"]))
+
+
+def _refuse_subsample(site: Message) -> None:
+    plate = site["fn"]
+    size = plate.subsample_size if site["value"] is None else None
+    if size is not None and size < plate.size:
+        raise ValueError(
+            f'Plate "{site["name"]}" draws a random subsample of {size} from {plate.size}, '
+            "so the posterior would not be exact. Remove subsample_size."
+        )
+
+
+def scored_sites(trace: poutine.Trace) -> Iterator[Message]:
+    for site in trace.nodes.values():
+        if site["type"] == "sample" and not site_is_subsample(site):
+            if not site["infer"].get("_deterministic"):
+                yield site
+
+
+def latent_sites(trace: poutine.Trace) -> dict[str, Message]:
+    return {site["name"]: site for site in scored_sites(trace) if not site["is_observed"]}
+
+
+def require_support(site: Message, value: Tensor) -> None:
+    inside = site["fn"].support.check(value)
+    require(inside, Failure.OUTSIDE_SUPPORT, f'site "{site["name"]}" is outside its support')
+
+
+def check_observation(site: Message) -> None:
+    """Give integer data the type that its distribution needs, and enforce its bounds."""
+    fn, value = site["fn"], site["value"]
+    if not isinstance(value, Tensor):
+        return
+    if not value.is_floating_point() and _wants_floats(fn):
+        site["value"] = value = value.to(torch.float64)
+    inside = within_bounds(fn, value)
+    if inside is not None and site["mask"] is not False:
+        inside = inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
+        message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
+        require(inside, Failure.OUTSIDE_SUPPORT, message)
+
+
+def _wants_floats(fn: Any) -> bool:
+    """Categories may be used as indices, so they stay as they are."""
+    try:
+        support = support_of(fn)
+        counts = hasattr(fn, "total_count") or not isinstance(support, constraints.integer_interval)
+        return support is not None and (counts or not is_discrete(fn))
+    except (NotImplementedError, AttributeError):
+        return False
+
+
+def log_prob(site: Message) -> Tensor:
+    """The site's term of the log density."""
+    if site["is_observed"]:
+        check_observation(site)
+    terms = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    return scale_and_mask(terms, site["scale"], site["mask"]).sum(dtype=torch.float64)

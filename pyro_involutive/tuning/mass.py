@@ -1,0 +1,102 @@
+"""Estimators of the mass matrix.
+
+With gradients they minimise the Fisher divergence from a standard normal (arXiv:2603.18845): the
+covariance is the geometric mean of cov q and (cov ∇U)⁻¹. For a Gaussian that is exact as soon as
+the draws span the space, whether or not the chain has converged.
+"""
+
+import torch
+from torch import Tensor
+
+from ..moves.scales import Dense, Diagonal, LowRank, Scale
+
+MAX_DENSE = 100
+MAX_RANK = 16
+RIDGE = 1e-5
+CUTOFF = 2.0  # a variance within this factor of the diagonal's is not worth a direction
+
+
+def initial_scale(sd: Tensor, full_mass: bool | None) -> Scale:
+    """A diagonal in the form that warm-up will fill. Compiled code fixes that form now."""
+    if full_mass is False or len(sd) == 1:
+        return Diagonal(sd)
+    if full_mass or len(sd) <= MAX_DENSE:
+        return Dense(sd.diag())
+    return LowRank(sd, sd.new_zeros(MAX_RANK, len(sd)), sd.new_ones(MAX_RANK))
+
+
+def marginal_sd(scale: Scale) -> Tensor:
+    return scale.factor.norm(dim=1) if isinstance(scale, Dense) else scale.sd
+
+
+def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
+    draws, gradients = draws - draws.mean(0), gradients - gradients.mean(0)
+    sd = (draws.norm(dim=0) / gradients.norm(dim=0)).sqrt()
+    sd = _usable(sd, otherwise=_usable(draws.std(0), otherwise=marginal_sd(scale)))
+    if isinstance(scale, Diagonal):
+        return Diagonal(sd)
+    count, size = draws.shape
+    draws, gradients = draws / sd, gradients * sd
+    basis = torch.linalg.qr(torch.cat([draws, gradients]).mT)[0]
+    spread, steepness = _covariance(draws @ basis), _covariance(gradients @ basis)
+    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
+    variances, axes = torch.linalg.eigh(
+        inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    )
+    return _assemble(scale, sd, (basis @ axes).mT, variances, trusted=count > 2 * size)
+
+
+def from_draws(scale: Scale, draws: Tensor) -> Scale:
+    """The draws' covariance, shrunk towards that of the proposals by how seldom the chain moved."""
+    jumps = scale.whiten(draws.diff(dim=0))
+    moves, size = int(jumps.any(1).sum()), draws.size(1)
+    reach = jumps.square().sum() / (moves * size)
+    weight = moves / (moves + (size if isinstance(scale, Dense) else 0) + 5)
+    draws = draws - draws.mean(0)
+    if isinstance(scale, Dense):
+        prior = reach * scale.factor @ scale.factor.mT
+        return Dense(torch.linalg.cholesky(weight * draws.mT.cov() + (1 - weight) * prior))
+    variance = weight * draws.var(0) + (1 - weight) * reach * scale.sd.square()
+    return scale._replace(sd=variance.sqrt())
+
+
+def _usable(sd: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(sd.isfinite() & (sd > 0), sd, otherwise)
+
+
+def _covariance(centred: Tensor) -> Tensor:
+    identity = torch.eye(centred.size(1), dtype=centred.dtype, device=centred.device)
+    return centred.mT @ centred / len(centred) + RIDGE * identity
+
+
+def _power(matrix: Tensor, exponent: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=RIDGE**2) ** exponent @ vectors.mT
+
+
+def _assemble(
+    like: Dense | LowRank, sd: Tensor, directions: Tensor, variances: Tensor, trusted: bool
+) -> Scale:
+    variances = variances.clamp(min=RIDGE**2)
+    if not (trusted and isinstance(like, Dense)):
+        variances = torch.where(
+            (variances - 1 / variances).abs() > CUTOFF - 1 / CUTOFF, variances, 1
+        )
+    if isinstance(like, Dense):
+        low_rank = LowRank(sd, directions, variances.sqrt())
+        return Dense(low_rank.push(torch.ones_like(sd).diag()).mT)
+    kept = variances.log().abs().argsort(descending=True)[:MAX_RANK]
+    result = LowRank(sd, torch.zeros_like(like.directions), torch.ones_like(like.stretch))
+    result.directions[: len(kept)], result.stretch[: len(kept)] = (
+        directions[kept],
+        variances[kept].sqrt(),
+    )
+    return result
+
+
+def step_factor(old: Scale, new: Scale) -> float:
+    """By how much a step may grow under `new`, supposing that `new` is right."""
+    sd = marginal_sd(old)
+    generator = torch.Generator(sd.device).manual_seed(0)
+    probes = torch.randn(16, len(sd), generator=generator, dtype=sd.dtype, device=sd.device)
+    return float(new.whiten(old.push(probes)).norm() / probes.norm())

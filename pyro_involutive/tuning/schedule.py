@@ -1,0 +1,51 @@
+"""When the mass matrix is estimated, and from which draws."""
+
+import math
+
+import torch
+from torch import Tensor
+
+FIRST_UPDATE = 6
+GROWTH = 1.2
+SETTLING_SHARE = 0.15  # the end of warm-up tunes the step alone
+MAX_NUMBERS = 2**22  # in one window
+
+
+class Schedule:
+    """Updates come early and often, each from the later half of the draws so far."""
+
+    def __init__(self, warmup_steps: int) -> None:
+        self.warmup_steps = warmup_steps
+        self.last_update = math.floor((1 - SETTLING_SHARE) * warmup_steps)
+        self.updates = set()
+        time = self.last_update
+        while time >= FIRST_UPDATE:
+            self.updates.add(time)
+            time = min(int(time / GROWTH), time - 3)
+
+    def is_settled(self, time: int) -> bool:
+        """Whether steps from now on count towards the final step size."""
+        return time > self.last_update + (self.warmup_steps - self.last_update) / 5
+
+
+class Window:
+    """The later half of a growing sequence of vectors, thinned to bounded memory."""
+
+    def __init__(self, max_rows: int, width: int) -> None:
+        self._max_rows = max(16, min(max_rows, MAX_NUMBERS // max(width, 1)))
+        self._rows: list[tuple[int, Tensor]] = []
+        self._stride = 1
+
+    def add(self, time: int, *parts: Tensor) -> None:
+        if time % self._stride:
+            return
+        self._rows.append((time, torch.stack(parts)))
+        if 2 * self._rows[0][0] < time:
+            del self._rows[0]
+        if len(self._rows) > self._max_rows:
+            self._stride *= 2
+            self._rows = [row for row in self._rows if row[0] % self._stride == 0]
+
+    def columns(self) -> tuple[Tensor, ...]:
+        """One matrix for each part, with a row per draw."""
+        return torch.stack([row for _, row in self._rows], 1).unbind()

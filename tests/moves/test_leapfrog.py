@@ -1,0 +1,71 @@
+"""S ∘ S is the identity, and the ratio is the one that densities and autograd give."""
+
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+
+from pyro_involutive.moves.leapfrog import Leapfrog
+from pyro_involutive.moves.scales import Dense, Diagonal, LowRank
+from pyro_involutive.target.state import State
+
+SIZE = 3
+
+
+def potential(q):
+    return (q**4).sum() / 4 + q[0] * q[1]
+
+
+def evaluate(q, values):
+    return State(q, potential(q), torch.func.grad(potential)(q), values, torch.zeros(()))
+
+
+def swirl(q):
+    return q + q.roll(1).sin()
+
+
+MOVES = {
+    "HMC": (Leapfrog(), 4),
+    "MALA": (Leapfrog(), 1),
+    "RandomWalk": (Leapfrog(torch.zeros_like), 1),
+    "SurrogateHMC": (Leapfrog(swirl, lambda v: v.tanh() + v.roll(1) ** 3 / 9, 0.3), 4),
+}
+SCALES = {
+    "diagonal": lambda: Diagonal(torch.rand(SIZE) + 0.5),
+    "dense": lambda: Dense(torch.eye(SIZE) + 0.2 * torch.randn(SIZE, SIZE)),
+    "low rank": lambda: LowRank(
+        torch.rand(SIZE) + 0.5, torch.tensor([[0.6, 0.0, 0.8]]), torch.tensor([1.7])
+    ),
+}
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("name", MOVES)
+def test_involution_and_ratio(name, scale):
+    (move, count), scale = MOVES[name], SCALES[scale]()
+
+    def propose(z):
+        state = move.prepare(evaluate(z[:SIZE], torch.zeros(0)))
+        return move.involution(
+            evaluate, state, z[SIZE:], scale, torch.tensor(0.15), torch.tensor(count)
+        )
+
+    def involution(z):
+        proposal, momentum = propose(z)
+        return torch.cat([proposal.state.position, momentum])
+
+    def log_density(z):
+        return -potential(z[:SIZE]) + torch.distributions.Normal(0, 1).log_prob(z[SIZE:]).sum()
+
+    z = torch.randn(2 * SIZE)
+    assert not torch.allclose(involution(z)[:SIZE], z[:SIZE])
+    torch.testing.assert_close(involution(involution(z)), z)
+    volume = torch.linalg.slogdet(jacobian(involution, z))[1]
+    expected = log_density(involution(z)) - log_density(z) + volume
+    torch.testing.assert_close(propose(z)[0].log_ratio, expected)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_a_scale_is_one_matrix(scale):
+    scale, identity = SCALES[scale](), torch.eye(SIZE)
+    torch.testing.assert_close(scale.pull(identity), scale.push(identity).T)
+    torch.testing.assert_close(scale.whiten(scale.push(identity)), identity)

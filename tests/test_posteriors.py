@@ -1,0 +1,19 @@
+"""The suite against Stan's reference draws, with no argument but the model."""
+
+import pytest
+
+import pyro_involutive as pi
+from benchmarks import accuracy, data, suite
+from tests.statistics import TOLERANCE, needs_data, run
+
+
+@needs_data
+@pytest.mark.parametrize("draws", [1000, pytest.param(20000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("posterior", suite.SUITE)
+def test_hmc(posterior, draws):
+    model, arguments = suite.load(posterior)
+    mcmc = run(pi.HMC(model), arguments, draws=draws, warmup=1000)
+    assert mcmc.kernel.diagnostics()["path"] == "native"
+    scalars = accuracy.parameters(model, arguments, mcmc.get_samples())
+    assert accuracy.least_ess(scalars) >= 200
+    assert accuracy.worst_error(scalars, data.reference_draws(posterior)) < TOLERANCE
