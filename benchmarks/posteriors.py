@@ -19,9 +19,16 @@ class Capped(Exception):
     pass
 
 
+def init_to_uniform(site):
+    """Pyro's default, which itself fails on a flat prior."""
+    bijection = torch.distributions.biject_to(site["fn"].support)
+    return bijection(4 * torch.rand(bijection.inverse_shape(site["fn"].shape())) - 2)
+
+
 def make_kernel(sampler: str, model):
     if sampler == "pyro":
-        return pyro.infer.NUTS(model, full_mass=True, jit_compile=True, ignore_jit_warnings=True)
+        options = {"full_mass": True, "jit_compile": True, "ignore_jit_warnings": True}
+        return pyro.infer.NUTS(model, init_strategy=init_to_uniform, max_plate_nesting=1, **options)
     import pyro_involutive as pi  # not in the peer's process, where it would count as its memory
 
     return pi.HMC(model)

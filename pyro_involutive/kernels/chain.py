@@ -74,7 +74,7 @@ class Chain:
         )
         self._require_valid_state()
         self.tuner, self.tally = sampler.tuner(self.state), Tally()
-        self.noise = Noise(values.new_zeros(potential.layout.size), values.new_zeros(2))
+        self.noise = Noise(values.new_zeros(potential.layout.size), values.new_zeros(3))
         arguments = (self.state, self.tuner.tuning, self.noise)
         self.engine = Engine(potential, sampler.move, rule, arguments, mode, warn)
 

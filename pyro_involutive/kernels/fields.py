@@ -31,7 +31,7 @@ class Frozen:
             first = self(*example)
         if first.shape != shape:
             raise ValueError(
-                f"{name} must return shape {shape} for a flat vector of {example[0].numel()} "
+                f"{name} must return shape {tuple(shape)} for a flat vector of {example[0].numel()} "
                 f"unconstrained values, but it returned shape {tuple(first.shape)}."
             )
         if not first.isfinite().all():

@@ -12,7 +12,8 @@ from ..moves.leapfrog import Field, Leapfrog, identity
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.potential import Potential
-from ..tuning.tuner import LeapfrogTuner, Settings
+from ..tuning.leapfrog import LeapfrogTuner
+from ..tuning.pace import Settings
 from .base import Kernel
 from .chain import Sampler
 from .fields import Frozen

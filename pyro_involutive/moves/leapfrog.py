@@ -47,7 +47,7 @@ class Leapfrog:
     kick_ratio: float = 0.5  # δ₁ / δ₂
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        step, count = tuning.pace.draw(noise.uniform[1])
+        step, count = tuning.pace.draw(noise.uniform[1:])
         return self.involution(evaluate, state, noise.normal, tuning.scale, step, count)[0]
 
     def prepare(self, state: State) -> State:

@@ -19,17 +19,19 @@ class Pace(NamedTuple):
     step_size: Tensor
     shortest: Tensor
     longest: Tensor
+    jitter: Tensor  # Now and then the step shrinks by up to this share, to get out of stiff places.
 
-    def draw(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    def draw(self, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """A step and a count. They do not depend on the state, so the chain stays exact."""
-        duration = self.shortest + uniform * (self.longest - self.shortest)
-        count = (duration / self.step_size - 1e-9).ceil().clamp(min=1)
+        duration = self.shortest + uniforms[0] * (self.longest - self.shortest)
+        step = self.step_size * (1 - self.jitter * uniforms[1] ** 3)
+        count = (duration / step - 1e-9).ceil().clamp(min=1)
         return duration / count, count
 
     def brief(self) -> "Pace":
         """One short step, along which rounding errors cannot grow."""
         step = torch.minimum(self.step_size, self.longest) / 4
-        return Pace(step, step, step)
+        return Pace(step, step, step, self.jitter)
 
 
 def blame(proposal: Proposal, predicted_error: Tensor) -> Proposal:

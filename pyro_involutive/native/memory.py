@@ -10,7 +10,10 @@ from .arrays import Array, View
 from .errors import Unsupported
 from .graph import Buffer, Region, dense_strides
 
-storage_of = torch._C.TensorBase.untyped_storage
+
+def storage_of(tensor: Tensor) -> UntypedStorage:
+    with torch._C.DisableTorchFunction():
+        return torch._C.TensorBase.untyped_storage(tensor)
 
 
 def real_shape(tensor: Tensor) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -94,7 +95,8 @@ def _search(program: Program, dtype: torch.dtype, request: Request) -> tuple[Den
     for _ in range(MAX_TRIES):
         try:
             density, values = _first_run(program, dtype, request)
-            fault = _fault(density, values, request)
+            with _blaming_enumeration(density):
+                fault = _fault(density, values, request)
             if fault is None:
                 return density, values
             if previous.keys() == values.keys() and all(
@@ -106,8 +108,23 @@ def _search(program: Program, dtype: torch.dtype, request: Request) -> tuple[Den
             fault = str(error)
     raise NoStartingPoint(
         f"Found no starting point: {fault}. Check the data for NaN and impossible values, "
-        "or pass init_strategy=pyro.infer.init_to_value(values={...})."
+        "or pass init_strategy=pyro.infer.autoguide.init_to_value(values={...})."
     )
+
+
+@contextmanager
+def _blaming_enumeration(density: Density) -> Iterator[None]:
+    """The model has just run with single discrete values, so an error now comes from all at once."""
+    try:
+        yield
+    except (RuntimeError, ValueError, IndexError, TypeError) as error:
+        if not density.summed or isinstance(error, torch._C._LinAlgError):
+            raise
+        raise ValueError(
+            f"The discrete site {quoted(sorted(density.summed))} cannot be summed out, because the "
+            f"model fails on all of its values at once: {error} Write the model so that it "
+            "broadcasts, or sample the site with InvolutiveMH."
+        ) from error
 
 
 def _first_run(program: Program, dtype: torch.dtype, request: Request) -> tuple[Density, Values]:

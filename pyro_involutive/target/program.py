@@ -14,7 +14,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..native import Abort, require
+from ..native import Abort, active_tracer, require
 from .precision import Promotion
 from .state import Failure
 from .supports import is_discrete, support_of, within_bounds
@@ -50,6 +50,14 @@ class _Numerics(Promotion):
         self._validation = pyro.validation_enabled(False)
         self._validation.__enter__()
         return super().__enter__()
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is torch._is_all_true and active_tracer():  # how torch's validation asks
+            require(args[0], Failure.OUTSIDE_SUPPORT, "validation failed")
+            return True
+        return super().__torch_function__(func, types, args, kwargs)
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         super().__exit__(kind, error, traceback)

@@ -12,7 +12,7 @@ from ..moves.scales import Dense, Diagonal, LowRank, Scale
 
 MAX_DENSE = 100
 MAX_RANK = 16
-RIDGE = 1e-5
+RIDGE = 1e-6
 CUTOFF = 2.0  # a variance within this factor of the diagonal's is not worth a direction
 
 
@@ -37,7 +37,8 @@ def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
         return Diagonal(sd)
     count, size = draws.shape
     draws, gradients = draws / sd, gradients * sd
-    basis = torch.linalg.qr(torch.cat([draws, gradients]).mT)[0]
+    rank = size if isinstance(scale, Dense) else min(MAX_RANK, count // 4 + 1)
+    basis = torch.linalg.qr(torch.cat([_leading(draws, rank), _leading(gradients, rank)]).mT)[0]
     spread, steepness = _covariance(draws @ basis), _covariance(gradients @ basis)
     root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
     variances, axes = torch.linalg.eigh(
@@ -58,6 +59,13 @@ def from_draws(scale: Scale, draws: Tensor) -> Scale:
         return Dense(torch.linalg.cholesky(weight * draws.mT.cov() + (1 - weight) * prior))
     variance = weight * draws.var(0) + (1 - weight) * reach * scale.sd.square()
     return scale._replace(sd=variance.sqrt())
+
+
+def _leading(centred: Tensor, rank: int) -> Tensor:
+    """Rows that span the first principal components."""
+    if rank >= min(centred.shape):
+        return centred
+    return torch.linalg.eigh(centred @ centred.mT)[1][:, -rank:].mT @ centred
 
 
 def _usable(sd: Tensor, otherwise: Tensor) -> Tensor:

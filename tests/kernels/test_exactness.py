@@ -29,7 +29,9 @@ def test_native_and_eager_transitions_agree(make):
     def path(compile):
         torch.manual_seed(seed)
         mcmc = run(
-            make(compile=compile, init_strategy=pyro.infer.init_to_sample), draws=15, warmup=4
+            make(compile=compile, init_strategy=pyro.infer.autoguide.init_to_sample),
+            draws=15,
+            warmup=4,
         )
         assert mcmc.kernel.diagnostics()["path"] == ("native" if compile else "eager")
         return mcmc.get_samples()

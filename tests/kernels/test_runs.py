@@ -52,7 +52,9 @@ def test_a_running_kernel_pickles():
 
 
 def test_init_to_value():
-    kernel = pi.HMC(model, init_strategy=pyro.infer.init_to_value(values={"a": torch.tensor(2.0)}))
+    kernel = pi.HMC(
+        model, init_strategy=pyro.infer.autoguide.init_to_value(values={"a": torch.tensor(2.0)})
+    )
     kernel.setup(0)
     assert float(kernel.transforms["a"].inv(kernel.initial_params["a"])) == pytest.approx(2)
 
@@ -78,7 +80,7 @@ def test_transforms_of_a_model_change_only_its_coordinates():
 
 
 def test_sites_holds_the_others():
-    start = pyro.infer.init_to_value(values={"rate": torch.tensor(3.0)})
+    start = pyro.infer.autoguide.init_to_value(values={"rate": torch.tensor(3.0)})
     draws = samples(pi.HMC(zoo.model, sites=["x"], init_strategy=start))
     assert (draws["rate"] == 3).all()
     assert_moments(draws["x"], 3.0, 1.0)
@@ -119,7 +121,9 @@ def test_a_chain_that_never_moves():
         run(pi.RandomWalk(model, step_size=1e6, adapt_step_size=False), draws=50, warmup=0)
 
 
-def test_the_progress_bar(capsys):
+def test_the_progress_bar(capsys, monkeypatch):
+    for hides_the_bar in ("CI", "PYTEST_XDIST_WORKER"):
+        monkeypatch.delenv(hides_the_bar, raising=False)
     pyro.infer.MCMC(pi.HMC(model), 20, 20).run()
     shown = capsys.readouterr().err
     assert "step size=" in shown

@@ -15,7 +15,7 @@ def log_prob(program, values, *args):
     "name", ["InvolutiveMH", "MetropolisHastings", "MetropolisHastings from F"]
 )
 def test_involution_and_ratio(name):
-    kernel = zoo.KERNELS[name](compile=False, init_strategy=pyro.infer.init_to_sample)
+    kernel = zoo.KERNELS[name](compile=False, init_strategy=pyro.infer.autoguide.init_to_sample)
     kernel.setup(0)
     chain, q = kernel._chain, kernel.initial_params
     forward = Auxiliary(kernel.auxiliary).draw(q)

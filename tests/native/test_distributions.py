@@ -125,6 +125,7 @@ BUILDERS = {
     "MixtureSameFamily": lambda p: dist.MixtureSameFamily(dist.Categorical(p.unit(3)), p.normal(3)),
     "MaskedMixture": lambda p: dist.MaskedMixture(torch.arange(5) < 2, p.normal(5), p.normal(5)),
     "MaskedDistribution": lambda p: p.normal(5).mask(torch.arange(5) < 2),
+    "ExpandedDistribution": lambda p: dist.ExpandedDistribution(p.normal(5), (2, 5)),
     "Independent": lambda p: p.normal(5).to_event(1),
     "FoldedDistribution": lambda p: dist.FoldedDistribution(p.normal(5)),
     "TransformedDistribution": lambda p: dist.TransformedDistribution(

@@ -85,7 +85,7 @@ def test_other_operations_call_back_into_torch():
 def test_random_draws_follow_torchs_generator():
     def fn(x):
         torch.rand(3)
-        return torch.distributions.Gamma(x, 1.0).sample() + torch.randn(2)
+        return torch.distributions.Gamma(x, 1.0, validate_args=False).sample() + torch.randn(2)
 
     program = Program(fn, torch.ones(2))
     with torch.random.fork_rng():

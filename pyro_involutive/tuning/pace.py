@@ -1,0 +1,100 @@
+"""The warm-up of a step size and a trajectory length."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..moves.pace import DIVERGENT_ERROR, Pace
+from .schedule import Schedule
+from .step_size import Controller, probability
+from .tuner import Report
+
+MAX_STEPS = 1024
+SHORTEST = 0.25  # of the longest jittered trajectory
+STEP_JITTER = 0.7
+REACH_ACCEPTANCE = 0.65
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, named as in Pyro's HMC. None means that warm-up chooses."""
+
+    target_accept_prob: float
+    step_size: float | None = None
+    trajectory_length: float | None = None
+    single_step: bool = False
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
+    full_mass: bool | None = None
+    min_stepsize: float = 1e-10
+    max_stepsize: float = 1e10
+
+    def __post_init__(self) -> None:
+        if not 0 < self.target_accept_prob < 1:
+            raise ValueError(
+                f"target_accept_prob must lie in (0, 1), not {self.target_accept_prob}."
+            )
+        for name in ("step_size", "trajectory_length", "min_stepsize", "max_stepsize"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+class PaceTuner:
+    """Tunes the step on the integrator's own error, and shortens trajectories for the rest.
+
+    One controller would not do: under a wrong field or at a wall, acceptance does not tend to 1
+    with the step, which would shrink for ever.
+    """
+
+    def __init__(self, settings: Settings, schedule: Schedule, like: Tensor) -> None:
+        self.settings, self.schedule, self.time = settings, schedule, 0
+        limits = settings.min_stepsize, settings.max_stepsize
+        self.step = Controller(settings.step_size or 0.25, settings.target_accept_prob, *limits)
+        self.reach = Controller(1.0, REACH_ACCEPTANCE, 1e-10, 1.0)
+        self.turning_time = math.pi
+        self._numbers = like.new_zeros(4)
+        self.pace = Pace(*self._numbers)
+        self.publish()
+
+    @property
+    def is_warm(self) -> bool:
+        return self.time >= self.schedule.warmup_steps
+
+    def update(self, report: Report) -> None:
+        self.time += 1
+        settings, settled = self.settings, self.schedule.is_settled(self.time)
+        step_error = -report["log_ratio"] if settings.single_step else report["step_error"]
+        if settings.adapt_step_size:
+            self.step.update(probability(-step_error), settled)
+        if not settings.single_step:
+            if step_error < DIVERGENT_ERROR:
+                self.reach.update(probability(report["log_ratio"] + step_error), settled)
+            if settings.adapt_step_size:
+                self.step.scale(min(1.0, self.turning_time / self.step.value))
+        if self.is_warm:
+            self.step.freeze()
+            self.reach.freeze()
+        self.publish()
+
+    def publish(self) -> None:
+        settings, step = self.settings, self.step.value
+        if settings.single_step:
+            shortest = longest = step
+        elif settings.trajectory_length and not settings.adapt_step_size:
+            shortest = longest = step * max(1, int(settings.trajectory_length / step + 1e-9))
+        else:
+            longest = self.turning_time * self.reach.value
+            if settings.trajectory_length:
+                longest = settings.trajectory_length * 2 / (1 + SHORTEST)
+            most = MAX_STEPS if self.is_warm else min(MAX_STEPS, 8 + self.time)
+            longest = min(longest, most * step)
+            shortest = SHORTEST * longest
+        self.numbers = step, shortest, longest
+        jitter = STEP_JITTER if settings.adapt_step_size and not settings.single_step else 0.0
+        self._numbers.copy_(torch.tensor((*self.numbers, jitter), dtype=torch.float64))
+
+    def summary(self) -> dict[str, float]:
+        step, shortest, longest = self.numbers
+        return {"step_size": min(step, longest), "trajectory_length": (shortest + longest) / 2}
