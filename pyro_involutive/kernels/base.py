@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 from typing import Any
@@ -13,13 +14,13 @@ from torch.distributions.transforms import identity_transform
 
 from ..moves.accept import RULES
 from ..target.binding import InitStrategy, Request, bind, model_of_potential
+from ..target.black_box import Ledger
 from ..target.density import Density
 from ..target.layout import Values, quoted
 from ..target.program import Program
-from .chain import Chain, Sampler
+from .chain import Conditions, Markov
 from .engine import CompileMode
-
-MIN_DRAWS_TO_BE_STUCK = 10
+from .tally import Tally, standstill
 
 
 class Kernel(MCMCKernel):
@@ -80,46 +81,57 @@ class Kernel(MCMCKernel):
         self._given_params: Values | None = None
         self._saved: list[str] | None = None
         self._diagnostics: dict[str, Any] = {}
+        self._names: list[str] = []
         self._warned: set[str] = set()
         self._forget_chain()
 
     @abstractmethod
-    def _sampler(self, density: Density, start: Values, warmup_steps: int) -> Sampler: ...
+    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov: ...
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        density, start = bind(self._program(args, kwargs), self._request())
-        for argument, names in (("sites", self.sites), ("save_params", self._saved)):
-            if unknown := sorted(set(names or ()) - density.sites.keys()):
-                raise ValueError(
-                    f"{argument} names {quoted(unknown)}, but this kernel's latent sites are "
-                    f"{quoted(sorted(density.sites))}."
-                )
-        self._chain = self._start_chain(density, start, warmup_steps)
+        self._forget_chain()
+        self._ledger, self._tally, self._warmup_left = Ledger(), Tally(), warmup_steps
+        with self._ledger:
+            density, start = bind(self._program(args, kwargs), self._request())
+            _require_sites("save_params", self._saved, density)
+            self._check_sites(density)
+            self._check_coverage(density)
+            self._chain = self._start_chain(density, start, self._conditions(warmup_steps))
+        self._names, self._warmup_calls = density.names, Counter[str]()
         self._dtype = reduce(torch.promote_types, (site.dtype for site in density.sites.values()))
         if self.model is not None:
             self.transforms = dict.fromkeys(density.sites, identity_transform)
+        if not warmup_steps:
+            self._reset_counts()
         self._start = self._publish()
 
     def sample(self, params: Values) -> Values:
         chain = self._running()
-        if not self._is_current(params):
-            chain.move_to(params)
-        chain.step()
+        with self._ledger:
+            if not self._is_current(params):
+                chain.move_to(params)
+            self._tally.add(chain.step())
+            self._warmup_left -= 1
+            if self._warmup_left == 0:
+                chain.end_warmup()
+                self._reset_counts()
         return self._publish()
 
     def logging(self) -> dict[str, str]:
-        return self._running().progress()
+        step_size, acceptance = self._running().step_size(), f"{self._tally.acceptance_rate:.3f}"
+        if step_size is None:
+            return {"acc. prob": acceptance}
+        return {"step size": f"{step_size:.2e}", "acc. prob": acceptance}
 
     def diagnostics(self) -> dict[str, Any]:
+        """Counts since warm-up ended, the tuned values, and which path ran."""
         if self._chain is not None:
-            self._diagnostics = self._chain.diagnostics()
-            tally = self._chain.tally
-            if tally.draws >= MIN_DRAWS_TO_BE_STUCK and not tally.accepted:
-                warnings.warn(
-                    f"The chain never moved in {tally.draws:.0f} draws, so they say nothing about "
-                    f"the posterior. Failures: {self._diagnostics['failures']}.",
-                    stacklevel=2,
-                )
+            self._diagnostics = self._tally.summary() | self._chain.diagnostics()
+            for kind in ("solver calls", "adjoint calls"):
+                self._diagnostics[kind] = self._ledger.calls[kind]
+                self._diagnostics[f"warm-up {kind}"] = self._warmup_calls[kind]
+            if message := standstill(self._diagnostics):
+                warnings.warn(message, stacklevel=2)
         return self._diagnostics
 
     def cleanup(self) -> None:
@@ -137,14 +149,14 @@ class Kernel(MCMCKernel):
     @property
     def save_params(self) -> list[str]:
         """Sorted, since the driver flattens in this order and unflattens in sorted order."""
-        return sorted(self._saved if self._saved is not None else self._current)
+        return self._saved if self._saved is not None else self._names
 
     @save_params.setter
     def save_params(self, names: Collection[str]) -> None:
         self._saved = sorted(set(names))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chain": None, "_current": {}, "_start": {}}
+        return vars(self) | {"_chain": None, "_ledger": None, "_current": {}, "_start": {}}
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         if self.model is not None:
@@ -158,6 +170,7 @@ class Kernel(MCMCKernel):
         return Request(
             held_discrete=self._holds,
             differentiated=self._differentiates,
+            gaussian_reference=self._whitens,
             init_strategy=self._init_strategy,
             initial_params=self._given_params,
             transforms=self._user_transforms if self.model is not None else None,
@@ -173,37 +186,54 @@ class Kernel(MCMCKernel):
     def _differentiates(self, name: str) -> bool:
         return self._uses_gradient and self._updates(name)
 
-    def _continuous_sites(self, density: Density) -> list[str]:
-        return [n for n, site in density.sites.items() if self._updates(n) and not site.is_discrete]
+    def _whitens(self, name: str) -> bool:
+        return False
 
-    def _start_chain(self, density: Density, start: Values, warmup_steps: int) -> Chain:
-        sampler = self._sampler(density, start, warmup_steps)
-        return Chain(
-            sampler, start, warmup_steps, RULES[self._acceptance], self._compile, self._warn
-        )
+    def _continuous_sites(self, density: Density) -> list[str]:
+        return [name for name in density.continuous if self._updates(name)]
+
+    def _check_sites(self, density: Density) -> None:
+        _require_sites("sites", self.sites, density)
+
+    def _check_coverage(self, density: Density) -> None:
+        """A lone kernel may leave sites at their starting values."""
+
+    def _conditions(self, warmup_steps: int) -> Conditions:
+        return Conditions(warmup_steps, RULES[self._acceptance], self._compile, self._warn)
+
+    def _reset_counts(self) -> None:
+        self._tally, self._warmup_calls, self._ledger.calls = Tally(), self._ledger.calls, Counter()
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             warnings.warn(message, stacklevel=2)
 
-    def _running(self) -> Chain:
+    def _running(self) -> Markov:
         if self._chain is None:
             raise RuntimeError("Call setup first, or pass the kernel to pyro.infer.MCMC.")
         return self._chain
 
     def _publish(self) -> Values:
-        chain = self._running()
-        flat = chain.values.to(self._dtype, copy=True)
-        self._current, self._flat = chain.layout.unpack(flat), flat
+        self._current = self._running().values(self._dtype)
         return dict(self._current)
 
     def _is_current(self, params: Values) -> bool:
         """Whether `params` are the very tensors that were handed out last, and unchanged."""
-        untouched = self._flat._version == 0
-        return untouched and all(params[name] is value for name, value in self._current.items())
+        return len(params) == len(self._current) and all(
+            params.get(name) is value and value._version == 0
+            for name, value in self._current.items()
+        )
 
     def _forget_chain(self) -> None:
-        self._chain: Chain | None = None
+        self._chain: Markov | None = None
         self._current: Values = {}
         self._start: Values = {}
+
+
+def _require_sites(argument: str, names: Collection[str] | None, density: Density) -> None:
+    if unknown := sorted(set(names or ()) - density.sites.keys()):
+        raise ValueError(
+            f"{argument} names {quoted(unknown)}, but this kernel's latent sites are "
+            f"{quoted(density.names)}."
+        )

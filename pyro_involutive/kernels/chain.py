@@ -1,11 +1,10 @@
-"""One Markov chain: its state, its warm-up and its counts."""
+"""One Markov chain: a state, a move and its warm-up."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
-from torch import Tensor
+import torch
 
 from ..moves.accept import Noise, Rule
 from ..native import copy_tree
@@ -16,94 +15,84 @@ from ..tuning.tuner import Report, Tuner, Untuned
 from .engine import CompileMode, Engine, Move
 
 
+class Markov(Protocol):
+    """A running chain. Composite kernels build theirs from those of their parts."""
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        """The current values, in new tensors."""
+
+    def move_to(self, values: Values) -> None: ...
+
+    def step(self) -> Report: ...
+
+    def end_warmup(self) -> None:
+        """Stop all tuning."""
+
+    def step_size(self) -> float | None: ...
+
+    def diagnostics(self) -> dict[str, Any]: ...
+
+
+class Conditions(NamedTuple):
+    """How a chain is to be run."""
+
+    warmup_steps: int
+    rule: Rule
+    compile: CompileMode
+    warn: Callable[[str], None]
+
+
 @dataclass(frozen=True)
 class Sampler:
-    """What a kernel is made of."""
+    """What a simple kernel is made of."""
 
     potential: Potential
     move: Move
     tuner: Callable[[State], Tuner] = lambda state: Untuned()
-    inspect: Callable[[Values, int], None] | None = None  # sees the values before each transition
-
-
-class Tally:
-    """Counts over the current stage, warm-up or sampling."""
-
-    def __init__(self) -> None:
-        self.draws = self.accepted = self.steps = 0.0
-        self.failures: Counter[float] = Counter()
-        self.divergences: list[int] = []
-
-    @property
-    def acceptance_rate(self) -> float:
-        return self.accepted / max(self.draws, 1)
-
-    def add(self, report: Report) -> None:
-        if failure := report["failure"]:
-            self.failures[failure] += 1
-            if failure == Failure.DIVERGENCE:
-                self.divergences.append(int(self.draws))
-        self.draws += 1
-        self.accepted += report["accepted"]
-        self.steps += report.get("steps", 0)
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "divergences": list(self.divergences),
-            "acceptance rate": self.acceptance_rate,
-            "failures": {cause.name.lower(): self.failures[cause] for cause in Failure if cause},
-            "steps": int(self.steps),
-        }
+    inspect: Callable[[Values, bool], None] | None = None  # sees the values, and if it is warm-up
 
 
 class Chain:
-    def __init__(
-        self,
-        sampler: Sampler,
-        start: Values,
-        warmup_steps: int,
-        rule: Rule,
-        mode: CompileMode,
-        warn: Callable[[str], None],
-    ) -> None:
-        self.sampler, self.warmup_steps, self.time = sampler, warmup_steps, 0
-        potential, self.layout = sampler.potential, sampler.potential.density.layout
-        values = self.layout.pack(start)
-        self.state = copy_tree(
-            sampler.move.prepare(potential(potential.position_of(values), values))
-        )
+    def __init__(self, sampler: Sampler, start: Values, conditions: Conditions) -> None:
+        self.sampler, self._tuning_steps = sampler, conditions.warmup_steps
+        potential, self.density = sampler.potential, sampler.potential.density
+        values = self.density.layout.pack(start)
+        state = potential(potential.position_of(values), values)
+        self.state = copy_tree(sampler.move.prepare(state))
         self._require_valid_state()
-        self.tuner, self.tally = sampler.tuner(self.state), Tally()
+        self.tuner = sampler.tuner(self.state)
         self.noise = Noise(values.new_zeros(potential.layout.size), values.new_zeros(3))
         arguments = (self.state, self.tuner.tuning, self.noise)
-        self.engine = Engine(potential, sampler.move, rule, arguments, mode, warn)
+        self.engine = Engine(
+            potential, sampler.move, conditions.rule, arguments, conditions.compile, conditions.warn
+        )
 
-    @property
-    def values(self) -> Tensor:
-        return self.state.values
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        return self.density.layout.unpack(self.state.values.to(dtype, copy=True))
 
     def move_to(self, values: Values) -> None:
-        self.engine.restart(self.layout.pack(values).detach())
+        self.engine.restart(self.density.layout.pack(values).detach())
         self._require_valid_state()
 
-    def step(self) -> None:
+    def step(self) -> Report:
         if self.sampler.inspect:
-            self.sampler.inspect(self.sampler.potential.density.values(self.values), self.time)
+            self.sampler.inspect(self.density.values(self.state.values), self._tuning_steps > 0)
         self.noise.normal.normal_()
         self.noise.uniform.uniform_()
         report = self.engine.advance()
-        self.tally.add(report)
-        self.time += 1
-        if self.time <= self.warmup_steps:
+        if self._tuning_steps:
+            self._tuning_steps -= 1
             self.tuner.update(self.state, report)
-        if self.time == self.warmup_steps:
-            self.tally = Tally()
-            self._end_warmup()
+        return report
 
-    def progress(self) -> dict[str, str]:
-        step_size = self.tuner.summary().get("step_size")
-        acceptance = {"acc. prob": f"{self.tally.acceptance_rate:.3f}"}
-        return acceptance if step_size is None else {"step size": f"{step_size:.2e}"} | acceptance
+    def end_warmup(self) -> None:
+        self._tuning_steps, path = 0, self.engine.path
+        self.engine.verify()
+        if self.engine.path != path:
+            self.engine.restart(self.state.values.clone())
+
+    def step_size(self) -> float | None:
+        return self.tuner.summary().get("step size")
 
     def diagnostics(self) -> dict[str, Any]:
         engine = self.engine
@@ -112,14 +101,7 @@ class Chain:
             "fallback reason": engine.reason,
             "callbacks": engine.callbacks,
         }
-        tuned = {name.replace("_", " "): value for name, value in self.tuner.summary().items()}
-        return self.tally.summary() | tuned | path
-
-    def _end_warmup(self) -> None:
-        path = self.engine.path
-        self.engine.verify()
-        if self.engine.path != path:
-            self.engine.restart(self.values.clone())
+        return self.tuner.summary() | path
 
     def _require_valid_state(self) -> None:
         if self.state.failure:

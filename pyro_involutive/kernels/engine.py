@@ -10,6 +10,7 @@ from torch import Tensor
 from ..moves.accept import Evaluate, Noise, Proposal, Rule, accept
 from ..native import Program, Unsupported, copy_tree, leaves, tree_map
 from ..target.potential import Potential
+from ..target.probes import probes
 from ..target.state import State
 
 CompileMode = bool | Literal["auto"]
@@ -70,10 +71,7 @@ class Engine:
         if self._restart is None:
             self._restart = self._state_at
             if self._transition is not None:
-                try:
-                    self._restart = Program(self._state_at, values)
-                except Unsupported:
-                    pass  # Some inverse transform is not traceable; the transition still is.
+                self._restart = compiled_if_possible(self._state_at, values)
         tree_map(Tensor.copy_, self.state, self._restart(values))
 
     def verify(self) -> None:
@@ -81,16 +79,12 @@ class Engine:
         if not isinstance(self._evaluate, Program):
             return
         state, tuning, noise = self.arguments
-        generator = torch.Generator().manual_seed(0)
-        nudge = torch.randn(state.position.shape, generator=generator, dtype=torch.float64)
+        nudge = probes(state.position)[0]
         if not _agree(self._evaluate, self.potential, state.position + 1e-3 * nudge, state.values):
             self._fall_back("The model", "compiled and eager code give different densities")
             self._use_eager(self.potential)
         elif (compiled := self._transition) is not None:
-            probe = Noise(
-                torch.randn(noise.normal.shape, generator=generator, dtype=torch.float64),
-                torch.zeros_like(noise.uniform),
-            )
+            probe = Noise(probes(noise.normal)[0], torch.zeros_like(noise.uniform))
             tuning = tuning.brief() if hasattr(tuning, "brief") else tuning
 
             def outcome(transition: Callable[..., Any], normal: Tensor) -> State:
@@ -150,6 +144,16 @@ class Engine:
         self.warn(
             f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this."
         )
+
+
+def compiled_if_possible(fn: Callable[..., Any], *args: Any) -> Any:
+    """For work outside the transition, whose falling back is not worth a warning."""
+    try:
+        program = Program(fn, *args)
+        program.load()
+    except Unsupported:
+        return fn
+    return program
 
 
 def _agree(

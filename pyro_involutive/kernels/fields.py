@@ -29,10 +29,12 @@ class Frozen:
                 raise
             self._as_batch = True  # Layers such as BatchNorm1d insist on a batch axis.
             first = self(*example)
-        if first.shape != shape:
+        if first.dim() != len(shape) or any(
+            n not in (m, -1) for m, n in zip(first.shape, shape, strict=True)
+        ):
             raise ValueError(
                 f"{name} must return shape {tuple(shape)} for a flat vector of {example[0].numel()} "
-                f"unconstrained values, but it returned shape {tuple(first.shape)}."
+                f"values, but it returned shape {tuple(first.shape)}."
             )
         if not first.isfinite().all():
             raise ValueError(f"{name} is not finite at the starting point.")

@@ -1,27 +1,25 @@
 """Leapfrog along a surrogate field, and its special cases HMC, MALA and the random walk."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..moves.leapfrog import Field, Leapfrog, identity
+from ..moves.leapfrog import Leapfrog, identity
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.potential import Potential
 from ..tuning.leapfrog import LeapfrogTuner
-from ..tuning.pace import Settings
-from .base import Kernel
-from .chain import Sampler
+from .chain import Chain, Conditions, Markov, Sampler
 from .fields import Frozen
+from .stepped import Model, Stepped, split_step
 
-Model = Callable[..., Any]
+VectorMap = Callable[[Tensor], Tensor]
 
 
-class HMC(Kernel):
+class HMC(Stepped):
     """Hamiltonian Monte Carlo that tunes its step size, mass matrix and trajectory length.
 
     Args:
@@ -38,45 +36,12 @@ class HMC(Kernel):
 
     _uses_gradient = True
 
-    def __init__(
-        self,
-        model: Model | None = None,
-        potential_fn: Callable[[Values], Tensor] | None = None,
-        step_size: float | None = None,
-        trajectory_length: float | None = None,
-        num_steps: int | None = None,
-        adapt_step_size: bool = True,
-        adapt_mass_matrix: bool = True,
-        full_mass: bool | None = None,
-        *,
-        target_accept_prob: float = 0.9,
-        min_stepsize: float = 1e-10,
-        max_stepsize: float = 1e10,
-        **options: Any,
-    ) -> None:
-        super().__init__(model, potential_fn, **options)
-        if num_steps is not None and num_steps < 1:
-            raise ValueError(f"num_steps must be at least 1, not {num_steps}.")
-        if not adapt_step_size and step_size is None:
-            step_size = 1.0
-        if trajectory_length is None and num_steps is not None:
-            trajectory_length = (step_size or 1.0) * num_steps
-        self._settings = Settings(
-            target_accept_prob,
-            step_size,
-            trajectory_length,
-            adapt_step_size=adapt_step_size,
-            adapt_mass_matrix=adapt_mass_matrix,
-            full_mass=full_mass,
-            min_stepsize=min_stepsize,
-            max_stepsize=max_stepsize,
-        )
-
-    def _sampler(self, density: Density, start: Values, warmup_steps: int) -> Sampler:
+    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         charts = density.unconstrained(self._continuous_sites(density))
         potential = Potential(density, charts, start, self._uses_gradient)
         move = self._move(lambda: potential.position_of(density.layout.pack(start)))
-        return Sampler(potential, move, partial(LeapfrogTuner, self._settings, warmup_steps))
+        tuner = partial(LeapfrogTuner, self._settings, conditions.warmup_steps)
+        return Chain(Sampler(potential, move, tuner), start, conditions)
 
     def _move(self, position: Callable[[], Tensor]) -> Leapfrog:
         return Leapfrog()
@@ -98,20 +63,15 @@ class SurrogateHMC(HMC):
     def __init__(
         self,
         model: Model | None = None,
-        surrogate: Field | None = None,
+        surrogate: VectorMap | None = None,
         *,
-        velocity: Field | None = None,
+        velocity: VectorMap | None = None,
         step_size: float | tuple[float, float] | None = None,
         **options: Any,
     ) -> None:
         if not callable(surrogate):
             raise TypeError("SurrogateHMC needs a callable surrogate that approximates ∇U.")
-        self._kick_ratio = 0.5
-        if isinstance(step_size, tuple | list):
-            kick, step_size = step_size
-            if not (kick > 0 and step_size > 0):
-                raise ValueError(f"Both step sizes must be positive, not {kick} and {step_size}.")
-            self._kick_ratio = kick / step_size
+        step_size, self._kick_ratio = split_step(step_size)
         super().__init__(model, step_size=step_size, **options)
         self.surrogate, self._velocity = surrogate, velocity
 
@@ -119,10 +79,10 @@ class SurrogateHMC(HMC):
         start = position()
         field = Frozen("The surrogate", self.surrogate, start.shape, start)
         velocity = identity if self._velocity is None else _odd(self._velocity, start)
-        return Leapfrog(field, velocity, self._kick_ratio)
+        return Leapfrog(lambda state: field(state.position), velocity, self._kick_ratio or 0.5)
 
 
-def _odd(velocity: Field, like: Tensor) -> Field:
+def _odd(velocity: VectorMap, like: Tensor) -> VectorMap:
     """Refuse a velocity that is plainly not odd, and make the rest odd everywhere."""
     probe = torch.arange(1, len(like) + 1).to(like).sin() * 2
     frozen = Frozen("velocity", velocity, like.shape, probe)
@@ -135,13 +95,12 @@ class MALA(HMC):
     """The Metropolis-adjusted Langevin algorithm: one leapfrog step. It takes `HMC`'s arguments,
     apart from those for the trajectory."""
 
+    _single_step = True
+
     def __init__(
         self, model: Model | None = None, *, target_accept_prob: float = 0.574, **options: Any
     ) -> None:
-        if {"num_steps", "trajectory_length"} & options.keys():
-            raise TypeError(f"{type(self).__name__} takes one step. Use HMC for a trajectory.")
         super().__init__(model, target_accept_prob=target_accept_prob, **options)
-        self._settings = replace(self._settings, single_step=True)
 
 
 class RandomWalk(MALA):
@@ -155,4 +114,4 @@ class RandomWalk(MALA):
         super().__init__(model, target_accept_prob=target_accept_prob, **options)
 
     def _move(self, position: Callable[[], Tensor]) -> Leapfrog:
-        return Leapfrog(field=torch.zeros_like)
+        return Leapfrog(field=lambda state: torch.zeros_like(state.position))

@@ -1,5 +1,6 @@
 """Kernels built from the user's own auxiliary program and involution."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
@@ -12,7 +13,7 @@ from ..target.density import Density
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from .base import Kernel
-from .chain import Sampler
+from .chain import Chain, Conditions, Markov, Sampler
 
 DERIVATIVE_CHECK_PERIOD = 10
 
@@ -50,15 +51,19 @@ class InvolutiveMH(Kernel):
         self.auxiliary, self.involution, self.log_jacobian = auxiliary, involution, log_jacobian
         self._check = check
 
-    def _sampler(self, density: Density, start: Values, warmup_steps: int) -> Sampler:
+    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         move = Involutive(density, Auxiliary(self.auxiliary), self.involution, self.log_jacobian)
+        clock = itertools.count()
 
-        def inspect(values: Values, time: int) -> None:
-            if self._check is True or time < max(warmup_steps, 1):
+        def inspect(values: Values, warming_up: bool) -> None:
+            time = next(clock)
+            if self._check is True or warming_up or time == 0:
                 self._inspect(density, values, thorough=time % DERIVATIVE_CHECK_PERIOD == 0)
 
         potential = Potential(density, {}, start, gradient=False)
-        return Sampler(potential, move, inspect=inspect if self._check else None)
+        return Chain(
+            Sampler(potential, move, inspect=inspect if self._check else None), start, conditions
+        )
 
     def _inspect(self, density: Density, q: Values, thorough: bool) -> None:
         """Test the involution on a draw of its own. Outside the support it may do as it likes."""
@@ -71,7 +76,7 @@ class InvolutiveMH(Kernel):
             fault = round_trip_fault(self.involution, q, v, image)
         except KeyError as error:
             fault = f"applied twice, it misses site {quoted(error.args[:1])}"
-        fault = fault or trespass_fault(q, image, self.sites or q)
+        fault = fault or trespass_fault(q, image, [*map(density.moved, self.sites or q)])
         if not fault and thorough and self.log_jacobian is None:
             fault = derivative_fault(self.involution, q, v, supports)
         if fault and self._is_possible(density, image):
@@ -79,7 +84,7 @@ class InvolutiveMH(Kernel):
 
     def _is_possible(self, density: Density, image: Image) -> bool:
         try:
-            log_density = density.evaluate(image.q)[0]
+            log_density = density.log_density(density.run(image.q))
             return bool(
                 (
                     log_density + Auxiliary(self.auxiliary).score(image.q, image.v).log_density

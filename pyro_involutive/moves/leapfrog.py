@@ -11,13 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..native import when, while_loop
-from ..target.state import Failure, State
+from ..native import while_loop
+from ..target.state import State
 from .accept import Evaluate, Noise, Proposal
 from .scales import Scale
+from .steering import Field, advance, judge, steer
 from .pace import Pace, blame
-
-Field = Callable[[Tensor], Tensor]
 
 
 class Tuning(NamedTuple):
@@ -43,7 +42,7 @@ class Leapfrog:
     """A move. `field` stands in for ∇U = -f₂; without one the gradient is exact."""
 
     field: Field | None = None
-    velocity: Field = identity  # f₁
+    velocity: Callable[[Tensor], Tensor] = identity  # f₁
     kick_ratio: float = 0.5  # δ₁ / δ₂
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
@@ -52,7 +51,7 @@ class Leapfrog:
 
     def prepare(self, state: State) -> State:
         """A freshly evaluated state with what this move caches."""
-        return state if self.field is None else _steered(state, self.field)
+        return steer(state, self.field)
 
     def involution(
         self,
@@ -67,7 +66,7 @@ class Leapfrog:
         start = PhasePoint(state, momentum, -scale.pull(state.gradient))
         initial_force = start.force.square().sum()
 
-        def advance(
+        def proceed(
             carried: tuple[PhasePoint, Tensor, Tensor],
         ) -> tuple[PhasePoint, Tensor, Tensor]:
             point, taken, swing = carried
@@ -78,10 +77,10 @@ class Leapfrog:
         zero = torch.zeros_like(step)
         end, taken, swing = while_loop(
             lambda carried: (carried[1] < count) & (carried[0].state.failure == 0),
-            advance,
+            proceed,
             (start, zero, zero),
         )
-        proposed = end.state if self.field is None else _judged(evaluate, end.state)
+        proposed = judge(evaluate, end.state, self.field)
         kinetic_gain = (end.momentum.square().sum() - momentum.square().sum()) / 2
         log_ratio = state.potential - proposed.potential - kinetic_gain
         proposal = blame(Proposal(proposed, log_ratio, {"steps": taken}), step**2 / 8 * swing)
@@ -92,25 +91,6 @@ class Leapfrog:
     ) -> PhasePoint:
         momentum = point.momentum + self.kick_ratio * step * point.force
         position = point.state.position + step * scale.push(self.velocity(momentum))
-        if self.field is None:
-            state = evaluate(position, point.state.values)
-        else:
-            state = _steered(point.state._replace(position=position), self.field)
+        state = advance(evaluate, point.state, position, self.field)
         force = -scale.pull(state.gradient)
         return PhasePoint(state, momentum + self.kick_ratio * step * force, force)
-
-
-def _steered(state: State, field: Field) -> State:
-    gradient = field(state.position)
-    finite = gradient.sum().isfinite()
-    failure = torch.where(finite, state.failure, Failure.NOT_FINITE)
-    return state._replace(gradient=torch.where(finite, gradient, 0), failure=failure)
-
-
-def _judged(evaluate: Evaluate, state: State) -> State:
-    """The one exact evaluation of a surrogate trajectory."""
-    return when(
-        state.failure == 0,
-        lambda: evaluate(state.position, state.values)._replace(gradient=state.gradient),
-        state,
-    )

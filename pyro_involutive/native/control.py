@@ -4,7 +4,6 @@ The functions passed in must be pure, and what they return must keep its shapes.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,7 +84,7 @@ def _alike(before: Tensor, after: Tensor) -> Tensor:
     return after
 
 
-def opaque(fn: Callable[..., Tree], *args: Tensor) -> Tree:
+def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function") -> Tree:
     """`fn(*args)`, which stays a Python call in compiled code and so may leave torch.
 
     It gets detached tensors, and must not close over any that depend on the traced arguments.
@@ -95,8 +94,9 @@ def opaque(fn: Callable[..., Tree], *args: Tensor) -> Tree:
         return fn(*(arg.detach() for arg in args))
     with tracer.paused():
         result = fn(*(arg.detach().clone() for arg in args))
-    name: Any = getattr(fn, "__name__", fn)
-    views = Callback(str(name), fn, args, leaves(result)).record(tracer.read(args), effect=False)
+    if not any(map(tracer.memory.is_traced, args)):
+        return result
+    views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), effect=False)
     return tracer.stand_ins(result, [view.stored() for view in views])
 
 

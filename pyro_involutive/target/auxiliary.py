@@ -47,7 +47,7 @@ class Auxiliary(NamedTuple):
                     f'The involution gives the auxiliary site "{name}" shape '
                     f"{tuple(v[name].shape)}, but it is drawn with {tuple(site['fn'].shape())}."
                 )
-            require_support(site, v[name])
+            require_support(name, site["fn"], v[name])
             site["value"] = v[name]
 
         scored = self._run(q, supply)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,9 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
 from ..native import Abort
-from .density import Density, Site
+from .black_box import WrongBlackBox
+from .density import Density, Site, white, white_site
+from .gaussians import gaussian_of, is_always_whitened
 from .layout import Values, quoted
 from .potential import Potential
 from .program import Message, Program, latent_sites, log_prob, scored_sites
@@ -48,6 +49,7 @@ class Request:
 
     held_discrete: Callable[[str], bool]  # whether a discrete site is in the state or summed out
     differentiated: Callable[[str], bool]  # whether the gradient at a continuous site is needed
+    gaussian_reference: Callable[[str], bool]  # whether a Gaussian site will be whitened
     init_strategy: InitStrategy | None = None
     initial_params: Values | None = None  # unconstrained, as for Pyro's kernels
     transforms: Mapping[str, Any] | None = None
@@ -61,7 +63,7 @@ def bind(program: Program, request: Request) -> tuple[Density, Values]:
         try:
             density, start = _search(variant, dtype, request)
         except (RuntimeError, TypeError, ValueError) as error:
-            if isinstance(error, NoStartingPoint):
+            if isinstance(error, NoStartingPoint | WrongBlackBox):
                 raise
             first_error = first_error or error
             continue
@@ -118,7 +120,7 @@ def _blaming_enumeration(density: Density) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, IndexError, TypeError) as error:
-        if not density.summed or isinstance(error, torch._C._LinAlgError):
+        if not density.summed or isinstance(error, torch._C._LinAlgError | WrongBlackBox):
             raise
         raise ValueError(
             f"The discrete site {quoted(sorted(density.summed))} cannot be summed out, because the "
@@ -128,7 +130,16 @@ def _blaming_enumeration(density: Density) -> Iterator[None]:
 
 
 def _first_run(program: Program, dtype: torch.dtype, request: Request) -> tuple[Density, Values]:
-    initialised = InitMessenger(partial(_initial_value, request))(program.fn)
+    whites: Values = {}
+
+    def initial_value(site: Message) -> Tensor:
+        gaussian = is_always_whitened(site["fn"]) and gaussian_of(site["fn"])
+        if not gaussian:
+            return _initial_value(request, site)
+        whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
+        return gaussian.mean + gaussian.colour(whites[site["name"]])
+
+    initialised = InitMessenger(initial_value)(program.fn)
     with torch.no_grad():
         trace = replace(program, fn=initialised).run(lambda site: None)
     latents = latent_sites(trace)
@@ -143,7 +154,9 @@ def _first_run(program: Program, dtype: torch.dtype, request: Request) -> tuple[
     }
     frames = [frame for site in scored_sites(trace) for frame in site["cond_indep_stack"]]
     nesting = request.max_plate_nesting or max((-f.dim for f in frames if f.vectorized), default=0)
-    density = Density(program, sites, summed, nesting, request.transforms, dtype)
+    for name, noise in whites.items():
+        sites[white(name)], values[white(name)] = white_site(sites[name], noise.shape), noise
+    density = Density(program, sites, summed, nesting, request.transforms, dtype, frozenset(whites))
     return density, {name: value.to(torch.float64) for name, value in values.items()}
 
 
@@ -163,6 +176,8 @@ def _initial_value(request: Request, site: Message) -> Tensor:
     if request.initial_params and name in request.initial_params:
         value = request.initial_params[name].detach()
         value = value if is_discrete(fn) else chart.bijection(fn)(value)
+    elif request.init_strategy is None and request.gaussian_reference(name) and gaussian_of(fn):
+        value = fn.sample()  # Uniform noise is no draw of a smooth field.
     else:
         value = _by_strategy(request.init_strategy, site, chart)
     try:
@@ -192,7 +207,8 @@ def _by_strategy(strategy: InitStrategy | None, site: Message, chart: Unconstrai
             f'Site "{site["name"]}" lives on {fn.support}, which has no unconstrained '
             "coordinates. Reparametrise it with pyro.poutine.reparam."
         ) from None
-    like, shape = _like(fn), bijection.inverse_shape(fn.shape())
+    like = _like(fn)
+    shape = bijection.inv(like.expand(fn.shape())).shape  # `inverse_shape` would import SymPy
     return bijection(4 * torch.rand(shape, dtype=like.dtype, device=like.device) - 2)
 
 
@@ -208,9 +224,7 @@ def _like(fn: Any) -> Tensor:
 
 def _fault(density: Density, values: Values, request: Request) -> str | None:
     """What is wrong with starting at `values`, if anything."""
-    names = [
-        n for n, site in density.sites.items() if not site.is_discrete and request.differentiated(n)
-    ]
+    names = [name for name in density.continuous if request.differentiated(name)]
     potential = Potential(density, density.unconstrained(names), values, gradient=bool(names))
     flat = density.layout.pack(values)
     position = potential.position_of(flat)
@@ -228,6 +242,6 @@ def _fault(density: Density, values: Values, request: Request) -> str | None:
 
 
 def _infinite_sites(density: Density, values: Values) -> list[str]:
-    trace = density.run(values, {}, {})[0]
+    trace = density.run(values).trace
     with density.program.numerics():
         return [site["name"] for site in scored_sites(trace) if not log_prob(site).isfinite()]

@@ -1,16 +1,18 @@
 """The joint density of a model's latent sites."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
+from pyro.distributions import ImproperUniform, Normal, constraints
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch import Tensor
 
+from .gaussians import gaussian_of
 from .layout import Layout, Values, quoted
 from .program import Message, Program, check_observation, log_prob, require_support, scored_sites
 from .supports import Chart, Unconstrained, is_discrete, support_of
@@ -43,6 +45,28 @@ class StructureError(ValueError):
         )
 
 
+def white(name: str) -> str:
+    """The name under which the state holds the white noise behind a Gaussian site."""
+    return f"{name} (white)"
+
+
+def white_site(like: Site, shape: Sequence[int]) -> Site:
+    zeros = torch.zeros(tuple(shape), dtype=like.dtype, device=like.device)
+    return like._replace(fn=Normal(zeros, 1.0, validate_args=False), shape=zeros.shape)
+
+
+class Run(NamedTuple):
+    """One run of the model."""
+
+    trace: poutine.Trace
+    values: Values
+    log_weight: Any  # of the charts
+
+
+class _AllPlaced(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Density:
     program: Program
@@ -51,6 +75,7 @@ class Density:
     plate_nesting: int = 0
     transforms: Mapping[str, Any] | None = None  # the user's unconstraining transforms
     dtype: torch.dtype = torch.float64  # of the continuous values that the model gets
+    whitened: frozenset[str] = frozenset()  # Gaussian sites that follow from their white noise
 
     @cached_property
     def layout(self) -> Layout:
@@ -59,64 +84,125 @@ class Density:
     @cached_property
     def supports(self) -> dict[str, Any]:
         """Of the continuous sites. Their bounds may change from run to run; their kind does not."""
-        return {name: site.support for name, site in self.sites.items() if not site.is_discrete}
+        return {name: self.sites[name].support for name in map(self.moved, self.continuous)}
+
+    @property
+    def names(self) -> list[str]:
+        """The sites under the model's own names."""
+        return sorted(self.sites.keys() - set(map(white, self.whitened)))
+
+    @property
+    def continuous(self) -> list[str]:
+        return [name for name in self.names if not self.sites[name].is_discrete]
+
+    def moved(self, name: str) -> str:
+        """What a kernel moves in order to move this site."""
+        return white(name) if name in self.whitened else name
 
     def values(self, flat: Tensor) -> Values:
         return {name: self.typed(name, x) for name, x in self.layout.unpack(flat).items()}
 
     def unconstrained(self, names: Collection[str]) -> dict[str, Chart]:
-        return {name: Unconstrained((self.transforms or {}).get(name)) for name in names}
+        transforms = self.transforms or {}
+        return {name: Unconstrained(transforms.get(name)) for name in map(self.moved, names)}
 
     def typed(self, name: str, value: Tensor) -> Tensor:
         dtype = self.sites[name].dtype
         return value.to(self.dtype if dtype.is_floating_point else dtype)
 
-    def evaluate(
-        self, given: Values, coordinates: Values | None = None, charts: Mapping[str, Chart] = {}
-    ) -> tuple[Tensor, Values]:
-        """The log density and all values. Sites with a chart are placed at their coordinates."""
-        trace, values, log_weight = self.run(given, coordinates or {}, charts)
+    def whitening(self, names: Collection[str]) -> "Density":
+        """The same posterior with these Gaussian sites non-centred."""
+        new = {
+            white(n): white_site(self.sites[n], self.sites[n].shape)
+            for n in names
+            if n not in self.whitened
+        }
+        return replace(self, sites=self.sites | new, whitened=self.whitened | set(names))
+
+    def log_density(self, run: Run) -> Tensor:
         with self.program.numerics():
-            return self._log_joint(trace) + log_weight, values
+            if not self.summed:
+                terms = [log_prob(site) for site in scored_sites(run.trace)]
+                return torch.stack(terms).sum() + run.log_weight
+            for site in scored_sites(run.trace):
+                if site["is_observed"]:
+                    check_observation(site)
+            evaluator = TraceEinsumEvaluator(run.trace, True, self.plate_nesting)
+            return evaluator.log_prob(run.trace).double() + run.log_weight
 
     def locate(self, values: Values, charts: Mapping[str, Chart]) -> Values:
         """The coordinates of `values` in the charts."""
-        if not charts:
-            return {}
-        nodes = self.run(values, {}, {})[0].nodes
+        priors = self.priors(values, [name for name in charts if name in self.names])
         with self.program.numerics():
             return {
-                name: chart.locate(nodes[name]["fn"], values[name])
+                name: chart.locate(priors.get(name, self.sites[name].fn), values[name])
                 for name, chart in charts.items()
             }
 
+    def priors(self, values: Values, names: Collection[str]) -> dict[str, Any]:
+        """The distributions that these sites have, given `values`."""
+        found: dict[str, Any] = {}
+        if names:
+            self.run(values, until=names, seen=found)
+        return found
+
     def run(
-        self, given: Values, coordinates: Values, charts: Mapping[str, Chart]
-    ) -> tuple[poutine.Trace, Values, Any]:
+        self,
+        given: Values,
+        coordinates: Values | None = None,
+        charts: Mapping[str, Chart] | None = None,
+        until: Collection[str] = (),
+        seen: dict[str, Any] | None = None,
+    ) -> Run:
+        """Sites with a chart are placed at their coordinates, and the others are given. The run
+        stops early once it has passed all the sites of `until`, which spares the likelihood."""
         values: Values = {}
-        log_weights = []
+        log_weights, waiting = [], set(until)
+
+        def place(name: str, fn: Any) -> bool:
+            if charts and coordinates and name in charts:
+                values[name], log_weight, counts_prior = charts[name].place(fn, coordinates[name])
+                log_weights.append(log_weight)
+                return counts_prior
+            values[name] = given[name]
+            require_support(name, fn, given[name])
+            return True
 
         def supply(site: Message) -> None:
-            name = site["name"]
+            name, fn = site["name"], site["fn"]
             if name in self.summed:
                 return
-            if name not in self.sites:
-                raise StructureError(f'Site "{name}" exists on one branch only')
-            if site["fn"].shape() != self.sites[name].shape:
-                raise StructureError(f'Site "{name}" changes its shape')
-            if name in charts:
-                value, log_weight, counts_prior = charts[name].place(site["fn"], coordinates[name])
-                log_weights.append(log_weight)
-                site["fn"] = site["fn"] if counts_prior else site["fn"].mask(False)
+            self._require_known(name, fn)
+            if name not in self.whitened:
+                place(name, fn)
             else:
-                value = given[name]
-                require_support(site, value)
-            values[name], site["value"] = value, self.typed(name, value)
+                if place(white(name), self.sites[white(name)].fn):
+                    log_weights.append(-values[white(name)].square().sum() / 2)
+                gaussian = gaussian_of(fn)
+                assert gaussian is not None
+                values[name] = gaussian.mean + gaussian.colour(values[white(name)])
+                site["fn"] = ImproperUniform(constraints.real, fn.batch_shape, fn.event_shape)
+            site["value"] = self.typed(name, values[name])
+            if seen is not None:
+                seen[name] = fn
+            waiting.discard(name)
+            if until and not waiting:
+                raise _AllPlaced
 
-        trace = self._enumerating.run(supply)
+        try:
+            trace = self._enumerating.run(supply)
+        except _AllPlaced:
+            return Run(poutine.Trace(), values, 0.0)
         if missing := sorted(self.sites.keys() - values.keys()):
             raise StructureError(f"Site {quoted(missing)} exists on one branch only")
-        return trace, values, sum(log_weights)
+        return Run(trace, values, sum(log_weights))
+
+    def _require_known(self, name: str, fn: Any) -> None:
+        if name not in self.sites:
+            raise StructureError(f'Site "{name}" exists on one branch only')
+        shape, known = fn.batch_shape + fn.event_shape, self.sites[name].shape
+        if shape[len(shape) - len(known) if self.summed else 0 :] != known:
+            raise StructureError(f'Site "{name}" changes its shape')
 
     @cached_property
     def _enumerating(self) -> Program:
@@ -128,11 +214,3 @@ class Density:
 
         model = poutine.infer_config(config_enumerate(self.program.fn), configure)
         return replace(self.program, fn=poutine.enum(model, -1 - self.plate_nesting))
-
-    def _log_joint(self, trace: poutine.Trace) -> Tensor:
-        if not self.summed:
-            return torch.stack([log_prob(site) for site in scored_sites(trace)]).sum()
-        for site in scored_sites(trace):
-            if site["is_observed"]:
-                check_observation(site)
-        return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace).double()

@@ -1,13 +1,13 @@
 """The exact potential on the flat vector of the sites that a kernel moves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
 
 from ..native import attempt
-from .density import Density
+from .density import Density, Run
 from .layout import Layout, Values
 from .state import Failure, State
 from .supports import Chart
@@ -23,7 +23,7 @@ class Potential:
         self.layout = Layout({name: x.shape for name, x in density.locate(start, charts).items()})
 
     def __call__(self, position: Tensor, values: Tensor) -> State:
-        blank = (values.new_full((), math.inf), torch.zeros_like(position), values)
+        blank = (values.new_full((), math.inf), self.no_derivatives(position), values)
         failure, (potential, gradient, values) = attempt(
             lambda: self.evaluate(position, values), blank
         )
@@ -40,14 +40,21 @@ class Potential:
         """The potential, its gradient and the values. Unlike a call, this may raise `Abort`."""
         with torch.set_grad_enabled(self.has_gradient):
             position = position.detach().requires_grad_(self.has_gradient)
-            potential, placed = self.differentiable(position, values)
-            gradient = gradient_of(potential, position)
-        return potential.detach(), gradient, self.density.layout.pack(placed).detach()
+            run = self.run(position, values)
+            potential = -self.density.log_density(run)
+            gradient = self.derivatives(run, potential, position)
+        return potential.detach(), gradient, self.density.layout.pack(run.values).detach()
 
-    def differentiable(self, position: Tensor, values: Tensor) -> tuple[Tensor, Values]:
+    def run(self, position: Tensor, values: Tensor, until: Collection[str] = ()) -> Run:
         given, coordinates = self.density.layout.unpack(values), self.layout.unpack(position)
-        log_density, placed = self.density.evaluate(given, coordinates, self.charts)
-        return -log_density, placed
+        return self.density.run(given, coordinates, self.charts, until)
+
+    def derivatives(self, run: Run, potential: Tensor, position: Tensor) -> Tensor:
+        """What the state keeps as its gradient. Subclasses add rows of curvature."""
+        return gradient_of(potential, position)
+
+    def no_derivatives(self, position: Tensor) -> Tensor:
+        return torch.zeros_like(position)
 
 
 def gradient_of(scalar: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:

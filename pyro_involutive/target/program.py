@@ -103,9 +103,9 @@ def latent_sites(trace: poutine.Trace) -> dict[str, Message]:
     return {site["name"]: site for site in scored_sites(trace) if not site["is_observed"]}
 
 
-def require_support(site: Message, value: Tensor) -> None:
-    inside = site["fn"].support.check(value)
-    require(inside, Failure.OUTSIDE_SUPPORT, f'site "{site["name"]}" is outside its support')
+def require_support(name: str, fn: Any, value: Tensor) -> None:
+    message = f'site "{name}" is outside its support'
+    require(fn.support.check(value), Failure.OUTSIDE_SUPPORT, message)
 
 
 def check_observation(site: Message) -> None:

@@ -16,6 +16,7 @@ class Failure(IntEnum):
     OUTSIDE_SUPPORT = 2
     NOT_FINITE = 3
     DIVERGENCE = 4
+    SOLVER = 5
 
 
 class State(NamedTuple):

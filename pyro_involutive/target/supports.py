@@ -105,6 +105,16 @@ class _StickBreaking(StickBreakingTransform):
         return (pad(logsigmoid(x), (0, 1)) + pad(logsigmoid(-x).cumsum(-1), (1, 0))).exp()
 
 
+class Reference:
+    """White noise in its own coordinates, with its prior as the measure and not in the density."""
+
+    def place(self, fn: Distribution, coordinates: Tensor) -> Placement:
+        return Placement(coordinates, 0.0, counts_prior=False)
+
+    def locate(self, fn: Distribution, value: Tensor) -> Tensor:
+        return value
+
+
 def lower_triangle(matrix: Tensor, offset: int = 0) -> Tensor:
     size = matrix.size(-1)
     return matrix[(..., *torch.tril_indices(size, size, offset, device=matrix.device))]
@@ -127,9 +137,6 @@ class _FromTriangle(Transform):
         super().__init__()
         self.squared = squared
 
-    def inverse_shape(self, shape: Any) -> Any:
-        return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
-
     def _raw(self, x: Tensor) -> Tensor:
         return from_lower_triangle(x, int((2 * x.size(-1)) ** 0.5))
 
@@ -139,7 +146,7 @@ class _FromTriangle(Transform):
         return factor @ factor.mT if self.squared else factor
 
     def _inverse(self, y: Tensor) -> Tensor:
-        factor = torch.linalg.cholesky(y) if self.squared else y
+        factor = torch.linalg.cholesky_ex(y)[0] if self.squared else y
         return lower_triangle(factor.tril(-1) + factor.diagonal(0, -2, -1).log().diag_embed())
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-WANTED_CORRELATION = 0.15
-MAX_DETOUR = 2.5
+WANTED_CORRELATION = 0.25
+MAX_DETOUR = 2.0
 
 
 class TurningTime:

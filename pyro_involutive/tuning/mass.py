@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..moves.scales import Dense, Diagonal, LowRank, Scale
+from ..target.probes import probes
 
 MAX_DENSE = 100
 MAX_RANK = 16
@@ -104,7 +105,5 @@ def _assemble(
 
 def step_factor(old: Scale, new: Scale) -> float:
     """By how much a step may grow under `new`, supposing that `new` is right."""
-    sd = marginal_sd(old)
-    generator = torch.Generator(sd.device).manual_seed(0)
-    probes = torch.randn(16, len(sd), generator=generator, dtype=sd.dtype, device=sd.device)
-    return float(new.whiten(old.push(probes)).norm() / probes.norm())
+    noise = probes(marginal_sd(old), 16)
+    return float(new.whiten(old.push(noise)).norm() / noise.norm())

@@ -97,4 +97,4 @@ class PaceTuner:
 
     def summary(self) -> dict[str, float]:
         step, shortest, longest = self.numbers
-        return {"step_size": min(step, longest), "trajectory_length": (shortest + longest) / 2}
+        return {"step size": min(step, longest), "trajectory length": (shortest + longest) / 2}

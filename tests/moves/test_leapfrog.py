@@ -19,14 +19,14 @@ def evaluate(q, values):
     return State(q, potential(q), torch.func.grad(potential)(q), values, torch.zeros(()))
 
 
-def swirl(q):
-    return q + q.roll(1).sin()
+def swirl(state):
+    return state.position + state.position.roll(1).sin()
 
 
 MOVES = {
     "HMC": (Leapfrog(), 4),
     "MALA": (Leapfrog(), 1),
-    "RandomWalk": (Leapfrog(torch.zeros_like), 1),
+    "RandomWalk": (Leapfrog(lambda state: 0 * state.position), 1),
     "SurrogateHMC": (Leapfrog(swirl, lambda v: v.tanh() + v.roll(1) ** 3 / 9, 0.3), 4),
 }
 SCALES = {

@@ -1,0 +1,1 @@
+"""Scripts that run without any data file: `./dev example NAME`."""

@@ -1,0 +1,51 @@
+"""Counts over one stage of a run, warm-up or sampling."""
+
+from collections import Counter
+from typing import Any
+
+from ..target.state import Failure
+from ..tuning.tuner import Report
+
+MIN_DRAWS_TO_BE_STUCK = 10
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.draws = 0
+        self.accepted = self.steps = 0.0
+        self.failures: Counter[float] = Counter()
+        self.divergences: list[int] = []
+
+    @property
+    def acceptance_rate(self) -> float:
+        return self.accepted / max(self.draws, 1)
+
+    def add(self, report: Report) -> None:
+        if failure := report["failure"]:
+            self.failures[failure] += 1
+            if failure == Failure.DIVERGENCE:
+                self.divergences.append(self.draws)
+        self.draws += 1
+        self.accepted += report["accepted"]
+        self.steps += report.get("steps", 0)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "draws": self.draws,
+            "divergences": list(self.divergences),
+            "acceptance rate": self.acceptance_rate,
+            "failures": {cause.name.lower(): self.failures[cause] for cause in Failure if cause},
+            "steps": int(self.steps),
+        }
+
+
+def standstill(diagnostics: dict[str, Any], subject: str = "The chain") -> str | None:
+    """A warning if the chain, or one of its blocks, accepted nothing."""
+    if diagnostics["draws"] >= MIN_DRAWS_TO_BE_STUCK and not diagnostics["acceptance rate"]:
+        failures = {cause: count for cause, count in diagnostics["failures"].items() if count}
+        return (
+            f"{subject} never moved in {diagnostics['draws']} draws, so they say nothing about "
+            f"the posterior. Failures: {failures or 'none'}."
+        )
+    blocks = enumerate(diagnostics.get("blocks", ()))
+    return next(filter(None, (standstill(block, f"Block {i}") for i, block in blocks)), None)

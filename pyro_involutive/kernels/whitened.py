@@ -1,0 +1,62 @@
+"""A chain on the white noise behind Gaussian sites, which shows the model's own values."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..target.density import Density, white
+from ..target.gaussians import gaussian_of
+from ..target.layout import Layout, Values
+from ..tuning.tuner import Report
+from .chain import Markov
+from .engine import compiled_if_possible
+
+
+def with_white_noise(density: Density, names: Collection[str], values: Values) -> Values:
+    """`values` together with the noise that gives these sites their values."""
+    hidden = [name for name in names if name not in density.whitened]
+    priors, noise = density.priors(values, hidden), {}
+    with density.program.numerics():
+        for name in hidden:
+            gaussian = gaussian_of(priors[name])
+            assert gaussian is not None and gaussian.whiten is not None
+            noise[white(name)] = gaussian.whiten(values[name] - gaussian.mean)
+    return values | noise
+
+
+class Whitened:
+    def __init__(self, inner: Markov, density: Density, names: Collection[str]) -> None:
+        self.inner, self._outer = inner, density.layout
+        self._layout = density.whitening(names).layout
+        self._whiten = partial(_whiten_flat, density, names, self._layout)
+        self._is_compiled = inner.diagnostics()["path"] == "eager"  # then there is no use trying
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        values = self.inner.values(dtype)
+        return {name: values[name] for name in self._outer.shapes}
+
+    def move_to(self, values: Values) -> None:
+        flat = self._outer.pack(values).detach()
+        if not self._is_compiled:
+            self._whiten, self._is_compiled = compiled_if_possible(self._whiten, flat), True
+        self.inner.move_to(self._layout.unpack(self._whiten(flat)))
+
+    def step(self) -> Report:
+        return self.inner.step()
+
+    def end_warmup(self) -> None:
+        self.inner.end_warmup()
+
+    def step_size(self) -> float | None:
+        return self.inner.step_size()
+
+    def diagnostics(self) -> dict[str, Any]:
+        return self.inner.diagnostics()
+
+
+def _whiten_flat(density: Density, names: Collection[str], layout: Layout, flat: Tensor) -> Tensor:
+    with torch.no_grad():
+        return layout.pack(with_white_noise(density, names, density.layout.unpack(flat)))

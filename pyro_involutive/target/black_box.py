@@ -1,0 +1,179 @@
+"""NumPy functions inside a model."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..native import Abort, opaque
+from .probes import probes
+from .state import Failure
+
+REMEMBERED = 4
+DIFFERENCE_STEPS = (1e-5, 1e-3, 1e-7)
+VJP_TOLERANCE = 1e-2
+
+
+class SolverFailure(Exception):
+    """Raise this in a black box that has no solution here. The proposal is then rejected."""
+
+
+class Ledger:
+    """One chain's account of its black boxes: counts, and the last few results."""
+
+    def __init__(self) -> None:
+        self.calls: Counter[str] = Counter()
+        self.checked: set[Any] = set()
+        self._recent: OrderedDict[Any, Any] = OrderedDict()
+
+    def __enter__(self) -> "Ledger":
+        self._token = _ledger.set(self)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        _ledger.reset(self._token)
+
+    def call(self, kind: str, fn: Callable[..., Any], arrays: Sequence[np.ndarray]) -> Any:
+        key = (id(fn), *(x.tobytes() for x in arrays))
+        if key not in self._recent:
+            self.calls[kind] += 1
+            self._recent[key] = fn, _copied(fn(*(x.copy() for x in arrays)))
+            if len(self._recent) > 2 * REMEMBERED:
+                self._recent.popitem(last=False)
+        self._recent.move_to_end(key)
+        return self._recent[key][1]
+
+
+def _copied(result: Any) -> Any:
+    return tuple(map(np.array, result)) if isinstance(result, tuple) else np.array(result)
+
+
+_ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+
+# While this is set, a model's calls of black boxes go to it: `interceptor(box, *inputs)`.
+interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
+
+
+class BlackBox:
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        vjp: Callable[..., Any] | None,
+        failures: tuple[type[Exception], ...],
+    ) -> None:
+        self.fn, self.vjp, self.failures = fn, vjp, (SolverFailure, *failures)
+        self.name = getattr(fn, "__name__", type(fn).__name__)
+
+    def __call__(self, *inputs: Any) -> Tensor:
+        return (interceptor.get() or BlackBox.solve)(self, *map(torch.as_tensor, inputs))
+
+    def solve(self, *inputs: Tensor) -> Tensor:
+        return _Solve.apply(self, *inputs)
+
+    def _call(self, kind: str, fn: Callable[..., Any], tensors: Sequence[Tensor]) -> Any:
+        arrays = [(x.double() if x.is_floating_point() else x).cpu().numpy() for x in tensors]
+        if not all(np.isfinite(x).all() for x in arrays):
+            raise Abort(
+                Failure.NOT_FINITE, f"an argument of the black box {self.name} is not finite"
+            )
+        try:
+            return (_ledger.get() or Ledger()).call(kind, fn, arrays)
+        except self.failures as error:
+            raise Abort(Failure.SOLVER, f"the black box {self.name} failed: {error!r}") from error
+
+    def _forward(self, *inputs: Tensor) -> Tensor:
+        result = self._call("solver calls", self.fn, inputs)
+        if isinstance(result, tuple) or result.dtype.kind not in "fiub":
+            raise TypeError(f"The black box {self.name} must return one array of real numbers.")
+        dtype = inputs[0].dtype if inputs[0].is_floating_point() else torch.float64
+        return torch.tensor(result, dtype=dtype, device=inputs[0].device)
+
+    def _backward(self, *tensors: Tensor) -> list[Tensor]:
+        assert self.vjp is not None
+        inputs, result = tensors[:-1], self._call("adjoint calls", self.vjp, tensors)
+        parts = result if isinstance(result, tuple) else (result,)
+        if [part.shape for part in parts] != [x.shape for x in inputs]:
+            raise ValueError(
+                f"The vjp of {self.name} must return the shapes of the inputs, "
+                f"{[tuple(x.shape) for x in inputs]}, not {[part.shape for part in parts]}."
+            )
+        return [torch.tensor(part).to(tensors[-1]) for part in parts]
+
+    def _check_vjp(self, wanted: Sequence[bool], *inputs: Tensor) -> None:
+        """Compare one random directional derivative with central differences."""
+        cotangent = probes(self._forward(*inputs))[0]
+        directions = [
+            probes(x, 2)[1] * (x.abs() + 1e-3) * on for x, on in zip(inputs, wanted, strict=True)
+        ]
+        gradients = self._backward(*inputs, cotangent)
+        claimed = sum(float((g * d).sum()) for g, d in zip(gradients, directions, strict=True))
+
+        def along(step: float) -> float:
+            moved = (
+                x + step * d if d.any() else x for x, d in zip(inputs, directions, strict=True)
+            )
+            return float((cotangent * self._forward(*moved)).sum())
+
+        for step in DIFFERENCE_STEPS:
+            measured = (along(step) - along(-step)) / (2 * step)
+            if abs(measured - claimed) <= VJP_TOLERANCE * abs(measured) + 1e-12:
+                return
+        raise WrongBlackBox(
+            f"The vjp of {self.name} gives a directional derivative of {claimed:.6g}, but finite "
+            f"differences give {measured:.6g}. vjp(x, cotangent) must return cotangent @ Jacobian."
+        )
+
+
+class WrongBlackBox(ValueError):
+    """A black box cannot give the gradient that a kernel needs."""
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, box: BlackBox, *inputs: Tensor) -> Tensor:
+        ctx.box = box
+        ctx.save_for_backward(*inputs)
+        return opaque(box._forward, *inputs, name=box.name)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        box, wanted, ledger = ctx.box, ctx.needs_input_grad[1:], _ledger.get()
+        if box.vjp is None:
+            raise WrongBlackBox(
+                f"This kernel needs a gradient, but the black box {box.name} has no vjp. Pass "
+                "black_box(fn, vjp=...), or use PCN, RandomWalk or SurrogateHMC, which need none."
+            )
+        identity = getattr(box.vjp, "__code__", box.name)  # A model may make its box in every run.
+        if ledger is not None and identity not in ledger.checked:
+            opaque(partial(box._check_vjp, wanted), *ctx.saved_tensors)
+            ledger.checked.add(identity)
+        gradients = opaque(box._backward, *ctx.saved_tensors, cotangent, name=f"vjp of {box.name}")
+        return None, *(
+            gradient if on else None for gradient, on in zip(gradients, wanted, strict=True)
+        )
+
+
+def black_box(
+    fn: Callable[..., Any],
+    vjp: Callable[..., Any] | None = None,
+    *,
+    failures: type[Exception] | tuple[type[Exception], ...] = (),
+) -> Callable[..., Tensor]:
+    """Make a NumPy function usable inside a model, whose rest is still compiled.
+
+    Args:
+        fn: A deterministic function from one or more float64 arrays to one array of fixed shape.
+        vjp: `vjp(*inputs, cotangent)` returns `cotangent @ Jacobian`, or a tuple with one such
+            array per input. It is checked once against finite differences.
+        failures: Exceptions that, like `SolverFailure`, mean that the proposal is to be rejected.
+    """
+    if not callable(fn) or not (vjp is None or callable(vjp)):
+        raise TypeError("black_box needs a callable fn, and a callable or None for vjp.")
+    return BlackBox(fn, vjp, failures if isinstance(failures, tuple) else (failures,))
