@@ -14,6 +14,7 @@ from torch import Tensor
 from ..native import while_loop
 from ..target.state import State
 from .accept import Evaluate, Noise, Proposal
+from .retry import with_retry
 from .scales import Scale
 from .steering import Field, advance, judge, steer
 from .pace import Pace, blame
@@ -47,7 +48,17 @@ class Leapfrog:
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         step, count = tuning.pace.draw(noise.uniform[1:])
-        return self.involution(evaluate, state, noise.normal, tuning.scale, step, count)[0]
+
+        def refined(
+            state: State, momentum: Tensor, divisor: Tensor | int
+        ) -> tuple[Proposal, Tensor]:
+            return self.involution(
+                evaluate, state, momentum, tuning.scale, step / divisor, count * divisor
+            )
+
+        if self.field is not None:  # A retry would cost more exact evaluations than the one.
+            return refined(state, noise.normal, 1)[0]
+        return with_retry(refined, state, noise.normal, tuning.pace.retry)[0]
 
     def prepare(self, state: State) -> State:
         """A freshly evaluated state with what this move caches."""

@@ -20,6 +20,7 @@ class Pace(NamedTuple):
     shortest: Tensor
     longest: Tensor
     jitter: Tensor  # Now and then the step shrinks by up to this share, to get out of stiff places.
+    retry: Tensor  # whether a trajectory that blows up gets a second try
 
     def draw(self, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """A step and a count. They do not depend on the state, so the chain stays exact."""
@@ -31,7 +32,7 @@ class Pace(NamedTuple):
     def brief(self) -> "Pace":
         """One short step, along which rounding errors cannot grow."""
         step = torch.minimum(self.step_size, self.longest) / 4
-        return Pace(step, step, step, self.jitter)
+        return self._replace(step_size=step, shortest=step, longest=step)
 
 
 def blame(proposal: Proposal, predicted_error: Tensor) -> Proposal:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-WANTED_CORRELATION = 0.25
+WANTED_CORRELATION = 0.2
 MAX_DETOUR = 2.0
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..moves.pace import DIVERGENT_ERROR, Pace
+from ..moves.pace import Pace
+from ..moves.retry import BLOWN_UP
 from .schedule import Schedule
 from .step_size import Controller, probability
 from .tuner import Report
@@ -15,6 +16,7 @@ MAX_STEPS = 1024
 SHORTEST = 0.25  # of the longest jittered trajectory
 STEP_JITTER = 0.7
 REACH_ACCEPTANCE = 0.65
+BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class PaceTuner:
         self.step = Controller(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.reach = Controller(1.0, REACH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
-        self._numbers = like.new_zeros(4)
+        self._numbers = like.new_zeros(5)
         self.pace = Pace(*self._numbers)
         self.publish()
 
@@ -69,7 +71,7 @@ class PaceTuner:
         if settings.adapt_step_size:
             self.step.update(probability(-step_error), settled)
         if not settings.single_step:
-            if step_error < DIVERGENT_ERROR:
+            if step_error < BLOWN_UP:
                 self.reach.update(probability(report["log_ratio"] + step_error), settled)
             if settings.adapt_step_size:
                 self.step.scale(min(1.0, self.turning_time / self.step.value))
@@ -92,8 +94,9 @@ class PaceTuner:
             longest = min(longest, most * step)
             shortest = SHORTEST * longest
         self.numbers = step, shortest, longest
-        jitter = STEP_JITTER if settings.adapt_step_size and not settings.single_step else 0.0
-        self._numbers.copy_(torch.tensor((*self.numbers, jitter), dtype=torch.float64))
+        free = settings.adapt_step_size and not settings.single_step
+        jitter, retry = STEP_JITTER * free, free and (self.is_warm or self.time > BURN_IN)
+        self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
 
     def summary(self) -> dict[str, float]:
         step, shortest, longest = self.numbers
