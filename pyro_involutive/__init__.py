@@ -1,26 +1,48 @@
 """Exact, self-tuning MCMC kernels for Pyro, compiled to machine code."""
 
-from .kernels.composite import Gibbs
+from .checking.check import check_kernel
+from .kernels.composite import Gibbs, Mixture
+from .kernels.discrete import BirthDeath, DiscreteMH
 from .kernels.function_space import PCN, GeometricInfHMC, InfHMC, InfMALA
-from .kernels.hamiltonian import HMC, MALA, RandomWalk, SurrogateHMC
+from .kernels.hamiltonian import HMC, MALA, RandomWalk
 from .kernels.involutive import InvolutiveMH, MetropolisHastings
+from .kernels.padding import ragged, summarize
+from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
+from .kernels.riemannian import RMHMC
+from .kernels.surrogate import SurrogateHMC, train_surrogate
+from .moves.momenta import Relativistic
+from .surrogates.surrogate import load_surrogate
 from .target.black_box import SolverFailure, black_box
+from .target.ordered import OrderedUniform
 from .target.priors import OperatorNormal, StationaryField
 
 __all__ = [
     "HMC",
     "MALA",
     "PCN",
+    "RMHMC",
+    "BirthDeath",
+    "DiscreteMH",
+    "ExtendedPhaseSpaceMH",
     "GeometricInfHMC",
     "Gibbs",
     "InfHMC",
     "InfMALA",
     "InvolutiveMH",
     "MetropolisHastings",
+    "Mixture",
     "OperatorNormal",
+    "OrderedUniform",
     "RandomWalk",
+    "Relativistic",
     "SolverFailure",
+    "SplitHMC",
     "StationaryField",
     "SurrogateHMC",
     "black_box",
+    "check_kernel",
+    "load_surrogate",
+    "ragged",
+    "summarize",
+    "train_surrogate",
 ]

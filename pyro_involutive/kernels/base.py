@@ -3,7 +3,10 @@
 import warnings
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import partial, reduce
 from typing import Any
 
@@ -13,14 +16,21 @@ from torch import Tensor
 from torch.distributions.transforms import identity_transform
 
 from ..moves.accept import RULES
-from ..target.binding import InitStrategy, Request, bind, model_of_potential
+from ..native import Abort
+from ..target.binding import InitStrategy, Request, bind, draw_prior, model_of_potential
 from ..target.black_box import Ledger
 from ..target.density import Density
 from ..target.layout import Values, quoted
+from ..target.potential import Potential
 from ..target.program import Program
-from .chain import Conditions, Markov
+from ..target.structures import is_traceable
+from .chain import Conditions, InvalidStart, Markov
 from .engine import CompileMode
+from .padding import Padded, Shapes, envelope
 from .tally import Tally, standstill
+
+PRIOR_DRAWS = 200
+SCOUTING_STEPS = 100
 
 
 class Kernel(MCMCKernel):
@@ -30,7 +40,8 @@ class Kernel(MCMCKernel):
         model: A Pyro model.
         potential_fn: Instead of a model, minus the log density as a function of a dict of
             unconstrained tensors. `MCMC` then needs `initial_params`.
-        sites: The latent sites to update. The others keep their values.
+        sites: The latent sites to update, by name or by a pattern such as "mu_*". The others keep
+            their values.
         init_strategy: One of Pyro's `init_to_*`. By default, uniform on (-2, 2) in unconstrained
             coordinates.
         compile: "auto" compiles what it can and warns of the rest, True raises instead of
@@ -39,6 +50,8 @@ class Kernel(MCMCKernel):
         transforms: Per site, a bijection from constrained to unconstrained space. With a model it
             replaces the automatic one. With `potential_fn` it only maps the draws back.
         max_plate_nesting: As in Pyro. By default it is read from the model.
+        max_shapes: Where sites come, go or grow, the room that the draws leave for each. By
+            default, twice what the prior and a short run show.
         jit_compile, jit_options, ignore_jit_warnings: Pyro's arguments, accepted and unused.
     """
 
@@ -56,6 +69,7 @@ class Kernel(MCMCKernel):
         acceptance: str = "metropolis",
         transforms: Mapping[str, Any] | None = None,
         max_plate_nesting: int | None = None,
+        max_shapes: Mapping[str, Sequence[int]] | None = None,
         jit_compile: bool = False,
         jit_options: Any = None,
         ignore_jit_warnings: bool = False,
@@ -81,6 +95,7 @@ class Kernel(MCMCKernel):
         self._given_params: Values | None = None
         self._saved: list[str] | None = None
         self._diagnostics: dict[str, Any] = {}
+        self._max_shapes, self._is_open = max_shapes, False
         self._names: list[str] = []
         self._warned: set[str] = set()
         self._forget_chain()
@@ -88,22 +103,36 @@ class Kernel(MCMCKernel):
     @abstractmethod
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov: ...
 
+    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
+        raise ValueError(
+            f"{type(self).__name__} needs the same sites in every run of the model. Between jumps, "
+            "HMC, MALA and RandomWalk can move the continuous sites."
+        )
+
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._forget_chain()
         self._ledger, self._tally, self._warmup_left = Ledger(), Tally(), warmup_steps
         with self._ledger:
             density, start = bind(self._program(args, kwargs), self._request())
-            _require_sites("save_params", self._saved, density)
-            self._check_sites(density)
+            # A model that can be traced has one structure. One that cannot may have many.
+            may_jump = self._moves_discrete_sites and not (density.summed or density.whitened)
+            self._is_open = may_jump and not is_traceable(density, start)
+            density = replace(density, is_open=self._is_open)
+            shapes = self._scout(density, warmup_steps) if self._is_open else None
+            self._names = sorted(shapes or density.names)
+            _require_sites("save_params", self._saved, self._names)
+            self._check_sites(self._names)
             self._check_coverage(density)
-            self._chain = self._start_chain(density, start, self._conditions(warmup_steps))
-        self._names, self._warmup_calls = density.names, Counter[str]()
-        self._dtype = reduce(torch.promote_types, (site.dtype for site in density.sites.values()))
+            chain = self._start(density, start, self._conditions(warmup_steps))
+        self._chain, self._warmup_calls = Padded(chain, shapes) if shapes else chain, Counter[str]()
+        dtypes = [site.dtype for site in density.sites.values()]
+        self._dtype = reduce(torch.promote_types, dtypes, torch.float32 if shapes else dtypes[0])
         if self.model is not None:
-            self.transforms = dict.fromkeys(density.sites, identity_transform)
+            self.transforms = dict.fromkeys(shapes or density.sites, identity_transform)
         if not warmup_steps:
-            self._reset_counts()
-        self._start = self._publish()
+            with self._ledger:
+                self._end_warmup()
+        self._initial = self._publish()
 
     def sample(self, params: Values) -> Values:
         chain = self._running()
@@ -113,8 +142,7 @@ class Kernel(MCMCKernel):
             self._tally.add(chain.step())
             self._warmup_left -= 1
             if self._warmup_left == 0:
-                chain.end_warmup()
-                self._reset_counts()
+                self._end_warmup()
         return self._publish()
 
     def logging(self) -> dict[str, str]:
@@ -140,7 +168,7 @@ class Kernel(MCMCKernel):
     @property
     def initial_params(self) -> Values | None:
         """Where the chain starts. Like Pyro's kernels, it takes unconstrained values."""
-        return self._given_params if self._chain is None else self._start
+        return self._given_params if self._chain is None else self._initial
 
     @initial_params.setter
     def initial_params(self, params: Values) -> None:
@@ -156,7 +184,7 @@ class Kernel(MCMCKernel):
         self._saved = sorted(set(names))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chain": None, "_ledger": None, "_current": {}, "_start": {}}
+        return vars(self) | {"_chain": None, "_ledger": None, "_current": {}, "_initial": {}}
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         if self.model is not None:
@@ -177,8 +205,10 @@ class Kernel(MCMCKernel):
             max_plate_nesting=self._max_plate_nesting,
         )
 
-    def _updates(self, name: str) -> bool:
-        return self.sites is None or name in self.sites
+    def _updates(self, name: str, is_discrete: bool = False) -> bool:
+        if is_discrete and not self._moves_discrete_sites:
+            return False
+        return self.sites is None or any(_matches(name, pattern) for pattern in self.sites)
 
     def _holds(self, name: str) -> bool:
         return self._moves_discrete_sites
@@ -192,8 +222,52 @@ class Kernel(MCMCKernel):
     def _continuous_sites(self, density: Density) -> list[str]:
         return [name for name in density.continuous if self._updates(name)]
 
-    def _check_sites(self, density: Density) -> None:
-        _require_sites("sites", self.sites, density)
+    def _potential(self, density: Density, start: Values) -> Potential:
+        """The potential on the unconstrained coordinates of this kernel's sites."""
+        names = self._continuous_sites(density)
+        if not names:
+            raise ValueError(f"{type(self).__name__} moves continuous sites, and was given none.")
+        return Potential(density, density.unconstrained(names), start, self._uses_gradient)
+
+    def _check_sites(self, names: Collection[str]) -> None:
+        unmatched = [p for p in self.sites or () if not any(_matches(name, p) for name in names)]
+        _require_sites("sites", unmatched, names)
+
+    def _start(self, density: Density, start: Values, conditions: Conditions) -> Markov:
+        begin = self._start_open_chain if density.is_open else self._start_chain
+        return begin(density, start, conditions)
+
+    def _scout(self, density: Density, warmup_steps: int) -> Shapes:
+        """The room that the draws need, from the prior and a short run. Both use a fixed seed, as
+        all chains must arrive at the same shapes."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            draws = []
+            for _ in range(PRIOR_DRAWS):
+                with suppress(Abort, torch._C._LinAlgError):
+                    draws.append(draw_prior(density.program))
+            start = bind(density.program, replace(self._request(), initial_params=None))[1]
+            steps = min(warmup_steps, SCOUTING_STEPS)
+            chain = self._start(density, start, self._conditions(steps)._replace(compile=False))
+            for _ in range(steps):
+                chain.step()
+                draws.append(chain.values())
+        return envelope([start, *draws], self._max_shapes or {})
+
+    def _advance_unpadded(self, values: Values, steps: int) -> Values | None:
+        """For `check_kernel`: a few steps from `values`, or None if that is no valid start."""
+        chain = self._running()
+        chain = chain.inner if isinstance(chain, Padded) else chain
+        with self._ledger:
+            try:
+                chain.move_to(
+                    {n: x for n, x in values.items() if self._is_open or n in self._current}
+                )
+                for _ in range(steps):
+                    chain.step()
+            except (Abort, InvalidStart):
+                return None
+        return chain.values()
 
     def _check_coverage(self, density: Density) -> None:
         """A lone kernel may leave sites at their starting values."""
@@ -201,7 +275,8 @@ class Kernel(MCMCKernel):
     def _conditions(self, warmup_steps: int) -> Conditions:
         return Conditions(warmup_steps, RULES[self._acceptance], self._compile, self._warn)
 
-    def _reset_counts(self) -> None:
+    def _end_warmup(self) -> None:
+        self._running().end_warmup()
         self._tally, self._warmup_calls, self._ledger.calls = Tally(), self._ledger.calls, Counter()
 
     def _warn(self, message: str) -> None:
@@ -228,12 +303,16 @@ class Kernel(MCMCKernel):
     def _forget_chain(self) -> None:
         self._chain: Markov | None = None
         self._current: Values = {}
-        self._start: Values = {}
+        self._initial: Values = {}
 
 
-def _require_sites(argument: str, names: Collection[str] | None, density: Density) -> None:
-    if unknown := sorted(set(names or ()) - density.sites.keys()):
+def _matches(name: str, pattern: str) -> bool:
+    return name == pattern or ("*" in pattern and fnmatchcase(name, pattern))
+
+
+def _require_sites(argument: str, wanted: Collection[str] | None, names: Collection[str]) -> None:
+    if unknown := sorted(set(wanted or ()) - set(names)):
         raise ValueError(
             f"{argument} names {quoted(unknown)}, but this kernel's latent sites are "
-            f"{quoted(density.names)}."
+            f"{quoted(list(names))}."
         )

@@ -9,14 +9,23 @@ from ..target.layout import Values
 from ..target.state import Failure
 from ..tuning.tuner import Report
 from .chain import Markov
-from .tally import Tally
+from .tally import COSTS, Tally
+
+
+def merged(reports: Sequence[Report]) -> Report:
+    failures = [report["failure"] for report in reports]
+    return {
+        "accepted": sum(report["accepted"] for report in reports) / len(reports),
+        "failure": Failure.DIVERGENCE if Failure.DIVERGENCE in failures else max(failures),
+        **{cost: sum(report.get(cost, 0) for report in reports) for cost in COSTS},
+    }
 
 
 class Blocks:
     """Takes each block in turn. A block recomputes what it caches if another one has moved."""
 
-    def __init__(self, blocks: Sequence[Markov]) -> None:
-        self.blocks, self._values = blocks, blocks[0].values()
+    def __init__(self, blocks: Sequence[Markov | None], start: Values) -> None:
+        self.blocks, self._values = list(blocks), start
         self._stale = [False] * len(blocks)
         self._tallies = [Tally() for _ in blocks]
 
@@ -28,16 +37,11 @@ class Blocks:
         self._stale = [True] * len(self.blocks)
 
     def step(self) -> Report:
-        reports = [self.step_block(index) for index in range(len(self.blocks))]
-        failures = [report["failure"] for report in reports]
-        return {
-            "accepted": sum(report["accepted"] for report in reports) / len(reports),
-            "failure": Failure.DIVERGENCE if Failure.DIVERGENCE in failures else max(failures),
-            "steps": sum(report.get("steps", 0) for report in reports),
-        }
+        return merged([self.step_block(index) for index in range(len(self.blocks))])
 
     def step_block(self, index: int) -> Report:
         block = self.blocks[index]
+        assert block is not None
         if self._stale[index]:
             block.move_to(self._values)
         report = block.step()
@@ -49,20 +53,21 @@ class Blocks:
 
     def end_warmup(self) -> None:
         self._tallies = [Tally() for _ in self.blocks]
-        for block in self.blocks:
+        for block in filter(None, self.blocks):
             block.end_warmup()
 
     def step_size(self) -> float | None:
-        return next(filter(None, (block.step_size() for block in self.blocks)), None)
+        return next(filter(None, (block.step_size() for block in self.blocks if block)), None)
 
     def diagnostics(self) -> dict[str, Any]:
         pairs = zip(self._tallies, self.blocks, strict=True)
-        blocks = [tally.summary() | block.diagnostics() for tally, block in pairs]
+        blocks = [tally.summary() | block.diagnostics() for tally, block in pairs if block]
         paths = {block["path"] for block in blocks}
         return {
             "blocks": blocks,
             "failures": {
-                c: sum(block["failures"][c] for block in blocks) for c in blocks[0]["failures"]
+                c: sum(block["failures"][c] for block in blocks)
+                for c in Tally().summary()["failures"]
             },
             "path": paths.pop() if len(paths) == 1 else "mixed",
             "fallback reason": next(

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
+from torch import Tensor
 
-from ..moves.accept import Noise, Rule
-from ..native import copy_tree
+from ..moves.accept import Move, Noise, Rule
+from ..native import copy_tree, tree_map
 from ..target.layout import Values
 from ..target.potential import Potential
 from ..target.state import Failure, State
 from ..tuning.tuner import Report, Tuner, Untuned
-from .engine import CompileMode, Engine, Move
+from .engine import CompileMode, Engine
+
+
+class InvalidStart(ValueError):
+    """The density cannot be evaluated at the values that a chain was given."""
 
 
 class Markov(Protocol):
@@ -33,6 +38,31 @@ class Markov(Protocol):
     def diagnostics(self) -> dict[str, Any]: ...
 
 
+class Wrapper:
+    """A chain that leaves to an inner one whatever it does not override."""
+
+    def __init__(self, inner: Markov) -> None:
+        self.inner = inner
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        return self.inner.values(dtype)
+
+    def move_to(self, values: Values) -> None:
+        self.inner.move_to(values)
+
+    def step(self) -> Report:
+        return self.inner.step()
+
+    def end_warmup(self) -> None:
+        self.inner.end_warmup()
+
+    def step_size(self) -> float | None:
+        return self.inner.step_size()
+
+    def diagnostics(self) -> dict[str, Any]:
+        return self.inner.diagnostics()
+
+
 class Conditions(NamedTuple):
     """How a chain is to be run."""
 
@@ -50,6 +80,9 @@ class Sampler:
     move: Move
     tuner: Callable[[State], Tuner] = lambda state: Untuned()
     inspect: Callable[[Values, bool], None] | None = None  # sees the values, and if it is warm-up
+    refresh: Callable[[Tensor], Any] = Tensor.normal_  # draws the momentum, in place
+    normals: int | None = None  # by default as many as the position has
+    uniforms: int = 3
 
 
 class Chain:
@@ -61,7 +94,8 @@ class Chain:
         self.state = copy_tree(sampler.move.prepare(state))
         self._require_valid_state()
         self.tuner = sampler.tuner(self.state)
-        self.noise = Noise(values.new_zeros(potential.layout.size), values.new_zeros(3))
+        normals = potential.layout.size if sampler.normals is None else sampler.normals
+        self.noise = Noise(values.new_empty(normals).normal_(), values.new_zeros(sampler.uniforms))
         arguments = (self.state, self.tuner.tuning, self.noise)
         self.engine = Engine(
             potential, sampler.move, conditions.rule, arguments, conditions.compile, conditions.warn
@@ -74,12 +108,19 @@ class Chain:
         self.engine.restart(self.density.layout.pack(values).detach())
         self._require_valid_state()
 
+    def jump(self, position: Tensor) -> None:
+        state = self.engine.evaluate(position, self.state.values.clone())
+        tree_map(Tensor.copy_, self.state, self.sampler.move.prepare(state))
+        self._require_valid_state()
+
     def step(self) -> Report:
         if self.sampler.inspect:
             self.sampler.inspect(self.density.values(self.state.values), self._tuning_steps > 0)
-        self.noise.normal.normal_()
+        self.sampler.refresh(self.noise.normal)
         self.noise.uniform.uniform_()
         report = self.engine.advance()
+        evaluations = report.setdefault("exact values", report.get("steps", 1))
+        report["exact gradients"] = evaluations * self.sampler.potential.has_gradient
         if self._tuning_steps:
             self._tuning_steps -= 1
             self.tuner.update(self.state, report)
@@ -106,4 +147,4 @@ class Chain:
     def _require_valid_state(self) -> None:
         if self.state.failure:
             cause = Failure(int(self.state.failure)).name.lower().replace("_", " ")
-            raise ValueError(f"The chain cannot start from these values: {cause}.")
+            raise InvalidStart(f"The chain cannot start from these values: {cause}.")

@@ -2,25 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..moves.accept import Evaluate, Noise, Proposal, Rule, accept
+from ..moves.accept import Evaluate, Move, Noise, Rule, accept
 from ..native import Program, Unsupported, copy_tree, leaves, tree_map
 from ..target.potential import Potential
 from ..target.probes import probes
 from ..target.state import State
 
 CompileMode = bool | Literal["auto"]
-
-
-class Move(Protocol):
-    def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal: ...
-
-    def prepare(self, state: State) -> State:
-        """A freshly evaluated state with whatever the move caches."""
 
 
 class Engine:
@@ -35,31 +28,27 @@ class Engine:
         mode: CompileMode,
         warn: Callable[[str], None],
     ) -> None:
-        self.potential, self.move, self.rule, self.mode, self.warn = (
-            potential,
-            move,
-            rule,
-            mode,
-            warn,
-        )
+        self.potential, self.move, self.rule = potential, move, rule
+        self.mode, self.warn = mode, warn
         self.arguments, self.state = arguments, arguments[0]
         self.statistics: list[str] = []
+        self._keeps_momentum = False
         self.reason: str | None = "compile=False"
         self._report = self.state.potential
         self._use_eager(potential)
         if mode:
-            self._compile()
+            self.compile(mode)
 
     @property
     def path(self) -> str:
-        """ "mixed" is an eager transition around a compiled model."""
+        """Which code runs: "mixed" is an eager transition around a compiled model."""
         if self._transition is not None:
             return "native"
-        return "mixed" if isinstance(self._evaluate, Program) else "eager"
+        return "mixed" if isinstance(self.evaluate, Program) else "eager"
 
     @property
     def callbacks(self) -> list[str]:
-        program = self._transition or self._evaluate
+        program = self._transition or self.evaluate
         return program.callbacks if isinstance(program, Program) else []
 
     def advance(self) -> dict[str, float]:
@@ -76,11 +65,11 @@ class Engine:
 
     def verify(self) -> None:
         """Compare compiled and eager code near the current state, and fall back if they differ."""
-        if not isinstance(self._evaluate, Program):
+        if not isinstance(self.evaluate, Program):
             return
         state, tuning, noise = self.arguments
         nudge = probes(state.position)[0]
-        if not _agree(self._evaluate, self.potential, state.position + 1e-3 * nudge, state.values):
+        if not _agree(self.evaluate, self.potential, state.position + 1e-3 * nudge, state.values):
             self._fall_back("The model", "compiled and eager code give different densities")
             self._use_eager(self.potential)
         elif (compiled := self._transition) is not None:
@@ -96,33 +85,41 @@ class Engine:
                 self._fall_back(
                     "The transition", "compiled and eager code give different proposals"
                 )
-                self._use_eager(self._evaluate)
+                self._use_eager(self.evaluate)
 
-    def _run(self, state: State, tuning: Any, noise: Noise) -> tuple[State, Tensor]:
+    def _run(
+        self, state: State, tuning: Any, noise: Noise
+    ) -> tuple[State, Tensor, tuple[Tensor, ...]]:
         with torch.no_grad():
-            proposal = self.move(self._evaluate, state, tuning, noise)
+            proposal = self.move(self.evaluate, state, tuning, noise)
             state, report = accept(state, proposal, noise.uniform[0], self.rule)
-        self.statistics = list(report)
-        return state, torch.stack([value.to(torch.float64) for value in report.values()])
+        self.statistics, self._keeps_momentum = list(report), bool(proposal.momenta)
+        kept = (torch.where(report["accepted"], *proposal.momenta),) if proposal.momenta else ()
+        return state, torch.stack([value.to(torch.float64) for value in report.values()]), kept
 
     def _state_at(self, values: Tensor) -> State:
         with torch.no_grad():
-            return self.move.prepare(self._evaluate(self.potential.position_of(values), values))
+            return self.move.prepare(self.evaluate(self.potential.position_of(values), values))
 
     def _advance_eagerly(self) -> None:
-        state, self._report = self._run(*self.arguments)
-        tree_map(Tensor.copy_, self.state, copy_tree(state))
+        state, self._report, kept = self._run(*self.arguments)
+        tree_map(Tensor.copy_, (self.state, self._kept()), copy_tree((state, kept)))
+
+    def _kept(self) -> tuple[Tensor, ...]:
+        """A momentum that outlives the transition is left in the noise, to be refreshed there."""
+        return (self.arguments[2].normal,) if self._keeps_momentum else ()
 
     def _use_eager(self, evaluate: Evaluate) -> None:
-        self._evaluate = evaluate
+        self.evaluate = evaluate
         self._transition: Program | None = None
         self._restart: Callable[[Tensor], State] | None = None
         self._advance: Callable[[], None] = self._advance_eagerly
 
-    def _compile(self) -> None:
+    def compile(self, mode: CompileMode) -> None:
         """The two programs compile side by side."""
+        self.mode, self._restart = mode, None
         try:
-            self._evaluate = model = Program(self.potential, self.state.position, self.state.values)
+            self.evaluate = model = Program(self.potential, self.state.position, self.state.values)
             try:
                 self._transition = Program(self._run, *self.arguments)
             except Unsupported as error:
@@ -130,7 +127,9 @@ class Engine:
             model.load()
             if self._transition is not None:
                 self._report = self.state.potential.new_zeros(len(self.statistics))
-                self._advance = self._transition.bind(self.arguments, (self.state, self._report))
+                self._advance = self._transition.bind(
+                    self.arguments, (self.state, self._report, self._kept())
+                )
                 self.reason = None
         except Unsupported as error:
             self._fall_back("The model", str(error))

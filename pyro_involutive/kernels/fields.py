@@ -9,13 +9,15 @@ from torch import Tensor, nn
 
 from ..target.precision import Promotion
 
+Shape = tuple[int, ...]
+
 
 class Frozen:
     """A user's function of tensors. A module is copied and put in evaluation mode, which turns
     off dropout and batch statistics and leaves the user's own module as it was."""
 
     def __init__(
-        self, name: str, fn: Callable[..., Any], shape: tuple[int, ...], *example: Tensor
+        self, name: str, fn: Callable[..., Any], shape: Shape | list[Shape], *example: Tensor
     ) -> None:
         if isinstance(fn, nn.Module):
             fn = copy.deepcopy(fn).to(example[0].device, torch.float64).eval().requires_grad_(False)
@@ -29,12 +31,11 @@ class Frozen:
                 raise
             self._as_batch = True  # Layers such as BatchNorm1d insist on a batch axis.
             first = self(*example)
-        if first.dim() != len(shape) or any(
-            n not in (m, -1) for m, n in zip(first.shape, shape, strict=True)
-        ):
+        allowed = [tuple(option) for option in (shape if isinstance(shape, list) else [shape])]
+        if not any(_fits(first.shape, option) for option in allowed):
             raise ValueError(
-                f"{name} must return shape {tuple(shape)} for a flat vector of {example[0].numel()} "
-                f"values, but it returned shape {tuple(first.shape)}."
+                f"{name} must return shape {' or '.join(map(str, allowed))} for a flat vector of "
+                f"{example[0].numel()} values, but it returned shape {tuple(first.shape)}."
             )
         if not first.isfinite().all():
             raise ValueError(f"{name} is not finite at the starting point.")
@@ -54,3 +55,10 @@ class Frozen:
                 result = self.fn(*(arg.clone() for arg in args))
         result = torch.as_tensor(result, dtype=torch.float64, device=args[0].device)
         return result if any(arg.requires_grad for arg in args) else result.detach()
+
+
+def _fits(shape: Shape, pattern: Shape) -> bool:
+    """-1 in the pattern stands for any length."""
+    return len(shape) == len(pattern) and all(
+        n in (m, -1) for m, n in zip(shape, pattern, strict=True)
+    )

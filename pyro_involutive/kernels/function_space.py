@@ -16,15 +16,18 @@ from ..target.field import GaussianField, gaussian_sites
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..target.supports import Reference
-from ..tuning.reference import MAX_RANK, ReferenceTuner
+from ..tuning.reference import MAX_RANK, ReferenceTuner, informed_directions
 from .blocks import Blocks
 from .chain import Chain, Conditions, Markov, Sampler
+from .family import Family
 from .fields import Frozen
 from .hamiltonian import HMC, RandomWalk
+from .steered import Steering
 from .stepped import Model, Stepped, split_step
 from .whitened import Whitened, with_white_noise
 
 MAX_ANGLE = math.pi / 2
+FAINT = 1e-3  # A network ignores the directions along which DΦ varies less than this.
 
 
 class FunctionSpace(Stepped):
@@ -72,17 +75,26 @@ class FunctionSpace(Stepped):
         chain = self._field_chain(field, inner_start, conditions)
         if others:
             rest = (HMC if self._uses_gradient else RandomWalk)(self.model, sites=others)
-            chain = Blocks([chain, rest._start_chain(whitened, inner_start, conditions)])
+            chain = Blocks(
+                [chain, rest._start_chain(whitened, inner_start, conditions)], inner_start
+            )
         return Whitened(chain, density, gaussian)
 
     def _field_chain(self, field: GaussianField, start: Values, conditions: Conditions) -> Markov:
         potential, move, directions = self._parts(field, start)
-        tuner = partial(
-            ReferenceTuner, self._settings, conditions.warmup_steps, self._rank, directions
-        )
-        return Chain(
-            Sampler(potential, replace(move, kick_ratio=self._kick_ratio), tuner), start, conditions
-        )
+        sampler = self._sampler(potential, move, conditions.warmup_steps, self._rank, directions)
+        return Chain(sampler, start, conditions)
+
+    def _sampler(
+        self,
+        potential: Potential,
+        move: KickRotate,
+        warmup_steps: int,
+        rank: int,
+        directions: Tensor | None = None,
+    ) -> Sampler:
+        tuner = partial(ReferenceTuner, self._settings, warmup_steps, rank, directions)
+        return Sampler(potential, replace(move, kick_ratio=self._kick_ratio), tuner)
 
     def _parts(
         self, field: GaussianField, start: Values
@@ -142,7 +154,9 @@ class InfHMC(FunctionSpace):
     Args:
         surrogate: A callable or `nn.Module` from the flat values of the Gaussian sites, in the
             order of their names, to an approximation of DΦ, minus the gradient of the log
-            likelihood. Each draw then costs one exact density and no exact gradient.
+            likelihood. Each draw then costs one exact density and no exact gradient. Or
+            "learn", to learn one in warm-up on the directions that the data inform.
+        cheaper, network, max_points, fall_back: As for `SurrogateHMC`.
         step_size: The angle δ₂, or the pair (δ₁, δ₂). By default δ₁ = tan(δ₂/2).
         **options: The arguments of `HMC`, apart from those for the mass matrix.
     """
@@ -150,21 +164,47 @@ class InfHMC(FunctionSpace):
     def __init__(
         self,
         model: Model | None = None,
-        surrogate: Callable[[Tensor], Tensor] | None = None,
+        surrogate: Callable[[Tensor], Tensor] | str | None = None,
         *,
         step_size: float | tuple[float, float] | None = None,
         target_accept_prob: float = 0.8,
         **options: Any,
     ) -> None:
-        if surrogate is not None and not callable(surrogate):
-            raise TypeError("surrogate must be a callable that approximates DΦ.")
+        self._steering = Steering(surrogate, **Steering.take_options(options))
         super().__init__(model, step_size, target_accept_prob=target_accept_prob, **options)
-        self.surrogate, self._uses_gradient = surrogate, surrogate is None
+        self._uses_gradient = not (self._steering.is_field or self._steering.has_potential)
+
+    @property
+    def surrogate(self) -> Any:
+        """The one given, or the one last learned."""
+        return self._steering.surrogate
+
+    def _field_chain(self, field: GaussianField, start: Values, conditions: Conditions) -> Markov:
+        if not self._steering.has_potential:
+            return super()._field_chain(field, start, conditions)
+
+        def hamiltonian(potential: Potential, warmup_steps: int) -> Sampler:
+            return self._sampler(potential, KickRotate(), warmup_steps, MAX_RANK)
+
+        def without_gradient(potential: Potential, warmup_steps: int) -> Sampler:
+            directions = field.widest_directions(start, MAX_RANK // 2)
+            return PCN(self.model)._sampler(
+                potential, KickRotate(gradient_free), warmup_steps, len(directions), directions
+            )
+
+        def basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
+            informed = (
+                draws[:0] if gradients is None else informed_directions(gradients, MAX_RANK, FAINT)
+            )
+            return informed if len(informed) else field.widest_directions(start, MAX_RANK // 2)
+
+        family = Family(field.potential, hamiltonian, without_gradient, basis, has_reference=True)
+        return self._steering.chain(family, start, conditions)
 
     def _parts(
         self, field: GaussianField, start: Values
     ) -> tuple[Potential, KickRotate, Tensor | None]:
-        if self.surrogate is None:
+        if not self._steering.is_field:
             return super()._parts(field, start)
         flat = field.layout.pack(start)
         surrogate = Frozen("The surrogate", self.surrogate, flat.shape, flat)

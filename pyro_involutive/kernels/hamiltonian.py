@@ -1,22 +1,21 @@
-"""Leapfrog along a surrogate field, and its special cases HMC, MALA and the random walk."""
+"""HMC, and its special cases MALA and the random walk."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
-import torch
-from torch import Tensor
-
-from ..moves.leapfrog import Leapfrog, identity
+from ..moves.leapfrog import Leapfrog
+from ..moves.momenta import GAUSSIAN, Kinetic, Relativistic
+from ..moves.schemes import scheme_of
+from ..moves.steering import no_field
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.potential import Potential
 from ..tuning.leapfrog import LeapfrogTuner
 from .chain import Chain, Conditions, Markov, Sampler
-from .fields import Frozen
-from .stepped import Model, Stepped, split_step
-
-VectorMap = Callable[[Tensor], Tensor]
+from .per_structure import PerStructure
+from .stepped import Model, Stepped, checked_persistence
 
 
 class HMC(Stepped):
@@ -31,64 +30,58 @@ class HMC(Stepped):
             dense up to 100 dimensions, and diagonal plus low rank above.
         target_accept_prob: The acceptance at which the step size aims.
         min_stepsize, max_stepsize: Limits on the tuned step size.
+        integrator: "leapfrog", "mclachlan", "three-stage", or a palindrome of coefficients kick,
+            drift, ..., kick.
+        kinetic: "gaussian", "relativistic", or a `Relativistic`.
+        persistence: The correlation of the momentum with the one that the last draw ended on.
         **options: The arguments of `Kernel`.
     """
 
     _uses_gradient = True
 
-    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        charts = density.unconstrained(self._continuous_sites(density))
-        potential = Potential(density, charts, start, self._uses_gradient)
-        move = self._move(lambda: potential.position_of(density.layout.pack(start)))
-        tuner = partial(LeapfrogTuner, self._settings, conditions.warmup_steps)
-        return Chain(Sampler(potential, move, tuner), start, conditions)
-
-    def _move(self, position: Callable[[], Tensor]) -> Leapfrog:
-        return Leapfrog()
-
-
-class SurrogateHMC(HMC):
-    """HMC steered by an approximate gradient: one exact density and no exact gradient per draw.
-
-    Args:
-        surrogate: A callable or `nn.Module` from the flat unconstrained position to an
-            approximation of ∇U. Sites are in the order of their names. It need not be a gradient.
-        velocity: An odd function f₁ of the momentum that replaces it in the drift.
-        step_size: δ₂, or the pair (δ₁, δ₂) of kick and drift. Tuning keeps their ratio.
-        **options: The arguments of `HMC`.
-    """
-
-    _uses_gradient = False
-
     def __init__(
         self,
-        model: Model | None = None,
-        surrogate: VectorMap | None = None,
-        *,
-        velocity: VectorMap | None = None,
-        step_size: float | tuple[float, float] | None = None,
+        *args: Any,
+        integrator: str | Sequence[float] = "leapfrog",
+        kinetic: Literal["gaussian", "relativistic"] | Relativistic = "gaussian",
+        persistence: float = 0.0,
         **options: Any,
     ) -> None:
-        if not callable(surrogate):
-            raise TypeError("SurrogateHMC needs a callable surrogate that approximates ∇U.")
-        step_size, self._kick_ratio = split_step(step_size)
-        super().__init__(model, step_size=step_size, **options)
-        self.surrogate, self._velocity = surrogate, velocity
+        super().__init__(*args, **options)
+        energies: dict[Any, Kinetic] = {"gaussian": GAUSSIAN, "relativistic": Relativistic()}
+        energy = kinetic if isinstance(kinetic, Relativistic) else energies.get(kinetic)
+        if energy is None:
+            raise ValueError(
+                f'kinetic must be "gaussian", "relativistic" or a Relativistic, not {kinetic!r}.'
+            )
+        self._persistence = checked_persistence(persistence)
+        self._leapfrog = Leapfrog(
+            scheme=scheme_of(integrator), kinetic=energy, keeps_momentum=persistence > 0
+        )
 
-    def _move(self, position: Callable[[], Tensor]) -> Leapfrog:
-        start = position()
-        field = Frozen("The surrogate", self.surrogate, start.shape, start)
-        velocity = identity if self._velocity is None else _odd(self._velocity, start)
-        return Leapfrog(lambda state: field(state.position), velocity, self._kick_ratio or 0.5)
+    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
+        potential = self._potential(density, start)
+        sampler = self._sampler(potential, self._move(potential, start), conditions.warmup_steps)
+        return Chain(sampler, start, conditions)
 
+    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
+        def sampler(density: Density, values: Values) -> Sampler | None:
+            if not any(values[name].numel() for name in self._continuous_sites(density)):
+                return None
+            return self._sampler(self._potential(density, values), self._leapfrog, 0)
 
-def _odd(velocity: VectorMap, like: Tensor) -> VectorMap:
-    """Refuse a velocity that is plainly not odd, and make the rest odd everywhere."""
-    probe = torch.arange(1, len(like) + 1).to(like).sin() * 2
-    frozen = Frozen("velocity", velocity, like.shape, probe)
-    if not torch.allclose(frozen(-probe), -frozen(probe), rtol=1e-5, atol=1e-7):
-        raise ValueError("velocity must be odd, f(-v) = -f(v), or trajectories do not reverse.")
-    return lambda momentum: (frozen(momentum) - frozen(-momentum)) / 2
+        if self._persistence:
+            raise ValueError("A momentum cannot persist while the model's structure changes.")
+        return PerStructure(sampler, self._settings, density, start, conditions)
+
+    def _move(self, potential: Potential, start: Values) -> Leapfrog:
+        return self._leapfrog
+
+    def _sampler(self, potential: Potential, move: Leapfrog, warmup_steps: int) -> Sampler:
+        refresh = partial(move.kinetic.refresh, persistence=self._persistence)
+        return Sampler(
+            potential, move, partial(LeapfrogTuner, self._settings, warmup_steps), refresh=refresh
+        )
 
 
 class MALA(HMC):
@@ -112,6 +105,4 @@ class RandomWalk(MALA):
         self, model: Model | None = None, *, target_accept_prob: float = 0.3, **options: Any
     ) -> None:
         super().__init__(model, target_accept_prob=target_accept_prob, **options)
-
-    def _move(self, position: Callable[[], Tensor]) -> Leapfrog:
-        return Leapfrog(field=lambda state: torch.zeros_like(state.position))
+        self._leapfrog = replace(self._leapfrog, field=no_field)

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-from ..moves.involution_checks import derivative_fault, round_trip_fault, trespass_fault
-from ..moves.involutive import Image, Involution, Involutive, LogJacobian
-from ..native import Abort
-from ..target.auxiliary import Auxiliary, InvolutionError
-from ..target.density import Density
+import torch
+
+from ..moves.involution_checks import faults
+from ..moves.involutive import Green, Involution, Involutive, LogJacobian
+from ..moves.jumps import involutive_jump
+from ..target.auxiliary import Auxiliary, InvolutionError, Scored
+from ..target.density import Density, white
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
+from ..target.structures import Visit, visit_at
 from .base import Kernel
 from .chain import Chain, Conditions, Markov, Sampler
+from .jumping import JumpChain
 
 DERIVATIVE_CHECK_PERIOD = 10
 
@@ -25,7 +29,7 @@ class InvolutiveMH(Kernel):
         auxiliary: A Pyro program. It gets q, a dict of every latent site's value, and its own
             sample statements make up the dict v.
         involution: Maps `(q, v)` to `(q', v')` and is its own inverse. All values are in the
-            model's constrained space, and q' holds every site.
+            model's constrained space, and q' holds every site that the model then has.
         log_jacobian: `log |det ∇S|` as a function of `(q, v)`. By default autograd finds it.
         check: When to test the involution: during "warmup", always (True) or never (False).
         **options: The arguments of `Kernel`.
@@ -49,49 +53,49 @@ class InvolutiveMH(Kernel):
         if not (isinstance(check, bool) or check == "warmup"):
             raise ValueError(f'check must be "warmup", True or False, not {check!r}.')
         self.auxiliary, self.involution, self.log_jacobian = auxiliary, involution, log_jacobian
-        self._check = check
+        self._green, self._check = Green(Auxiliary(auxiliary), involution, log_jacobian), check
 
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        move = Involutive(density, Auxiliary(self.auxiliary), self.involution, self.log_jacobian)
-        clock = itertools.count()
+        move, clock = Involutive(density, self._green), itertools.count()
 
-        def inspect(values: Values, warming_up: bool) -> None:
-            time = next(clock)
-            if self._check is True or warming_up or time == 0:
-                self._inspect(density, values, thorough=time % DERIVATIVE_CHECK_PERIOD == 0)
+        def score(q: Values) -> Scored:
+            run = density.run(density.layout.unpack(move.flat(q)))
+            return Scored(
+                density.values(density.layout.pack(run.values)),
+                density.log_density(run),
+                density.supports,
+            )
+
+        def inspect(q: Values, warming_up: bool) -> None:
+            if self._is_due(time := next(clock), warming_up):
+                self._inspect(Scored(q, torch.zeros(()), density.supports), score, time)
 
         potential = Potential(density, {}, start, gradient=False)
         return Chain(
             Sampler(potential, move, inspect=inspect if self._check else None), start, conditions
         )
 
-    def _inspect(self, density: Density, q: Values, thorough: bool) -> None:
-        """Test the involution on a draw of its own. Outside the support it may do as it likes."""
-        v, _, auxiliary_supports = Auxiliary(self.auxiliary).draw(q)
-        supports = density.supports, auxiliary_supports
-        image = Image.of(self.involution, q, v, supports)
-        if image.q.keys() != q.keys():
-            return  # The move itself reports this.
-        try:
-            fault = round_trip_fault(self.involution, q, v, image)
-        except KeyError as error:
-            fault = f"applied twice, it misses site {quoted(error.args[:1])}"
-        fault = fault or trespass_fault(q, image, [*map(density.moved, self.sites or q)])
-        if not fault and thorough and self.log_jacobian is None:
-            fault = derivative_fault(self.involution, q, v, supports)
-        if fault and self._is_possible(density, image):
-            raise InvolutionError(f"The involution is not valid: {fault}.")
+    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
+        clock = itertools.count()
 
-    def _is_possible(self, density: Density, image: Image) -> bool:
-        try:
-            log_density = density.log_density(density.run(image.q))
-            return bool(
-                (
-                    log_density + Auxiliary(self.auxiliary).score(image.q, image.v).log_density
-                ).isfinite()
-            )
-        except Abort:
-            return False
+        def inspect(here: Visit, warming_up: bool) -> None:
+            if self._is_due(time := next(clock), warming_up):
+                self._inspect(here.scored, lambda q: visit_at(density, q).scored, time)
+
+        return JumpChain(partial(involutive_jump, self._green), density, start, conditions, inspect)
+
+    def _is_due(self, time: int, warming_up: bool) -> bool:
+        return self._check is True or (self._check == "warmup" and (warming_up or time == 0))
+
+    def _inspect(self, here: Scored, score: Callable[[Values], Scored], time: int) -> None:
+        """A hand-written Jacobian is taken at its word here. `check_kernel` tests it."""
+        thorough = time % DERIVATIVE_CHECK_PERIOD == 0 and self.log_jacobian is None
+        found = faults(self._green, here, score, self._may_change, thorough)
+        if found:
+            raise InvolutionError(next(iter(found.values())))
+
+    def _may_change(self, name: str) -> bool:
+        return self._updates(name.removesuffix(white("")))
 
 
 class MetropolisHastings(InvolutiveMH):

@@ -65,3 +65,9 @@ def split_step(step_size: float | tuple[float, float] | None) -> tuple[float | N
     if not (kick > 0 and drift > 0):
         raise ValueError(f"Both step sizes must be positive, not {kick} and {drift}.")
     return drift, kick / drift
+
+
+def checked_persistence(persistence: float) -> float:
+    if not 0 <= persistence < 1:
+        raise ValueError(f"persistence must lie in [0, 1), not {persistence}.")
+    return persistence

@@ -7,12 +7,13 @@ from ..target.state import Failure
 from ..tuning.tuner import Report
 
 MIN_DRAWS_TO_BE_STUCK = 10
+COSTS = ("steps", "exact values", "exact gradients", "surrogate calls")
 
 
 class Tally:
     def __init__(self) -> None:
         self.draws = 0
-        self.accepted = self.steps = 0.0
+        self.accepted, self.costs = 0.0, dict.fromkeys(COSTS, 0.0)
         self.failures: Counter[float] = Counter()
         self.divergences: list[int] = []
 
@@ -27,7 +28,8 @@ class Tally:
                 self.divergences.append(self.draws)
         self.draws += 1
         self.accepted += report["accepted"]
-        self.steps += report.get("steps", 0)
+        for cost in COSTS:
+            self.costs[cost] += report.get(cost, 0)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -35,7 +37,7 @@ class Tally:
             "divergences": list(self.divergences),
             "acceptance rate": self.acceptance_rate,
             "failures": {cause.name.lower(): self.failures[cause] for cause in Failure if cause},
-            "steps": int(self.steps),
+            **{cost: int(count) for cost, count in self.costs.items()},
         }
 
 

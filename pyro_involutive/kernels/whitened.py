@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +9,7 @@ from torch import Tensor
 from ..target.density import Density, white
 from ..target.gaussians import gaussian_of
 from ..target.layout import Layout, Values
-from ..tuning.tuner import Report
-from .chain import Markov
+from .chain import Markov, Wrapper
 from .engine import compiled_if_possible
 
 
@@ -27,9 +25,10 @@ def with_white_noise(density: Density, names: Collection[str], values: Values) -
     return values | noise
 
 
-class Whitened:
+class Whitened(Wrapper):
     def __init__(self, inner: Markov, density: Density, names: Collection[str]) -> None:
-        self.inner, self._outer = inner, density.layout
+        super().__init__(inner)
+        self._outer = density.layout
         self._layout = density.whitening(names).layout
         self._whiten = partial(_whiten_flat, density, names, self._layout)
         self._is_compiled = inner.diagnostics()["path"] == "eager"  # then there is no use trying
@@ -43,18 +42,6 @@ class Whitened:
         if not self._is_compiled:
             self._whiten, self._is_compiled = compiled_if_possible(self._whiten, flat), True
         self.inner.move_to(self._layout.unpack(self._whiten(flat)))
-
-    def step(self) -> Report:
-        return self.inner.step()
-
-    def end_warmup(self) -> None:
-        self.inner.end_warmup()
-
-    def step_size(self) -> float | None:
-        return self.inner.step_size()
-
-    def diagnostics(self) -> dict[str, Any]:
-        return self.inner.diagnostics()
 
 
 def _whiten_flat(density: Density, names: Collection[str], layout: Layout, flat: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ Every sampler draws v ~ V(q, ·), applies an involution S, and ends here with th
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -28,6 +28,16 @@ class Proposal(NamedTuple):
     state: State
     log_ratio: Tensor
     statistics: dict[str, Tensor] = {}  # scalars for the tuner and the diagnostics
+    momenta: tuple[Tensor, ...] = ()  # to keep for the next draw: if accepted, and if rejected
+
+
+class Move(Protocol):
+    """A choice of V, S and the log ratio."""
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal: ...
+
+    def prepare(self, state: State) -> State:
+        """A freshly evaluated state with whatever the move caches."""
 
 
 def metropolis(log_ratio: Tensor) -> Tensor:
@@ -43,13 +53,17 @@ def barker(log_ratio: Tensor) -> Tensor:
 RULES: dict[str, Rule] = {"metropolis": metropolis, "barker": barker}
 
 
+def decide(log_ratio: Tensor, failure: Tensor, uniform: Tensor, rule: Rule) -> dict[str, Tensor]:
+    """The verdict on a proposal. One that failed or has no ratio is rejected."""
+    log_ratio = log_ratio.to(torch.float64)
+    failure = torch.where((failure == 0) & ~(log_ratio < math.inf), Failure.NOT_FINITE, failure)
+    log_ratio = torch.where(failure == 0, log_ratio, -math.inf)
+    return {"accepted": uniform < rule(log_ratio), "log_ratio": log_ratio, "failure": failure}
+
+
 def accept(
     current: State, proposal: Proposal, uniform: Tensor, rule: Rule = metropolis
 ) -> tuple[State, dict[str, Tensor]]:
-    """The next state and a report. A proposal that failed or has no ratio is rejected."""
-    log_ratio, failure = proposal.log_ratio.to(torch.float64), proposal.state.failure
-    failure = torch.where((failure == 0) & ~(log_ratio < math.inf), Failure.NOT_FINITE, failure)
-    log_ratio = torch.where(failure == 0, log_ratio, -math.inf)
-    accepted = uniform < rule(log_ratio)
-    report = {"accepted": accepted, "log_ratio": log_ratio, "failure": failure}
-    return select(accepted, proposal.state, current), report | proposal.statistics
+    """The next state and a report."""
+    report = decide(proposal.log_ratio, proposal.state.failure, uniform, rule)
+    return select(report["accepted"], proposal.state, current), report | proposal.statistics

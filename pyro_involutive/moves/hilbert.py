@@ -17,7 +17,7 @@ from ..target.state import State
 from .accept import Evaluate, Noise, Proposal
 from .pace import Pace, blame
 from .scales import stretched
-from .steering import Field, advance, judge, steer
+from .steering import Field, advance, costs, judge, steer
 
 
 class Geometry(Protocol):
@@ -172,7 +172,8 @@ class KickRotate:
         proposed = judge(evaluate, end.state, self.surrogate)
         log_ratio = state.potential + start.psi - proposed.potential - end.psi + log_shifts
         return blame(
-            Proposal(proposed, log_ratio, {"steps": taken}), time**2 / 2 * swing
+            Proposal(proposed, log_ratio, costs(taken, end.state, self.surrogate)),
+            time**2 / 2 * swing,
         ), -end.velocity
 
 

@@ -1,13 +1,16 @@
 """Tests of a user's involution at one point. Each returns what is wrong, or None."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..native import Abort
+from ..target.auxiliary import InvolutionError, Scored
 from ..target.layout import Values, quoted
 from ..target.supports import from_free_entries
-from .involutive import Image, Involution, Supports, apply
+from .involutive import Green, Image, Involution, Supports, apply
 
 ROUND_TRIP_TOLERANCE = 1e-6
 DIFFERENCE_STEP = 1e-6
@@ -36,6 +39,9 @@ def round_trip_fault(involution: Involution, q: Values, v: Values, image: Image)
         default=0.0,
     )
     for kind, before, after in zip(_KINDS, (q, v), again, strict=True):
+        before, after = (
+            {name: x for name, x in part.items() if x.numel()} for part in (before, after)
+        )
         if odd := sorted(before.keys() ^ after.keys()):
             return f"applied twice, it adds or drops {kind} {quoted(odd)}"
         if changed := [
@@ -45,10 +51,70 @@ def round_trip_fault(involution: Involution, q: Values, v: Values, image: Image)
     return None
 
 
-def trespass_fault(q: Values, image: Image, sites: Collection[str]) -> str | None:
-    fixed = (name for name in q.keys() & image.q.keys() if name not in sites)
+def trespass_fault(q: Values, image: Image, may_change: Callable[[str], bool]) -> str | None:
+    fixed = (name for name in q.keys() & image.q.keys() if not may_change(name))
     changed = sorted(name for name in fixed if _differs(image.q[name], q[name], 0))
     return f"it changes site {quoted(changed)}, which is not in sites=" if changed else None
+
+
+def jacobian_fault(
+    green: Green, q: Values, v: Values, image: Image, supports: Supports
+) -> str | None:
+    """Compare a hand-written Jacobian with autograd's."""
+    assert green.log_jacobian is not None
+    given, found = (
+        float(torch.as_tensor(green.log_jacobian(q, v)).sum()),
+        float(image.log_jacobian(supports)),
+    )
+    if math.isclose(given, found, rel_tol=1e-5, abs_tol=1e-5):
+        return None
+    moved = sorted(name for name in image.q if name not in q or _differs(image.q[name], q[name], 0))
+    return f"log_jacobian gives {given:.6g} for a move of site {quoted(moved)}, but autograd gives {found:.6g}"
+
+
+CHECKS = ("dimensions", "round trip", "Jacobian")
+
+
+def faults(
+    green: Green,
+    here: Scored,
+    score: Callable[[Values], Scored],
+    may_change: Callable[[str], bool],
+    thorough: bool = True,
+) -> dict[str, str]:
+    """What each check finds on one draw of v. Outside the support the involution may do as it likes.
+
+    The quick form is the round trip alone, and runs the model only to confirm a fault.
+    """
+    q, forward = here.values, green.auxiliary.draw(here.values)
+    image, supports = green.image(q, here.supports, forward), (here.supports, forward.supports)
+    try:
+        round_trip = round_trip_fault(green.involution, q, forward.values, image)
+    except (KeyError, IndexError, RuntimeError) as error:
+        round_trip = f"applied twice, it raises {error!r}"
+    round_trip = round_trip or trespass_fault(q, image, may_change)
+    if not (round_trip or thorough):
+        return {}
+    try:
+        there = score(image.q)
+        backward = green.auxiliary.score(there.values, image.v)
+        if not (there.log_density + backward.log_density).isfinite():
+            return {}
+        new_supports = there.supports, backward.supports
+        image.require_balance(new_supports)
+    except (Abort, torch._C._LinAlgError):
+        return {}
+    except InvolutionError as error:
+        return {"dimensions": str(error)}
+    jacobian = derivative_fault(green.involution, q, forward.values, supports)
+    if green.log_jacobian is not None:  # It may be given because autograd cannot see through S.
+        jacobian = (
+            None if jacobian else jacobian_fault(green, q, forward.values, image, new_supports)
+        )
+    found = {"round trip": round_trip, "Jacobian": jacobian}
+    return {
+        check: f"The involution is not valid: {fault}." for check, fault in found.items() if fault
+    }
 
 
 def derivative_fault(
@@ -105,7 +171,7 @@ def derivative_fault(
 def _directional(
     output: Tensor, weights: Tensor, inputs: list[Tensor], steps: list[Tensor]
 ) -> float:
-    if not output.requires_grad:
+    if not (output.requires_grad and output.numel()):
         return 0.0
     gradients = torch.autograd.grad(
         output, inputs, weights, retain_graph=True, materialize_grads=True

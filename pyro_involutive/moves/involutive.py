@@ -40,11 +40,9 @@ def apply(involution: Involution, q: Values, v: Values) -> tuple[Values, Values]
 
 
 def _as_value(value: Any) -> Tensor:
-    value = (
-        value
-        if isinstance(value, Tensor)
-        else torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
-    )
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64)
+    value = torch.as_tensor(value)
     return value.to(torch.float64) if value.is_floating_point() else value
 
 
@@ -83,6 +81,8 @@ class Image(NamedTuple):
         outputs = []
         for part, known in zip(self.outputs, supports, strict=True):
             for name, support in known.items():
+                if name not in part:  # an empty site, which may be left out
+                    continue
                 with torch.enable_grad():
                     entries = free_entries(support, part[name])
                 free, value, _ = inputs.get(id(part[name]), (None, None, None))
@@ -92,7 +92,7 @@ class Image(NamedTuple):
                     outputs.append(entries)
         return outputs, [free for free, _, _ in inputs.values()]
 
-    def log_jacobian(self, supports: Supports) -> Tensor | float:
+    def require_balance(self, supports: Supports) -> tuple[list[Tensor], list[Tensor]]:
         outputs, inputs = self.moved(supports)
         produced, consumed = (sum(x.numel() for x in side) for side in (outputs, inputs))
         if produced != consumed:
@@ -100,7 +100,41 @@ class Image(NamedTuple):
                 f"The involution turns {consumed} continuous values into {produced}. It returned "
                 f"the sites {quoted(sorted(self.q))} and the auxiliary sites {quoted(sorted(self.v))}."
             )
-        return log_abs_det(outputs, inputs) if produced else 0.0
+        return (outputs, inputs) if produced else ([], [])
+
+    def log_jacobian(self, supports: Supports) -> Tensor | float:
+        outputs, inputs = self.require_balance(supports)
+        return log_abs_det(outputs, inputs) if outputs else 0.0
+
+
+@dataclass(frozen=True)
+class Green:
+    """A user's V and S, and perhaps the Jacobian of S."""
+
+    auxiliary: Auxiliary
+    involution: Involution
+    log_jacobian: LogJacobian | None = None
+
+    def image(self, q: Values, supports: Mapping[str, Any], forward: Scored) -> Image:
+        return Image.of(self.involution, q, forward.values, (supports, forward.supports))
+
+    def log_correction(
+        self,
+        q: Values,
+        forward: Scored,
+        image: Image,
+        new_q: Values,
+        new_supports: Mapping[str, Any],
+    ) -> Tensor:
+        """The log ratio, apart from the target's part."""
+        backward = self.auxiliary.score(new_q, image.v)
+        if self.log_jacobian is None:
+            volume = image.log_jacobian((new_supports, backward.supports))
+        else:
+            volume = torch.as_tensor(
+                self.log_jacobian(q, forward.values), dtype=torch.float64
+            ).sum()
+        return backward.log_density - forward.log_density + volume
 
 
 @dataclass(frozen=True)
@@ -108,12 +142,12 @@ class Involutive:
     """A move for a model of fixed structure. Its position is empty: it works on the values."""
 
     density: Density
-    auxiliary: Auxiliary
-    involution: Involution
-    log_jacobian: LogJacobian | None = None
+    green: Green
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
-        return self.propose(evaluate, state, self.auxiliary.draw(self.density.values(state.values)))
+        return self.propose(
+            evaluate, state, self.green.auxiliary.draw(self.density.values(state.values))
+        )
 
     def prepare(self, state: State) -> State:
         return state
@@ -121,24 +155,20 @@ class Involutive:
     def propose(self, evaluate: Evaluate, state: State, forward: Scored) -> Proposal:
         def compute() -> tuple[State, Tensor]:
             q, supports = self.density.values(state.values), self.density.supports
-            image = Image.of(self.involution, q, forward.values, (supports, forward.supports))
-            proposed = evaluate(state.position, self._flat(image.q))
+            image = self.green.image(q, supports, forward)
+            proposed = evaluate(state.position, self.flat(image.q))
 
             def log_ratio() -> Tensor:
-                backward = self.auxiliary.score(self.density.values(proposed.values), image.v)
-                if self.log_jacobian is None:
-                    volume = image.log_jacobian((supports, backward.supports))
-                else:
-                    volume = torch.as_tensor(self.log_jacobian(q, forward.values)).sum()
+                new_q = self.density.values(proposed.values)
                 gain = state.potential - proposed.potential
-                return gain + backward.log_density - forward.log_density + volume
+                return gain + self.green.log_correction(q, forward, image, new_q, supports)
 
             return proposed, when(proposed.failure == 0, log_ratio, state.potential)
 
         failure, (proposed, log_ratio) = attempt(compute, (state, state.potential))
         return Proposal(proposed._replace(failure=proposed.failure + failure), log_ratio)
 
-    def _flat(self, q: Values) -> Tensor:
+    def flat(self, q: Values) -> Tensor:
         sites = self.density.sites
         if dropped := sorted(sites.keys() - q.keys()):
             raise InvolutionError(

@@ -4,7 +4,7 @@ For any field and any odd velocity, leapfrog preserves volume and a flip of the 
 it. So flip ∘ leapfrog is an involution, and the log ratio is the loss of exact energy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ from torch import Tensor
 from ..native import while_loop
 from ..target.state import State
 from .accept import Evaluate, Noise, Proposal
+from .momenta import GAUSSIAN, Kinetic
+from .pace import Pace, blame
 from .retry import with_retry
 from .scales import Scale
-from .steering import Field, advance, judge, steer
-from .pace import Pace, blame
+from .schemes import SCHEMES
+from .steering import Field, advance, costs, judge, steer
 
 
 class Tuning(NamedTuple):
@@ -34,31 +36,28 @@ class PhasePoint(NamedTuple):
     force: Tensor  # minus the whitened gradient
 
 
-def identity(momentum: Tensor) -> Tensor:
-    return momentum
-
-
 @dataclass(frozen=True)
 class Leapfrog:
     """A move. `field` stands in for ∇U = -f₂; without one the gradient is exact."""
 
     field: Field | None = None
-    velocity: Callable[[Tensor], Tensor] = identity  # f₁
-    kick_ratio: float = 0.5  # δ₁ / δ₂
+    velocity: Callable[[Tensor], Tensor] | None = None  # f₁, by default ∇K
+    scheme: Sequence[float] = SCHEMES["leapfrog"]
+    kinetic: Kinetic = GAUSSIAN
+    keeps_momentum: bool = False
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         step, count = tuning.pace.draw(noise.uniform[1:])
 
-        def refined(
-            state: State, momentum: Tensor, divisor: Tensor | int
-        ) -> tuple[Proposal, Tensor]:
-            return self.involution(
-                evaluate, state, momentum, tuning.scale, step / divisor, count * divisor
-            )
+        def refined(state: State, momentum: Tensor, by: Tensor | int) -> tuple[Proposal, Tensor]:
+            return self.involution(evaluate, state, momentum, tuning.scale, step / by, count * by)
 
-        if self.field is not None:  # A retry would cost more exact evaluations than the one.
-            return refined(state, noise.normal, 1)[0]
-        return with_retry(refined, state, noise.normal, tuning.pace.retry)[0]
+        if self.field is None:
+            proposal, momentum = with_retry(refined, state, noise.normal, tuning.pace.retry)
+        else:  # A retry would cost more exact evaluations than the one.
+            proposal, momentum = refined(state, noise.normal, 1)
+        # A flip after the accept step carries on after an acceptance and turns back otherwise.
+        return proposal._replace(momenta=(-momentum, -noise.normal) if self.keeps_momentum else ())
 
     def prepare(self, state: State) -> State:
         """A freshly evaluated state with what this move caches."""
@@ -92,16 +91,21 @@ class Leapfrog:
             (start, zero, zero),
         )
         proposed = judge(evaluate, end.state, self.field)
-        kinetic_gain = (end.momentum.square().sum() - momentum.square().sum()) / 2
+        kinetic_gain = self.kinetic.energy(end.momentum) - self.kinetic.energy(momentum)
         log_ratio = state.potential - proposed.potential - kinetic_gain
-        proposal = blame(Proposal(proposed, log_ratio, {"steps": taken}), step**2 / 8 * swing)
-        return proposal, -end.momentum
+        spent = costs(taken * (len(self.scheme) // 2), end.state, self.field)
+        return blame(Proposal(proposed, log_ratio, spent), step**2 / 8 * swing), -end.momentum
 
     def _step(
         self, evaluate: Evaluate, point: PhasePoint, scale: Scale, step: Tensor
     ) -> PhasePoint:
-        momentum = point.momentum + self.kick_ratio * step * point.force
-        position = point.state.position + step * scale.push(self.velocity(momentum))
-        state = advance(evaluate, point.state, position, self.field)
-        force = -scale.pull(state.gradient)
-        return PhasePoint(state, momentum + self.kick_ratio * step * force, force)
+        state, momentum, force = point
+        velocity = self.velocity or self.kinetic.velocity
+        momentum = momentum + self.scheme[0] * step * force
+        for drift, kick in zip(self.scheme[1::2], self.scheme[2::2], strict=True):
+            position = state.position + drift * step * scale.push(velocity(momentum))
+            reached = advance(evaluate, state, position, self.field)
+            state = reached._replace(failure=torch.maximum(state.failure, reached.failure))
+            force = -scale.pull(state.gradient)
+            momentum = momentum + kick * step * force
+        return PhasePoint(state, momentum, force)

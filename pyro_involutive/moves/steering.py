@@ -38,3 +38,15 @@ def judge(evaluate: Evaluate, state: State, surrogate: Field | None) -> State:
         lambda: evaluate(state.position, state.values)._replace(gradient=state.gradient),
         state,
     )
+
+
+def costs(steps: Tensor, end: State, surrogate: Field | None) -> dict[str, Tensor]:
+    """What a trajectory spent. Without a surrogate each step is an exact evaluation."""
+    if surrogate is None:
+        return {"steps": steps}
+    counts = {"steps": steps, "exact values": end.failure == 0}
+    return counts if surrogate is no_field else counts | {"surrogate calls": steps}
+
+
+def no_field(state: State) -> Tensor:
+    return torch.zeros_like(state.position)

@@ -2,8 +2,9 @@
 
 from .control import attempt, opaque, require, select, when, while_loop
 from .errors import LINALG_ERROR, Abort, Unsupported
+from .memory import live
 from .program import Program
-from .tracer import active_tracer
+from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
 __all__ = [
@@ -15,9 +16,11 @@ __all__ = [
     "attempt",
     "copy_tree",
     "leaves",
+    "live",
     "opaque",
     "require",
     "select",
+    "trace",
     "tree_map",
     "when",
     "while_loop",

@@ -1,5 +1,6 @@
 """A traced function as C source, with a plan for its memory."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -19,7 +20,7 @@ class Emitter:
     """
 
     def __init__(self, scope: Scope, io: Sequence[Buffer]) -> None:
-        self.size = 0
+        self.size = self.work = 0
         self.offsets: dict[Buffer, int] = {}
         self._io = {buffer: index for index, buffer in enumerate(io)}
         self._vacant: dict[int, list[int]] = defaultdict(list)
@@ -63,6 +64,7 @@ class Emitter:
 
     def _block(self, block: Block) -> str:
         writer = BlockWriter(block, self._address)
+        self.work += len(block.nodes) * math.prod(block.domain)
         if not block.domain:
             return self._function("void", "FRAME", writer.lines()) + "(w, io, links);"
         parameters = ", ".join(f"double *{name}" for name in writer.arguments.values())
@@ -71,6 +73,7 @@ class Emitter:
         )
 
     def _routine(self, routine: Routine) -> str:
+        self.work += routine.work
         reads = [self._address(buffer) for buffer in routine.reads]
         writes = [self._address(buffer) for buffer in routine.writes]
         return routine.code.format(
@@ -80,6 +83,8 @@ class Emitter:
     def _address(self, buffer: Buffer, offset: int = 0) -> str:
         if buffer in self._io:
             return f"(io[{self._io[buffer]}] + {offset})"
+        if buffer.link is not None:
+            return f"((double *)links[{buffer.link}] + {offset})"
         if buffer not in self.offsets:
             self.offsets[buffer] = self._allocate(buffer)
         return f"(w + {self.offsets[buffer] + offset})"

@@ -56,7 +56,8 @@ class Buffer:
     size: int
     scope: Scope | None = None
     writers: list[Store | Routine] = field(default_factory=list)
-    data: Tensor | None = None
+    data: Tensor | None = None  # of a constant
+    link: int | None = None  # of a live tensor
 
     def ready(self, scope: Scope) -> int:
         """The first phase of `scope` that may read this buffer."""
@@ -103,6 +104,7 @@ class Routine:
     writes: Sequence[Buffer]
     phase: int
     body: Scope | None = None
+    work: int = 0  # multiplications, roughly
     order: int = field(default_factory=_clock.__next__)
 
 
@@ -178,6 +180,7 @@ class Scope:
         effect: bool = False,
         body: Scope | None = None,
         writes: Sequence[Buffer] = (),
+        work: int = 0,
     ) -> list[Buffer]:
         """Add a routine that fills `writes`, or new buffers of the given sizes.
 
@@ -190,7 +193,7 @@ class Scope:
         phase = max((self.ready(buffer) for buffer in reads), default=0)
         if effect and self.effects:
             phase = max(phase, self.effects[-1].phase)
-        routine = Routine(code, reads, writes, phase, body)
+        routine = Routine(code, reads, writes, phase, body, work)
         for buffer in writes:
             buffer.writers.append(routine)
         if effect:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .arrays import MAX_UNROLLED_AXIS, View
 from .decompositions import decomposes
+from .errors import LINALG_ERROR
 from .graph import Buffer, current_scope, dense_strides
 from .lowering import lowers
 from .pointwise import MULTIPLY, elementwise, reduction
@@ -52,7 +53,10 @@ def _matmul(out: Tensor, left: View, right: View) -> View:
         f"matmul({_blas('dgemm')}, {_blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, {{w[0]}}, "
         f"(Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
     )
-    return View.of_buffer(*current_scope().routine(code, [a, b], [out.numel()]), tuple(out.shape))
+    return View.of_buffer(
+        *current_scope().routine(code, [a, b], [out.numel()], work=batch * math.prod(sizes)),
+        tuple(out.shape),
+    )
 
 
 @lowers("linalg_cholesky_ex")
@@ -61,7 +65,9 @@ def _cholesky(out: Any, x: View, upper: bool, check_errors: bool) -> list[View] 
         return None
     batch, size = math.prod(x.shape[:-2]), x.shape[-1]
     code = f"cholesky({_blas('dpotrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{r[0]}});"
-    factor, info = current_scope().routine(code, [x.stored()], [x.numel, batch])
+    factor, info = current_scope().routine(
+        code, [x.stored()], [x.numel, batch], work=x.numel * size // 6
+    )
     return [View.of_buffer(factor, x.shape), View.of_buffer(info, x.shape[:-2])]
 
 
@@ -75,7 +81,9 @@ def _solve_triangular(out: Tensor, a: View, b: View, upper: bool, left: bool, un
         f"{{w[0]}}, {{r[0]}}, {{r[1]}}, {upper:d}, {left:d}, {unit:d}, {transposed:d});"
     )
     reads = [(_transposed(a) if transposed else a).stored(), b.stored()]
-    return View.of_buffer(*current_scope().routine(code, reads, [b.numel]), shape)
+    return View.of_buffer(
+        *current_scope().routine(code, reads, [b.numel], work=b.numel * a.shape[-1] // 2), shape
+    )
 
 
 def _transposed(x: View) -> View:
@@ -97,6 +105,20 @@ def _slogdet(out: Any, x: View) -> list[View]:
     buffers = current_scope().routine(code, [source.stored()], [part.numel() for part in out])
     sign, logarithm, factors, pivots = map(View.of_buffer, buffers, (tuple(t.shape) for t in out))
     return [sign, logarithm, _transposed(factors), pivots]
+
+
+@lowers("_linalg_eigh")
+def _eigh(out: Any, x: View, triangle: str, with_vectors: bool) -> list[View] | None:
+    if not with_vectors:
+        return None
+    batch, size = math.prod(x.shape[:-2]), x.shape[-1]
+    code = (
+        f"if (eigh({_blas('dsyev')}, {batch}, {size}, {triangle == 'L':d}, {{w[0]}}, {{w[1]}}, "
+        f"{{w[2]}}, {{r[0]}})) return {LINALG_ERROR};"
+    )
+    sizes = [batch * size, x.numel, 34 * size]
+    values, vectors, _ = current_scope().routine(code, [x.stored()], sizes, work=4 * x.numel * size)
+    return [View.of_buffer(values, x.shape[:-1]), _transposed(View.of_buffer(vectors, x.shape))]
 
 
 @decomposes("cholesky_solve")

@@ -8,7 +8,7 @@ from torch import Tensor, UntypedStorage
 
 from .arrays import Array, View
 from .errors import Unsupported
-from .graph import Buffer, Region, dense_strides
+from .graph import Buffer, Region, current_scope, dense_strides
 
 
 def storage_of(tensor: Tensor) -> UntypedStorage:
@@ -49,6 +49,17 @@ def _capacity(tensor: Tensor) -> int:
     return storage_of(tensor).nbytes() // tensor.element_size() * (1 + tensor.is_complex())
 
 
+_live: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()
+
+
+def live(tensor: Tensor) -> Tensor:
+    """A float64 copy that programs which close over it read at each call, so that changing it in
+    place needs no new compilation."""
+    tensor = tensor.detach().to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+    _live[storage_of(tensor)] = True
+    return tensor
+
+
 class Memory:
     """Storages that depend on the arguments map to arrays. Every other storage is a constant."""
 
@@ -58,7 +69,13 @@ class Memory:
         self._zeros: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()
 
     def is_traced(self, tensor: Tensor) -> bool:
-        return tensor.layout == torch.strided and storage_of(tensor) in self._arrays
+        if tensor.layout != torch.strided:
+            return False
+        storage = storage_of(tensor)
+        if storage in _live and storage not in self._arrays:
+            buffer = Buffer(_capacity(tensor), link=current_scope().link(storage))
+            self._arrays[storage] = Array(buffer.size, base=buffer)
+        return storage in self._arrays
 
     def mark_zero(self, tensor: Tensor) -> None:
         self._zeros[storage_of(tensor)] = True
@@ -73,7 +90,7 @@ class Memory:
         if tensor.layout != torch.strided or tensor.device.type != "cpu":
             raise Unsupported("it uses a tensor that is sparse or not on the CPU")
         storage = storage_of(tensor)
-        if storage in self._arrays:
+        if self.is_traced(tensor):
             view = _window(tensor, self._arrays[storage])
             if view.array.size != _capacity(tensor):
                 raise Unsupported("it resizes or reinterprets a tensor")

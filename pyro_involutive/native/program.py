@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import torch
 from scipy.linalg import cython_blas, cython_lapack
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
@@ -22,7 +22,7 @@ from .trees import leaves, with_leaves
 class Program:
     """`fn` compiled for arguments shaped like `args`. Raises `Unsupported` if it cannot be.
 
-    Tensors that `fn` closes over are copied now. Called inside another trace, a program becomes a
+    Tensors that `fn` closes over are copied now, unless they are `live`. Called inside another trace, a program becomes a
     call from C to C. It has one workspace, so two threads cannot run it at once.
     """
 
@@ -31,7 +31,7 @@ class Program:
         self._shapes = [tensor.shape for tensor in leaves(args)]
         self._links, self._has_effects = scope.links, bool(scope.effects)
         emitter = Emitter(scope, io)
-        self.source = emitter.source
+        self.source, self.work = emitter.source, emitter.work
         self._library = Library(emitter.source)
         self._workspace = torch.zeros(emitter.size + 1, dtype=torch.float64)
         for buffer, offset in emitter.offsets.items():
@@ -96,7 +96,7 @@ class Program:
             f"{{{{ void **f = links[{scope.link(self)}]; "
             f"TRY(((Entry)f[0])(f[1], ({pointers(len(reads), len(sizes))}), f[2])); }}}}"
         )
-        buffers = scope.routine(code, reads, sizes, effect=self._has_effects)
+        buffers = scope.routine(code, reads, sizes, effect=self._has_effects, work=self.work)
         return tracer.stand_ins(self._example, buffers)
 
 
@@ -104,9 +104,11 @@ def _pointer_array(addresses: Sequence[int | None]) -> Any:
     return (ctypes.c_void_p * len(addresses))(*addresses)
 
 
-def _address(link: Program | Callback | str) -> int | None:
+def _address(link: Program | Callback | UntypedStorage | str) -> int | None:
     if isinstance(link, Program):
         return ctypes.addressof(link._frame_table)
+    if isinstance(link, UntypedStorage):
+        return link.data_ptr()
     if isinstance(link, Callback):
         return ctypes.cast(link.pointer, ctypes.c_void_p).value
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[link]

@@ -13,6 +13,7 @@ typedef int (*Entry)(FRAME);
 typedef int (*Callback)(double *const *buffers);
 typedef void (*Fortran5)(void *, void *, void *, void *, void *);
 typedef void (*Fortran6)(void *, void *, void *, void *, void *, void *);
+typedef void (*Fortran9)(void *, void *, void *, void *, void *, void *, void *, void *, void *);
 typedef void (*Fortran11)(void *, void *, void *, void *, void *, void *, void *, void *, void *,
                           void *, void *);
 typedef void (*Fortran13)(void *, void *, void *, void *, void *, void *, void *, void *, void *,
@@ -140,4 +141,14 @@ static inline void slogdet(void *dgetrf, long batch, int n, double *sign, double
       *pivots++ = swaps[i];
     }
   }
+}
+
+/* The eigenvectors come out as rows. `work` holds 34 n doubles. */
+static inline int eigh(void *dsyev, long batch, int n, int lower, double *values, double *vectors,
+                       double *work, const double *a) {
+  int info = 0, size = 34 * n;
+  COPY(vectors, a, batch * n * n);
+  for (; batch-- && !info; values += n, vectors += (long)n * n)
+    ((Fortran9)dsyev)("V", lower ? "U" : "L", &n, vectors, &n, values, work, &size, &info);
+  return info;
 }

@@ -120,13 +120,25 @@ def _blaming_enumeration(density: Density) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, IndexError, TypeError) as error:
-        if not density.summed or isinstance(error, torch._C._LinAlgError | WrongBlackBox):
+        if not density.summed or isinstance(
+            error, torch._C._LinAlgError | WrongBlackBox | NoStartingPoint
+        ):
             raise
         raise ValueError(
             f"The discrete site {quoted(sorted(density.summed))} cannot be summed out, because the "
             f"model fails on all of its values at once: {error} Write the model so that it "
             "broadcasts, or sample the site with InvolutiveMH."
         ) from error
+
+
+def draw_prior(program: Program) -> Values:
+    """The latents of one run of the model, with a stand-in for each flat prior."""
+
+    def supply(site: Message) -> None:
+        site["value"] = _by_strategy(lambda site: site["fn"].sample(), site, Unconstrained())
+
+    with torch.no_grad():
+        return {name: site["value"] for name, site in latent_sites(program.run(supply)).items()}
 
 
 def _first_run(program: Program, dtype: torch.dtype, request: Request) -> tuple[Density, Values]:
@@ -165,7 +177,7 @@ def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -
     if endless := [name for name in names if not latents[name]["fn"].has_enumerate_support]:
         raise NoStartingPoint(
             f"Site {quoted(endless)} is discrete and cannot be summed out, and this kernel moves "
-            "only continuous sites. Use InvolutiveMH or MetropolisHastings."
+            "only continuous sites. Use InvolutiveMH, or DiscreteMH beside this kernel in Gibbs."
         )
     return frozenset(names)
 
@@ -230,7 +242,14 @@ def _fault(density: Density, values: Values, request: Request) -> str | None:
     position = potential.position_of(flat)
     if on_edge := potential.layout.sites_where(~position.isfinite()):
         return f"site {quoted(on_edge)} is on the edge of its support"
+    random_state = torch.get_rng_state()
     energy, gradient, _ = potential.evaluate(position, flat)
+    drew_numbers = energy.isfinite() and not torch.equal(random_state, torch.get_rng_state())
+    if drew_numbers and energy != potential.evaluate(position, flat)[0]:
+        raise NoStartingPoint(
+            "The model's density is random, so the posterior would not be exact. Remove dropout, "
+            "subsampling and any random numbers that do not come from pyro.sample."
+        )
     if not energy.isfinite():
         return f"the log density of site {quoted(_infinite_sites(density, values))} is not finite"
     if broken := potential.layout.sites_where(~gradient.isfinite()):

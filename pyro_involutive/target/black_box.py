@@ -1,7 +1,9 @@
 """NumPy functions inside a model."""
 
+import copy
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -55,9 +57,17 @@ def _copied(result: Any) -> Any:
 
 
 _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+_interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
 
-# While this is set, a model's calls of black boxes go to it: `interceptor(box, *inputs)`.
-interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
+
+@contextmanager
+def intercepting(handler: Callable[..., Tensor]) -> Iterator[None]:
+    """Send the model's calls of black boxes to `handler(box, *inputs)`."""
+    token = _interceptor.set(handler)
+    try:
+        yield
+    finally:
+        _interceptor.reset(token)
 
 
 class BlackBox:
@@ -68,10 +78,16 @@ class BlackBox:
         failures: tuple[type[Exception], ...],
     ) -> None:
         self.fn, self.vjp, self.failures = fn, vjp, (SolverFailure, *failures)
-        self.name = getattr(fn, "__name__", type(fn).__name__)
+        self.name, self.prefix = getattr(fn, "__name__", type(fn).__name__), ""
 
     def __call__(self, *inputs: Any) -> Tensor:
-        return (interceptor.get() or BlackBox.solve)(self, *map(torch.as_tensor, inputs))
+        return (_interceptor.get() or BlackBox.solve)(self, *map(torch.as_tensor, inputs))
+
+    def uncounted(self) -> "BlackBox":
+        """The same box as part of a surrogate, whose calls are not exact evaluations."""
+        twin = copy.copy(self)
+        twin.prefix = "surrogate "
+        return twin
 
     def solve(self, *inputs: Tensor) -> Tensor:
         return _Solve.apply(self, *inputs)
@@ -83,7 +99,7 @@ class BlackBox:
                 Failure.NOT_FINITE, f"an argument of the black box {self.name} is not finite"
             )
         try:
-            return (_ledger.get() or Ledger()).call(kind, fn, arrays)
+            return (_ledger.get() or Ledger()).call(self.prefix + kind, fn, arrays)
         except self.failures as error:
             raise Abort(Failure.SOLVER, f"the black box {self.name} failed: {error!r}") from error
 
@@ -134,6 +150,10 @@ class WrongBlackBox(ValueError):
     """A black box cannot give the gradient that a kernel needs."""
 
 
+class MissingVjp(WrongBlackBox):
+    pass
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, box: BlackBox, *inputs: Tensor) -> Tensor:
@@ -146,7 +166,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         box, wanted, ledger = ctx.box, ctx.needs_input_grad[1:], _ledger.get()
         if box.vjp is None:
-            raise WrongBlackBox(
+            raise MissingVjp(
                 f"This kernel needs a gradient, but the black box {box.name} has no vjp. Pass "
                 "black_box(fn, vjp=...), or use PCN, RandomWalk or SurrogateHMC, which need none."
             )

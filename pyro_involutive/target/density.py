@@ -1,6 +1,6 @@
 """The joint density of a model's latent sites."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +12,11 @@ from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch import Tensor
 
+from ..native import Abort
 from .gaussians import gaussian_of
 from .layout import Layout, Values, quoted
 from .program import Message, Program, check_observation, log_prob, require_support, scored_sites
+from .state import Failure
 from .supports import Chart, Unconstrained, is_discrete, support_of
 
 
@@ -76,6 +78,9 @@ class Density:
     transforms: Mapping[str, Any] | None = None  # the user's unconstraining transforms
     dtype: torch.dtype = torch.float64  # of the continuous values that the model gets
     whitened: frozenset[str] = frozenset()  # Gaussian sites that follow from their white noise
+    tilts: tuple[Callable[[Values], Tensor], ...] = ()  # further terms of the log density
+    is_open: bool = False  # whether other values may lead to other sites
+    constants: Values | None = None  # for one structure of an open model, the values that decide it
 
     @cached_property
     def layout(self) -> Layout:
@@ -107,7 +112,7 @@ class Density:
         return {name: Unconstrained(transforms.get(name)) for name in map(self.moved, names)}
 
     def typed(self, name: str, value: Tensor) -> Tensor:
-        dtype = self.sites[name].dtype
+        dtype = self.sites[name].dtype if name in self.sites else value.dtype
         return value.to(self.dtype if dtype.is_floating_point else dtype)
 
     def whitening(self, names: Collection[str]) -> "Density":
@@ -121,14 +126,28 @@ class Density:
 
     def log_density(self, run: Run) -> Tensor:
         with self.program.numerics():
+            log_weight = run.log_weight + self.log_tilt(run.values)
             if not self.summed:
                 terms = [log_prob(site) for site in scored_sites(run.trace)]
-                return torch.stack(terms).sum() + run.log_weight
+                return torch.stack(terms).sum() + log_weight
             for site in scored_sites(run.trace):
                 if site["is_observed"]:
                     check_observation(site)
             evaluator = TraceEinsumEvaluator(run.trace, True, self.plate_nesting)
-            return evaluator.log_prob(run.trace).double() + run.log_weight
+            return evaluator.log_prob(run.trace).double() + log_weight
+
+    def log_tilt(self, values: Values) -> Any:
+        return sum(tilt({n: self.typed(n, x) for n, x in values.items()}) for tilt in self.tilts)
+
+    def log_prior(self, given: Values, coordinates: Values, charts: Mapping[str, Chart]) -> Tensor:
+        """The terms of the charted sites alone. The model is run no further than they need."""
+        priors: dict[str, Any] = {}
+        names = [name for name in self.names if self.moved(name) in charts]
+        run = self.run(given, coordinates, charts, until=names, seen=priors)
+        with self.program.numerics():
+            plain = (name for name in names if name not in self.whitened)
+            terms = (priors[name].log_prob(run.values[name]).sum() for name in plain)
+            return sum(terms, run.log_weight + next(iter(coordinates.values())).new_zeros(()))
 
     def locate(self, values: Values, charts: Mapping[str, Chart]) -> Values:
         """The coordinates of `values` in the charts."""
@@ -164,8 +183,8 @@ class Density:
                 values[name], log_weight, counts_prior = charts[name].place(fn, coordinates[name])
                 log_weights.append(log_weight)
                 return counts_prior
-            values[name] = given[name]
-            require_support(name, fn, given[name])
+            values[name] = (self.constants or {}).get(name, given[name])
+            require_support(name, fn, values[name])
             return True
 
         def supply(site: Message) -> None:
@@ -192,17 +211,25 @@ class Density:
         try:
             trace = self._enumerating.run(supply)
         except _AllPlaced:
-            return Run(poutine.Trace(), values, 0.0)
+            return Run(poutine.Trace(), values, sum(log_weights))
         if missing := sorted(self.sites.keys() - values.keys()):
-            raise StructureError(f"Site {quoted(missing)} exists on one branch only")
+            raise self._changed(f"Site {quoted(missing)} exists on one branch only")
         return Run(trace, values, sum(log_weights))
+
+    def _changed(self, finding: str) -> Exception:
+        """Within one structure of an open model, leaving that structure is merely a rejection."""
+        return (
+            StructureError(finding)
+            if self.constants is None
+            else Abort(Failure.OUTSIDE_SUPPORT, finding)
+        )
 
     def _require_known(self, name: str, fn: Any) -> None:
         if name not in self.sites:
-            raise StructureError(f'Site "{name}" exists on one branch only')
+            raise self._changed(f'Site "{name}" exists on one branch only')
         shape, known = fn.batch_shape + fn.event_shape, self.sites[name].shape
         if shape[len(shape) - len(known) if self.summed else 0 :] != known:
-            raise StructureError(f'Site "{name}" changes its shape')
+            raise self._changed(f'Site "{name}" changes its shape')
 
     @cached_property
     def _enumerating(self) -> Program:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions import MaskedDistribution
+from pyro.distributions import Delta, MaskedDistribution, Unit
 from torch import Tensor
 from torch import distributions as dist
 
@@ -82,8 +82,16 @@ def _site_terms(site: Any) -> Iterator[tuple[Tensor, Tensor]]:
             yield tuple(part.reshape(-1) for part in torch.broadcast_tensors(x, information))
 
 
+def is_observation(site: Any) -> bool:
+    """Factors and the deterministic sites of a reparametrisation are observed in name only."""
+    fn = site["fn"]
+    while isinstance(fn, MaskedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return site["is_observed"] and not isinstance(fn, Unit | Delta)
+
+
 def fisher_terms(trace: poutine.Trace) -> list[tuple[Tensor, Tensor]]:
     """Vectors θ and w for which the information on the position is Σ Jᵀ diag(w) J, J = ∇θ."""
     return [
-        term for site in scored_sites(trace) if site["is_observed"] for term in _site_terms(site)
+        term for site in scored_sites(trace) if is_observation(site) for term in _site_terms(site)
     ]

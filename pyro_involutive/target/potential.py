@@ -49,6 +49,10 @@ class Potential:
         given, coordinates = self.density.layout.unpack(values), self.layout.unpack(position)
         return self.density.run(given, coordinates, self.charts, until)
 
+    def value(self, position: Tensor, values: Tensor) -> Tensor:
+        """The potential alone, with its autograd history."""
+        return -self.density.log_density(self.run(position, values))
+
     def derivatives(self, run: Run, potential: Tensor, position: Tensor) -> Tensor:
         """What the state keeps as its gradient. Subclasses add rows of curvature."""
         return gradient_of(potential, position)

@@ -1,6 +1,8 @@
 """One run of a Pyro program with its latent values supplied from outside."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,7 +36,7 @@ class Program:
 
     def run(self, supply: Supply) -> poutine.Trace:
         """Run it. `supply` sees each latent site's message and may set its value."""
-        with poutine.block(), poutine.trace() as recorder, _Supplier(supply), self.numerics():
+        with poutine.block(), poutine.trace() as recorder, Supplier(supply), self.numerics():
             self.fn(*self.args, **self.kwargs)
         return recorder.trace
 
@@ -68,7 +70,20 @@ class _Numerics(Promotion):
             raise Abort(Failure.OUTSIDE_SUPPORT, str(error).splitlines()[0]) from error
 
 
-class _Supplier(Messenger):
+_replaced_data: ContextVar[dict[str, Tensor] | None] = ContextVar("data", default=None)
+
+
+@contextmanager
+def observing(data: dict[str, Tensor]) -> Iterator[None]:
+    """Let observed sites of these names see these values in place of their own."""
+    token = _replaced_data.set(data)
+    try:
+        yield
+    finally:
+        _replaced_data.reset(token)
+
+
+class Supplier(Messenger):
     def __init__(self, supply: Supply) -> None:
         super().__init__()
         self.supply = supply
@@ -78,6 +93,9 @@ class _Supplier(Messenger):
             _refuse_subsample(site)
         elif not site["is_observed"]:
             self.supply(site)
+        elif site["name"] in (replaced := _replaced_data.get() or {}):
+            is_index = getattr(site["value"], "dtype", None) == torch.long
+            site["value"] = replaced[site["name"]].to(torch.long if is_index else torch.float64)
         elif isinstance(site["value"], np.ndarray | np.generic | float | int | list):
             site["value"] = torch.tensor(np.array(site["value"]))
 

@@ -17,6 +17,8 @@ class Failure(IntEnum):
     NOT_FINITE = 3
     DIVERGENCE = 4
     SOLVER = 5
+    NO_CONVERGENCE = 6
+    NOT_REVERSIBLE = 7
 
 
 class State(NamedTuple):

@@ -16,17 +16,17 @@ class TurningTime:
     correlation between successive draws, so the time is stretched until that is low.
     """
 
-    def __init__(self) -> None:
-        self.value, self._detour = math.pi, 1.0
+    def __init__(self, max_detour: float = MAX_DETOUR) -> None:
+        self.value, self._detour, self._max_detour = math.pi, 1.0, max_detour
 
-    def update(self, draws: Tensor, jumps: Tensor, whitened: Tensor) -> None:
+    def update(self, draws: Tensor, jumps: Tensor, whitened: Tensor | None = None) -> None:
         """`jumps` are the moves that led to `draws`, and `whitened` is `draws` under the mass."""
         decorrelation = (jumps.square().mean(0) / draws.var(0) / 2).nan_to_num(1.0).min()
         # The least of many noisy ratios is too small by about this factor.
         luck = math.exp(math.sqrt(2 * math.log(draws.size(1)) / len(draws)))
         shortfall = (1 - WANTED_CORRELATION) / max(float(decorrelation) * luck, 0.25)
-        self._detour = min(max(self._detour * shortfall**0.5, 1.0), MAX_DETOUR)
-        self.value = math.pi * widest_sd(whitened) * self._detour
+        self._detour = min(max(self._detour * shortfall**0.5, 1.0), self._max_detour)
+        self.value = math.pi * (1.0 if whitened is None else widest_sd(whitened)) * self._detour
 
 
 def widest_sd(whitened: Tensor) -> float:

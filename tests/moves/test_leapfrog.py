@@ -27,7 +27,7 @@ MOVES = {
     "HMC": (Leapfrog(), 4),
     "MALA": (Leapfrog(), 1),
     "RandomWalk": (Leapfrog(lambda state: 0 * state.position), 1),
-    "SurrogateHMC": (Leapfrog(swirl, lambda v: v.tanh() + v.roll(1) ** 3 / 9, 0.3), 4),
+    "SurrogateHMC": (Leapfrog(swirl, lambda v: v.tanh() + v.roll(1) ** 3 / 9, (0.3, 1.0, 0.3)), 4),
 }
 SCALES = {
     "diagonal": lambda: Diagonal(torch.rand(SIZE) + 0.5),

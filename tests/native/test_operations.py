@@ -251,6 +251,8 @@ def factorisations(a, b):
         solve(factor / 50, b, upper=False, unitriangular=True),
         torch.cholesky_solve(b, factor),
         torch.cholesky_inverse(factor),
+        torch.linalg.eigh(a)[0],
+        torch.linalg.eigh(a, "U")[1].abs(),
         *torch.linalg.slogdet(a),
     ]
 

@@ -1,0 +1,1 @@
+"""Tests of a kernel that its author can run."""

@@ -1,0 +1,46 @@
+"""Birth and death in an ordered list, as an auxiliary program and an involution."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..target.layout import Values
+
+
+@dataclass(frozen=True)
+class OrderedList:
+    count: str
+    points: str
+    proposals: Mapping[str, Any]  # a distribution for the new point, and one for each mark
+
+    def auxiliary(self, q: Values) -> None:
+        points = q[self.points]
+        if pyro.sample("birth", dist.Bernoulli(points.new_tensor(0.5 if len(points) else 1.0))):
+            for name, proposal in self.proposals.items():
+                pyro.sample(f"new {name}", proposal)
+        else:
+            pyro.sample("victim", dist.Categorical(torch.ones_like(points)))
+
+    def involution(self, q: Values, v: Values) -> tuple[Values, Values]:
+        birth, moved, back = bool(v["birth"]), dict(q), {"birth": 1 - v["birth"]}
+        moved[self.count] = q[self.count] + (1 if birth else -1)
+        index = (q[self.points] < v[f"new {self.points}"]).sum() if birth else v["victim"]
+        if birth:
+            back["victim"] = index
+        for name in self.proposals:
+            # Where a mark has one entry more than there are points, a point owns that to its right.
+            at = int(index) + len(q[name]) - len(q[self.points])
+            if birth:
+                moved[name] = _spliced(q[name], at, at, v[f"new {name}"][None])
+            else:
+                moved[name], back[f"new {name}"] = _spliced(q[name], at, at + 1), q[name][at]
+        return moved, back
+
+
+def _spliced(x: Tensor, start: int, stop: int, *inserted: Tensor) -> Tensor:
+    return torch.cat([x[:start], *inserted, x[stop:]])

@@ -1,0 +1,131 @@
+"""Implicit integrators for a Hamiltonian that does not separate.
+
+The theorem needs the exact solution of each implicit equation, and the same one on the way back.
+So every solve runs to a tolerance and is repeated in reverse, and a step that fails either aborts.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..native import require, while_loop
+from ..target.state import Failure, State
+from .metrics import Frame
+
+TOLERANCE = 1e-9
+MAX_ITERATIONS = 100
+REVERSAL_TOLERANCE = 2e-8
+ROUNDING = 1e-14
+RUNAWAY = 1e4
+
+
+class Point(NamedTuple):
+    state: State
+    frame: Frame
+    momentum: Tensor
+
+
+class Dynamics(Protocol):
+    """Hamilton's equations. `near` is the point from which the step started."""
+
+    def arrive(self, near: Point, position: Tensor) -> tuple[State, Frame]: ...
+
+    def velocity(self, near: Point, position: Tensor, momentum: Tensor) -> Tensor:
+        """∂H/∂p. At the position of `near` itself it costs no new metric."""
+
+    def force(self, at: Point, momentum: Tensor) -> Tensor:
+        """-∂H/∂q."""
+
+
+Norm = Callable[[Tensor], Tensor]
+
+
+def solve(update: Callable[[Tensor], Tensor], guess: Tensor, norm: Norm) -> Tensor:
+    """A fixed point of `update`."""
+    tolerance = TOLERANCE + ROUNDING * norm(guess)
+
+    def iterate(carried: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        x, _, count = carried
+        new = update(x)
+        return new, norm(new - x), count + 1
+
+    one = torch.ones_like(tolerance)
+    x, change, _ = while_loop(
+        lambda c: (c[1] > tolerance) & (c[1] < RUNAWAY) & (c[2] < MAX_ITERATIONS),
+        iterate,
+        (guess, one + tolerance, 0 * one),
+    )
+    require(change <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
+    return x
+
+
+def _require_return(back: Tensor, origin: Tensor, norm: Norm) -> None:
+    tolerance = REVERSAL_TOLERANCE + 100 * ROUNDING * norm(origin)
+    require(
+        norm(back - origin) <= tolerance,
+        Failure.NOT_REVERSIBLE,
+        "an implicit step does not reverse",
+    )
+
+
+def verlet(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
+    """The generalised Störmer-Verlet scheme."""
+
+    def half_kick(point: Point, half: Tensor) -> Tensor:
+        return solve(
+            lambda p: point.momentum + half * dynamics.force(point, p),
+            point.momentum,
+            point.frame.momentum_norm,
+        )
+
+    def drift(point: Point, p: Tensor, half: Tensor) -> Tensor:
+        origin = point.state.position
+        first = half * dynamics.velocity(point, origin, p)
+        return solve(
+            lambda q: origin + first + half * dynamics.velocity(point, q, p),
+            origin + 2 * first,
+            point.frame.position_norm,
+        )
+
+    half = step / 2
+    p = half_kick(start, half)
+    end = Point(*dynamics.arrive(start, drift(start, p, half)), p)
+    end = end._replace(momentum=p + half * dynamics.force(end, p))
+    _require_return(half_kick(end, -half), p, end.frame.momentum_norm)
+    _require_return(drift(end, p, -half), start.state.position, start.frame.position_norm)
+    return end
+
+
+def midpoint(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
+    """The implicit midpoint rule."""
+
+    def joined(point: Point) -> Tensor:
+        return torch.stack([point.state.position, point.momentum])
+
+    def norm(z: Tensor) -> Tensor:
+        return torch.maximum(start.frame.position_norm(z[0]), start.frame.momentum_norm(z[1]))
+
+    def middle(point: Point, half: Tensor) -> Tensor:
+        def update(z: Tensor) -> Tensor:
+            there = Point(*dynamics.arrive(point, z[0]), z[1])
+            velocity = dynamics.velocity(there, there.state.position, z[1])
+            return joined(point) + half * torch.stack([velocity, dynamics.force(there, z[1])])
+
+        return solve(
+            update,
+            joined(point),
+            lambda z: torch.maximum(
+                point.frame.position_norm(z[0]), point.frame.momentum_norm(z[1])
+            ),
+        )
+
+    centre = middle(start, step / 2)
+    position, momentum = 2 * centre - joined(start)
+    end = Point(*dynamics.arrive(start, position), momentum)
+    _require_return(middle(end, -step / 2), centre, norm)
+    return end
+
+
+INTEGRATORS = {"verlet": verlet, "midpoint": midpoint}

@@ -1,0 +1,111 @@
+"""Kinetic energies K, and exact draws from exp(-K)."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Kinetic(Protocol):
+    def energy(self, momentum: Tensor) -> Tensor: ...
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        """∇K, which is odd."""
+
+    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
+        """Redraw in place, leaving exp(-K) invariant. With no persistence the draw is fresh."""
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    def energy(self, momentum: Tensor) -> Tensor:
+        return momentum.square().sum() / 2
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return momentum
+
+    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
+        _blend(momentum, persistence, 1.0)
+
+
+GAUSSIAN = Gaussian()
+
+
+@dataclass(frozen=True)
+class Relativistic:
+    """The kinetic energy m c² √(1 + |v|² / (m c)²), under which no step is longer than c δ.
+
+    Args:
+        speed: c, in posterior standard deviations per unit of time. By default twice the root of
+            the dimension, which is twice the typical speed under a Gaussian kinetic energy.
+        mass: m.
+    """
+
+    speed: float | None = None
+    mass: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (self.mass > 0 and (self.speed is None or self.speed > 0)):
+            raise ValueError(f"speed and mass must be positive, not {self.speed} and {self.mass}.")
+
+    def energy(self, momentum: Tensor) -> Tensor:
+        return self._speed(momentum) * self._norm(momentum)
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return self._speed(momentum) * momentum / self._norm(momentum)
+
+    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
+        """exp(-K) is a mixture of N(0, w I) over a generalised inverse Gaussian w."""
+        speed = self._speed(momentum)
+        if persistence:  # w given the momentum
+            variance = _inverse_gaussian(0.5, float(self._norm(momentum)) ** 2, speed**2)
+        else:
+            variance = _inverse_gaussian(
+                (len(momentum) + 1) / 2, (self.mass * speed) ** 2, speed**2
+            )
+        _blend(momentum, persistence, math.sqrt(variance))
+
+    def _speed(self, momentum: Tensor) -> float:
+        return self.speed or 2 * math.sqrt(len(momentum))
+
+    def _norm(self, momentum: Tensor) -> Tensor:
+        return (momentum.square().sum() + (self.mass * self._speed(momentum)) ** 2).sqrt()
+
+
+def _blend(momentum: Tensor, persistence: float, sd: float) -> None:
+    if persistence:
+        momentum.mul_(persistence).add_(
+            torch.randn_like(momentum), alpha=sd * math.sqrt(1 - persistence**2)
+        )
+    else:
+        momentum.normal_(0, sd)
+
+
+def _inverse_gaussian(power: float, chi: float, psi: float) -> float:
+    """A draw from w^(power - 1) exp(-(chi / w + psi w) / 2), by rejection.
+
+    The density of log w is log-concave. So it lies under its peak near the mode, and further out
+    under the lines through the peak and the two points at distance `width`.
+    """
+    mode = (power + math.sqrt(power**2 + chi * psi)) / psi
+    left, right = chi / mode / 2, psi * mode / 2
+
+    def drop(t: float) -> float:
+        return left * math.expm1(min(-t, 700)) + right * math.expm1(min(t, 700)) - power * t
+
+    width = min(1.5 / math.sqrt(left + right), 3.0)
+    slopes = {side: drop(side * width) / width for side in (-1, 1)}
+    tails = {side: math.exp(-slope * width) / slope for side, slope in slopes.items()}
+    while True:
+        which, where, test = (1 - torch.rand(3, dtype=torch.float64)).tolist()
+        which *= tails[-1] + tails[1] + 2 * width
+        if which > tails[-1] + tails[1]:
+            t, bound = width * (2 * where - 1), 0.0
+        else:
+            side = -1 if which <= tails[-1] else 1
+            t = side * (width - math.log(where) / slopes[side])
+            bound = slopes[side] * abs(t)
+        if math.log(test) <= bound - drop(t):
+            return mode * math.exp(t)

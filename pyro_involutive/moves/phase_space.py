@@ -1,0 +1,144 @@
+"""The paper's general classes: a palindrome of exact flows, and any reversible integrator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..native import attempt, while_loop
+from ..target.state import State
+from .accept import Evaluate, Noise, Proposal
+from .jacobian import log_abs_det
+from .leapfrog import Tuning
+from .momenta import GAUSSIAN
+from .pace import blame
+
+Gradient = Callable[[Tensor], Tensor]  # the exact ∇U
+Flow = Callable[[Tensor, Tensor, Tensor, Gradient], tuple[Tensor, Tensor]]
+Integrator = Callable[[Tensor, Tensor, Gradient], tuple[Tensor, Tensor]]
+Reversal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def flip(position: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
+    return position, -momentum
+
+
+class _Evaluations:
+    """The state at the latest position that was asked for, and any failure on the way."""
+
+    def __init__(self, evaluate: Evaluate, state: State) -> None:
+        self._evaluate, self.state, self.count = evaluate, state, 0
+        self._position = state.position
+
+    def at(self, position: Tensor) -> State:
+        if position is not self._position:
+            reached = self._evaluate(position, self.state.values)
+            self.state = reached._replace(
+                failure=torch.maximum(self.state.failure, reached.failure)
+            )
+            self._position, self.count = position, self.count + 1
+        return self.state
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self.at(position).gradient
+
+
+def _log_ratio(state: State, momentum: Tensor, proposed: State, new_momentum: Tensor) -> Tensor:
+    return (
+        state.potential
+        + GAUSSIAN.energy(momentum)
+        - proposed.potential
+        - GAUSSIAN.energy(new_momentum)
+    )
+
+
+@dataclass(frozen=True)
+class Palindrome:
+    """A move. A step runs the flows forth and back, each for its share of the step size."""
+
+    flows: Sequence[tuple[Flow, float]]
+    reversal: Reversal = flip
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
+        return self.involution(evaluate, state, noise.normal, *tuning.pace.draw(noise.uniform[1:]))[
+            0
+        ]
+
+    def prepare(self, state: State) -> State:
+        return state
+
+    def involution(
+        self, evaluate: Evaluate, state: State, momentum: Tensor, step: Tensor, count: Tensor
+    ) -> tuple[Proposal, Tensor]:
+        """S(q, v), as the proposal and its momentum."""
+
+        def proceed(
+            carried: tuple[State, Tensor, Tensor, Tensor],
+        ) -> tuple[State, Tensor, Tensor, Tensor]:
+            seen = _Evaluations(evaluate, carried[0])
+            q, v = carried[0].position, carried[1]
+            for flow, share in (*self.flows, *reversed(self.flows)):
+                q, v = flow(q, v, share * step, seen.gradient)
+            return seen.at(q), v, carried[2] + 1, carried[3] + seen.count
+
+        zero = torch.zeros_like(step)
+        end, v, taken, evaluations = while_loop(
+            lambda carried: (carried[2] < count) & (carried[0].failure == 0),
+            proceed,
+            (state, momentum, zero, zero),
+        )
+        seen = _Evaluations(evaluate, end)
+        q, v = self.reversal(end.position, v)
+        proposed = seen.at(q)
+        statistics = {"steps": taken, "exact values": evaluations + seen.count}
+        # Nothing is known of the flows' error, so all of it is put down to the step.
+        proposal = Proposal(proposed, _log_ratio(state, momentum, proposed, v), statistics)
+        return blame(proposal, torch.where(proposed.failure == 0, 1e3, zero + 1)), v
+
+
+@dataclass(frozen=True)
+class PhaseSpace:
+    """A move by reversal ∘ integrator. `log_jacobian` is a function, or None for autograd."""
+
+    integrator: Integrator
+    gradient: Callable[[Tensor, Tensor], Tensor]  # of position and values, itself differentiable
+    reversal: Reversal = flip
+    log_jacobian: Callable[[Tensor, Tensor], Any] | None = None
+    keeps_momentum: bool = False
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
+        proposal, momentum = self.involution(evaluate, state, noise.normal)
+        if not self.keeps_momentum:
+            return proposal
+        kept = (
+            self.reversal(proposal.state.position, momentum),
+            self.reversal(state.position, noise.normal),
+        )
+        return proposal._replace(momenta=(kept[0][1], kept[1][1]))
+
+    def prepare(self, state: State) -> State:
+        return state
+
+    def involution(
+        self, evaluate: Evaluate, state: State, momentum: Tensor
+    ) -> tuple[Proposal, Tensor]:
+        def compute() -> tuple[State, Tensor, Tensor]:
+            automatic = self.log_jacobian is None
+            with torch.set_grad_enabled(automatic):
+                inputs = [
+                    x.detach().clone().requires_grad_(automatic) for x in (state.position, momentum)
+                ]
+                image = self.integrator(*inputs, lambda q: self.gradient(q, state.values))  # type: ignore[call-arg]
+            volume = (
+                log_abs_det(image, inputs)
+                if self.log_jacobian is None
+                else self.log_jacobian(state.position, momentum)
+            )
+            q, v = self.reversal(*(x.detach() for x in image))
+            proposed = evaluate(q, state.values)
+            return proposed, v, _log_ratio(state, momentum, proposed, v) + volume
+
+        failure, (proposed, v, log_ratio) = attempt(compute, (state, momentum, state.potential))
+        return Proposal(proposed._replace(failure=proposed.failure + failure), log_ratio), v

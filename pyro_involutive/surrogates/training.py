@@ -1,0 +1,145 @@
+"""Fit a regression to exact examples."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..moves.scales import Dense
+from ..native import tree_map
+from ..tuning import mass
+from .network import Regression
+from .potentials import Example
+
+BATCH = 128
+EPOCHS = 60
+MIN_STEPS = 1500
+LEARNING_RATE = 4e-3
+WEIGHT_DECAY = 0.02
+SLOPE_WEIGHT = 1.0
+RIDGE = 1e-4
+
+
+def stacked(examples: Sequence[Example]) -> Example:
+    return tree_map(lambda *column: torch.stack(column), *examples)
+
+
+def set_coordinates(
+    regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor
+) -> None:
+    """Whiten the inputs within the span of the rows of `basis`."""
+    regression.centre.copy_(draws.mean(0))
+    draws = draws @ basis.mT
+    guess = Dense(draws.std(0).clamp(min=1e-12).diag())
+    if gradients is None:
+        scale = mass.from_draws(guess, draws)
+    else:
+        scale = mass.from_gradients(guess, draws, gradients @ basis.mT)
+    regression.projection.copy_(scale.whiten(basis.mT).mT)
+
+
+def fit(regression: Regression, data: Example, with_slopes: bool, emulates: bool) -> None:
+    """Refit the polynomial, and train the network further on what it leaves.
+
+    Errors count by their effect on the potential: an output's by the typical size of its cotangent.
+    """
+    x = regression.features(data.position)
+    regression.radius.copy_(1.2 * x.norm(dim=1).quantile(0.995))
+    positive = (data.outputs > 0).all(0) & emulates
+    regression.logarithmic.copy_(positive)
+    targets = torch.where(positive, data.outputs.log(), data.outputs)
+    cotangents = torch.where(positive, data.cotangent * data.outputs, data.cotangent)
+    slopes = data.slope @ torch.linalg.pinv(regression.projection) if with_slopes else None
+    _fit_polynomial(regression, x, targets, slopes)
+
+    with torch.enable_grad():
+        fitted = regression.polynomial(x.requires_grad_())
+        if slopes is not None:
+            slopes = slopes - torch.autograd.grad((fitted * cotangents).sum(), x)[0]
+    residuals, x = targets - fitted.detach(), x.detach()
+    if not regression.spread.any():
+        regression.spread.copy_(1.5 * residuals.abs().median(0).values + 1e-12)
+    weights = 1.5 * cotangents.abs().median(0).values * regression.spread
+    unit = weights.norm().clamp(min=1e-12)
+    slopes = None if slopes is None else slopes / unit
+    _train(
+        regression,
+        x,
+        residuals / regression.spread,
+        weights / unit,
+        cotangents * regression.spread / unit,
+        slopes,
+    )
+
+
+def _fit_polynomial(
+    regression: Regression, x: Tensor, targets: Tensor, slopes: Tensor | None
+) -> None:
+    count, size = x.shape
+    design = torch.cat([x.new_ones(count, 1), x], 1)
+    if regression.curvature.numel() and slopes is not None:
+        curvature = _robust_fit(design, slopes)[1:]
+        regression.curvature.copy_((curvature + curvature.mT) / 2)
+        regression.slope.copy_((slopes - x @ regression.curvature).mean(0)[:, None])
+        regression.intercept.add_((targets - regression.polynomial(x)).median())
+        return
+    rows, columns = torch.tril_indices(size, size, device=x.device)
+    if regression.curvature.numel() and count > 1.5 * len(rows):
+        design = torch.cat([design, x[:, rows] * x[:, columns]], 1)
+    solution = _robust_fit(design, targets)
+    regression.intercept.copy_(solution[0])
+    regression.slope.copy_(solution[1 : size + 1])
+    if len(solution) > size + 1:
+        lower = x.new_zeros(size, size).index_put((rows, columns), solution[size + 1 :, 0])
+        regression.curvature.copy_(lower + lower.mT)
+
+
+def _robust_fit(design: Tensor, targets: Tensor) -> Tensor:
+    """Least squares, reweighted against the far-off points that an early surrogate visits."""
+    weights, ridge = torch.ones_like(design[:, :1]), RIDGE * torch.ones_like(design[0]).diag()
+    for _ in range(3):
+        solution = torch.linalg.solve(
+            design.mT @ (weights * design) + ridge, design.mT @ (weights * targets)
+        )
+        errors = (targets - design @ solution).norm(dim=1, keepdim=True) + 1e-300
+        weights = (3 * errors.median() / errors).clamp(max=1) ** 2
+    return solution
+
+
+def _train(
+    regression: Regression,
+    x: Tensor,
+    targets: Tensor,
+    weights: Tensor,
+    cotangents: Tensor,
+    slopes: Tensor | None,
+) -> None:
+    """Adam in float32. The loss is close to the length of the error, which outliers do not rule."""
+    network = copy.deepcopy(regression.network).float().requires_grad_().train()
+    x, targets, weights, cotangents, slopes = tree_map(
+        Tensor.float, (x, targets, weights, cotangents, slopes)
+    )
+    steps = max(MIN_STEPS, EPOCHS * len(x) // BATCH)
+    optimiser = torch.optim.AdamW(
+        network.parameters(), betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True
+    )
+    for step in range(steps):
+        rows = torch.randint(len(x), (BATCH,), device=x.device)
+        with torch.enable_grad():
+            inputs = x[rows].requires_grad_(slopes is not None)
+            outputs = network(inputs)
+            errors = ((outputs - targets[rows]) * weights).square().sum(1)
+            if slopes is not None:
+                (slope,) = torch.autograd.grad(
+                    (outputs * cotangents[rows]).sum(), inputs, create_graph=True
+                )
+                errors = errors + SLOPE_WEIGHT * (slope - slopes[rows]).square().sum(1)
+            (errors + 1e-6).sqrt().mean().backward()
+        ramp = min(1, (step + 1) / 50) * (1 + math.cos(math.pi * step / steps)) / 2
+        optimiser.param_groups[0]["lr"] = LEARNING_RATE * ramp
+        optimiser.step()
+        optimiser.zero_grad()
+    if all(tensor.isfinite().all() for tensor in network.parameters()):
+        regression.network.load_state_dict(network.state_dict())

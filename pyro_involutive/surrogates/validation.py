@@ -1,0 +1,19 @@
+"""What a surrogate's errors say about the chain that it would steer."""
+
+import torch
+from torch import Tensor
+
+from .surrogate import TrainingReport
+
+
+def report_on(errors: Tensor, training_points: int) -> TrainingReport:
+    """`errors` are U - Ũ at draws from exp(-Ũ), and infinite where the exact model failed."""
+    finite = errors[errors.isfinite()]
+    if len(finite) < 2:
+        return TrainingReport(training_points, len(errors))
+    # With importance weights w, an independent proposal is accepted with E min(w, w') / E w.
+    weights = (-finite).softmax(0).sort(descending=True).values
+    pairs = 2 * (weights * torch.arange(len(weights), device=errors.device)).sum()
+    return TrainingReport(
+        training_points, len(errors), float(finite.std()), float(pairs) / (len(errors) - 1)
+    )

@@ -1,0 +1,111 @@
+"""Models whose latent sites come, go and change shape."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..native import Unsupported, trace
+from .auxiliary import InvolutionError, Scored, supports_of
+from .density import Density, Site
+from .layout import Values, quoted
+from .potential import Potential
+from .program import Message, latent_sites, log_prob, require_support, scored_sites
+from .supports import is_discrete
+
+
+def is_traceable(density: Density, values: Values) -> bool:
+    """If it is, no value decides which sites there are, so the structure is fixed."""
+    potential = Potential(density, {}, values, gradient=False)
+    flat = density.layout.pack(values)
+    try:
+        trace(potential, (flat[:0], flat))
+    except Unsupported:
+        return False
+    return True
+
+
+_dtypes: dict[type, torch.dtype] = {}
+
+
+def dtype_of(fn: Any, continuous: torch.dtype) -> torch.dtype:
+    """Categories are integers. Other discrete values are floats, as in torch."""
+    if not is_discrete(fn):
+        return continuous
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    if type(fn) not in _dtypes:
+        with torch.random.fork_rng(devices=[]):
+            _dtypes[type(fn)] = fn.sample().dtype
+    return continuous if _dtypes[type(fn)].is_floating_point else _dtypes[type(fn)]
+
+
+class Visit(NamedTuple):
+    """One run of a model with whatever sites its values lead to."""
+
+    sites: dict[str, Message]  # the latent ones
+    terms: Values  # of the log density: one per site, and under "" what a mixture adds
+
+    @property
+    def values(self) -> Values:
+        return {name: site["value"] for name, site in self.sites.items()}
+
+    @property
+    def scored(self) -> Scored:
+        return Scored(
+            self.values, torch.stack(list(self.terms.values())).sum(), supports_of(self.sites)
+        )
+
+
+def visit(density: Density, choose: Callable[[str, Any], Tensor]) -> Visit:
+    """Run the model with `choose(name, distribution)` as each latent value."""
+
+    def supply(site: Message) -> None:
+        value = choose(site["name"], site["fn"])
+        require_support(site["name"], site["fn"], value)
+        site["value"] = value.to(dtype_of(site["fn"], density.dtype), copy=True)
+
+    with torch.no_grad():
+        run = density.program.run(supply)
+        with density.program.numerics():
+            result = Visit(
+                latent_sites(run), {site["name"]: log_prob(site) for site in scored_sites(run)}
+            )
+            if density.tilts:
+                result.terms[""] = density.log_tilt(result.values)
+    return result
+
+
+def visit_at(density: Density, values: Values) -> Visit:
+    """`values` must hold exactly the sites that the model then has. Empty ones may be left out."""
+
+    def choose(name: str, fn: Any) -> Tensor:
+        shape = fn.shape()
+        if name not in values and 0 in shape:
+            return next(iter(values.values())).new_zeros(shape)
+        if name not in values:
+            raise InvolutionError(
+                f'The involution drops site "{name}", which the model then samples.'
+            )
+        if values[name].shape != shape:
+            raise InvolutionError(
+                f'The involution gives site "{name}" shape {tuple(values[name].shape)}, but the '
+                f"model then samples it with shape {tuple(shape)}."
+            )
+        return values[name]
+
+    result = visit(density, choose)
+    if extra := sorted(values.keys() - result.sites.keys()):
+        raise InvolutionError(
+            f"The involution returns {quoted(extra)}, which the model then does not sample."
+        )
+    return result
+
+
+def fixed_at(density: Density, there: Visit, constants: Collection[str] = ()) -> Density:
+    """The density on the structure of one visit. `constants` are sites whose values decide it."""
+    values = there.values
+    sites = {n: Site(there.sites[n]["fn"], x.shape, x.dtype, x.device) for n, x in values.items()}
+    return replace(density, sites=sites, is_open=False, constants={n: values[n] for n in constants})
