@@ -42,3 +42,13 @@ def worst_error(draws: dict[str, np.ndarray], reference: dict[str, np.ndarray]) 
         for name, truth in reference.items()
         for method, statistic in (("mean", np.mean), ("sd", np.std))
     )
+
+
+def columns(samples) -> dict[str, np.ndarray]:
+    """Each scalar of `MCMC.get_samples()`, with shape (1, draw)."""
+    flat = {name: np.asarray(draws).reshape(len(draws), -1) for name, draws in samples.items()}
+    return {f"{name}[{i + 1}]": x[None] for name in flat for i, x in enumerate(flat[name].T)}
+
+
+def median_ess(draws: dict[str, np.ndarray]) -> float:
+    return float(np.median([least_ess({name: x}) for name, x in draws.items()]))

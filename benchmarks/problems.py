@@ -52,8 +52,8 @@ def lynx_hare():
         start = pyro.sample("z_init", dist.LogNormal(math.log(10), 1.0).expand([2]).to_event(1))
         pyro.sample("y", dist.LogNormal(solve(theta, start).log(), sigma).to_event(2), obs=observed)
 
-    # The posterior has minor modes, so every sampler starts at the centre of the prior.
-    values = {"theta": typical, "sigma": torch.full((2,), 0.5), "z_init": observed[0]}
+    # The posterior has minor modes, so every sampler starts from round numbers near the main one.
+    values = {"theta": torch.tensor([0.5, 0.03, 0.8, 0.03]), "sigma": torch.full((2,), 0.5), "z_init": observed[0]}
     return model, pyro.infer.autoguide.init_to_value(values=values)
 
 

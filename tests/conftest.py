@@ -7,6 +7,7 @@ import torch
 
 # Two test processes share the cores, and the models are too small to gain from threads.
 torch.set_num_threads(1)
+torch.set_default_dtype(torch.float64)
 
 
 @pytest.fixture(scope="session", autouse=True)

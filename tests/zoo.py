@@ -74,6 +74,31 @@ def wrong_field(position):
     return 0.6 * position + 0.4 * position.roll(1).sin() - 0.3
 
 
+def cheaper_model():
+    pyro.sample("rate", dist.Gamma(2.0, 2.0))
+    pyro.sample("weights", dist.Dirichlet(torch.full((3,), 2.0)))
+    pyro.sample("x", dist.Normal(1.0, 1.5).expand([2]).to_event(1))
+
+
+def metric(position):
+    return 2 * torch.eye(5) + 0.3 * position.sin()[:, None] * position.sin()
+
+
+def wrong_hamiltonian(position, momentum):
+    return position.square().sum() / 2 + (momentum.square() * (0.25 + 0.05 * position.cos())).sum()
+
+
+def compressing_leapfrog(q, v, gradient):
+    """Reversible, but it stretches the momentum by a factor that depends on the position."""
+    v = v - 0.1 * gradient(q)
+    drift = 0.25 * v * (1 + q.square()) ** -0.3
+    return q + drift, drift / 0.25 * (1 + (q + drift).square()) ** 0.3 - 0.1 * gradient(q + drift)
+
+
+def rate_weights(q):
+    return [q["rate"] ** 2, 1.0]
+
+
 KERNELS = {
     "HMC": lambda **options: pi.HMC(model, **options),
     "MALA": lambda **options: pi.MALA(model, **options),
@@ -82,6 +107,23 @@ KERNELS = {
     "SurrogateHMC": lambda **options: pi.SurrogateHMC(model, wrong_field, **options),
     "SurrogateHMC with f1 and two steps": lambda **options: pi.SurrogateHMC(
         model, wrong_field, velocity=torch.tanh, step_size=(0.1, 0.3), **options
+    ),
+    "HMC, three stages, relativistic": lambda **options: pi.HMC(model, integrator="three-stage", kinetic="relativistic", **options),
+    "SurrogateHMC, cheaper": lambda **options: pi.SurrogateHMC(model, cheaper=cheaper_model, **options),
+    "PCN": lambda **options: pi.PCN(model, **options),
+    "InfMALA": lambda **options: pi.InfMALA(model, **options),
+    "InfHMC": lambda **options: pi.InfHMC(model, torch.sin, **options),
+    "RMHMC": lambda **options: pi.RMHMC(model, **options),
+    "RMHMC, midpoint": lambda **options: pi.RMHMC(model, metric, integrator="midpoint", surrogate=wrong_field, **options),
+    "RMHMC, hamiltonian": lambda **options: pi.RMHMC(model, metric, hamiltonian=wrong_hamiltonian, **options),
+    "SplitHMC.gaussian": lambda **options: pi.SplitHMC.gaussian(model, torch.full((5,), 0.3), torch.eye(5) / 2 + 0.1, **options),
+    "SplitHMC.magnetic": lambda **options: pi.SplitHMC.magnetic(model, torch.ones(5, 5).triu() - torch.ones(5, 5).tril(), **options),
+    "ExtendedPhaseSpaceMH": lambda **options: pi.ExtendedPhaseSpaceMH(model, compressing_leapfrog, **options),
+    "Gibbs": lambda **options: pi.Gibbs(
+        [pi.MALA(model, sites=["rate"]), pi.PCN(model, sites=["x"]), pi.HMC(model, sites=["weights"])], **options
+    ),
+    "Mixture": lambda **options: pi.Mixture(
+        [pi.MALA(model), pi.MetropolisHastings(model, proposal)], rate_weights, **options
     ),
     "InvolutiveMH": lambda **options: pi.InvolutiveMH(model, stretch_noise, stretch, **options),
     "MetropolisHastings": lambda **options: pi.MetropolisHastings(model, proposal, **options),

@@ -170,6 +170,6 @@ class _Stepper:
         try:
             with torch.no_grad(), self._program.numerics():
                 sites = scored_sites(self._program.run(supply))
-                return round(sum(float(log_prob(site)) for site in sites if site["is_observed"]), 9)
+                return sum(float(log_prob(site)) for site in sites if site["is_observed"])
         except KeyError:
             return 0.0

@@ -4,6 +4,7 @@ Each particle is an exact draw, so before and after a few steps it has the same 
 particles are independent, and nothing depends on how well the kernel mixes.
 """
 
+import math
 from collections.abc import Callable
 from statistics import NormalDist
 
@@ -45,10 +46,19 @@ _MOMENTS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def _without_rounding(old: Features, new: Features) -> Features:
+    """Transforming a value there and back may change its last digits, always the same way."""
+    return {
+        name: old[name] if math.isclose(old.get(name, math.nan), x, rel_tol=1e-9, abs_tol=1e-12) else x
+        for name, x in new.items()
+    }
+
+
 def compare(
     before: list[Features], after: list[Features], log_weights: list[float], false_alarm_rate: float
 ) -> Finding:
     weights = torch.tensor(log_weights, dtype=torch.float64).softmax(0)
+    after = [_without_rounding(old, new) for old, new in zip(before, after, strict=True)]
     moved = sum(a != b for a, b in zip(before, after, strict=True))
     if moved < MIN_MOVED * len(before):
         return Finding(

@@ -291,13 +291,14 @@ class Kernel(MCMCKernel):
 
     def _publish(self) -> Values:
         self._current = self._running().values(self._dtype)
+        self._versions = [value._version for value in self._current.values()]
         return dict(self._current)
 
     def _is_current(self, params: Values) -> bool:
         """Whether `params` are the very tensors that were handed out last, and unchanged."""
         return len(params) == len(self._current) and all(
-            params.get(name) is value and value._version == 0
-            for name, value in self._current.items()
+            params.get(name) is value and value._version == version
+            for (name, value), version in zip(self._current.items(), self._versions, strict=True)
         )
 
     def _forget_chain(self) -> None:

@@ -12,7 +12,7 @@ from ..tuning.reach import ReachTuner
 from ..tuning.tuner import Report
 from .chain import Chain, Conditions, Sampler, Wrapper
 from .family import Family
-from .learning import Learner, Pilot, Recipe
+from .learning import Learner, Pilot, Progress, Recipe
 
 SURROGATE_WARMUP = 600
 MIN_WARMUP = 200
@@ -86,12 +86,8 @@ class Learning(Wrapper):
                 return {**report, "accepted": 1.0}
             return report
         report = self.inner.step()
-        if (
-            self._time == self._trial_end
-            and self._status["surrogate"] == "in use"
-            and self._may_fall_back
-        ):
-            self._judge()
+        if self._may_fall_back and self._status["surrogate"] == "in use":
+            self._judge(report)
         return report
 
     def end_warmup(self) -> None:
@@ -107,7 +103,7 @@ class Learning(Wrapper):
     def _learn(self) -> None:
         assert self._pilot is not None
         draws, gradients = self._pilot.finish()
-        self._exact_efficiency, self._pilot = self._pilot.efficiency, None
+        self._exact_progress, self._pilot = self._pilot.progress(), None
         split = Split(self.family.exact, self.values(), self.recipe.cheaper)
         learner = Learner(self.family, split, self.recipe, self.conditions, gradients is not None)
         surrogate = learner.learn(draws, gradients)
@@ -115,12 +111,16 @@ class Learning(Wrapper):
         self.inner = delayed_chain(
             self.family, surrogate._attach(split), split.start, self._remaining()
         )
+        self._progress = Progress(self._exact_progress.sd, self.inner.state.position)
         self._status = {"surrogate": "in use", "training": surrogate.report}
 
-    def _judge(self) -> None:
-        assert isinstance(self.inner, Chain) and isinstance(self.inner.tuner, ReachTuner)
-        if self.inner.tuner.efficiency < self._exact_efficiency:
-            self._give_up(f"is too poor to pay ({self._status['training']})")
+    def _judge(self, report: Report) -> None:
+        assert isinstance(self.inner, Chain)
+        self._progress.add(self.inner.state.position, report["exact values"])
+        if self._time == self._trial_end:
+            self._may_fall_back = False
+            if self._progress.rate < self._exact_progress.rate:
+                self._give_up(f"is too poor to pay ({self._status['training']})")
 
     def _give_up(self, reason: str) -> None:
         self.conditions.warn(

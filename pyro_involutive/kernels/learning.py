@@ -12,8 +12,8 @@ from tqdm.auto import tqdm
 
 from ..native import copy_tree
 from ..surrogates.network import Architecture
-from ..surrogates.potentials import Example, Split
-from ..surrogates.surrogate import Surrogate
+from ..surrogates.potentials import Approximate, Example, Split, Tempered
+from ..surrogates.surrogate import Surrogate, TrainingReport
 from ..surrogates.training import fit, set_coordinates, stacked
 from ..surrogates.validation import report_on
 from ..target.layout import Values
@@ -22,7 +22,10 @@ from .chain import Chain, Conditions
 from .engine import compiled_if_possible
 from .family import Family
 
-GOOD_ACCEPTANCE = 0.85
+MAX_HEAT = 2.0  # in widths of the typical set
+POKED_SHARE = 0.4
+POKE = 3.0  # standard deviations
+MIN_DRAWS = 10
 HELD_OUT = 128
 MAX_NUMBERS = 2**26  # in the training set
 EXPLORER_WARMUP = 300
@@ -82,12 +85,28 @@ class Pilot:
             [state.gradient for state in self._kept]
         ) if self.has_gradient else None
 
+    def progress(self) -> "Progress":
+        """That of the kept draws."""
+        positions = torch.stack([state.position for state in self._kept])
+        progress = Progress(positions.std(0), positions[0])
+        for position in positions[1:]:
+            progress.add(position, self._evaluations / self._time)
+        return progress
+
+
+class Progress:
+    """Squared distance covered per exact evaluation, which compares two chains on one target."""
+
+    def __init__(self, sd: Tensor, position: Tensor) -> None:
+        self.sd, self._position, self._distance, self._cost = sd, position.clone(), 0.0, 0.0
+
+    def add(self, position: Tensor, evaluations: float) -> None:
+        self._distance += float(((position - self._position) / self.sd).square().mean())
+        self._position, self._cost = position.clone(), self._cost + evaluations
+
     @property
-    def efficiency(self) -> float:
-        """A guess at the exact chain's effective draws per evaluation."""
-        if self.has_gradient:
-            return 0.5 * self._time / self._evaluations
-        return 0.3 / len(self.chain.state.position)
+    def rate(self) -> float:
+        return self._distance / max(self._cost, 1)
 
 
 class Learner:
@@ -120,21 +139,14 @@ class Learner:
             surrogate = self._first_fit(draws, gradients)
             potential = surrogate._attach(self.split)
             while True:
-                room = self.limit - len(self._examples)
-                wanted = max(
-                    HELD_OUT, min(max(len(self._examples), 4 * len(self.split.position)), room)
-                )
-                explore = self._explorer(potential)
-                fresh = [explore() for _ in range(HELD_OUT)]
-                surrogate.report = report_on(
-                    torch.stack([error for _, error in fresh]), len(self._examples)
-                )
+                explore, count = self._explorer(potential), len(self._examples)
+                held_out = [explore(0.0) for _ in range(HELD_OUT)]
+                surrogate.report = report_on(torch.stack([error for _, error in held_out]), count)
                 self._bar.set_postfix(acceptance=f"{surrogate.report.expected_acceptance:.2f}")
-                if surrogate.report.expected_acceptance >= GOOD_ACCEPTANCE or room < max(
-                    HELD_OUT, self.limit // 8
-                ):
+                if _is_good(surrogate.report) or self.limit - count < max(HELD_OUT, self.limit // 8):
                     return surrogate
-                fresh += [explore() for _ in range(wanted - HELD_OUT)]
+                more = min(max(count, 3 * HELD_OUT), self.limit - count) - HELD_OUT
+                fresh = held_out + [explore(index / more) for index in range(more)]
                 if not self._add([example for example, _ in fresh]):
                     return surrogate
                 self._fit(surrogate)
@@ -142,17 +154,15 @@ class Learner:
     def _first_fit(self, draws: Tensor, gradients: Tensor | None) -> Surrogate:
         distinct = draws.unique(dim=0)
         distinct = distinct[torch.randperm(len(distinct))[: self.limit]]
-        if self._add([self._example(position) for position in distinct]) < 10:
+        if self._add([self._example(position) for position in distinct]) < MIN_DRAWS:
             raise ValueError(
-                "A surrogate needs at least 10 distinct draws at which the model is finite."
+                f"A surrogate needs at least {MIN_DRAWS} distinct draws at which the model is finite."
             )
         potentials = torch.stack([example.potential for example in self._examples])
         # Points far less likely than these are a mistake of the surrogate's, not the posterior.
-        self._ceiling = (
-            potentials.median() + 20 + 6 * math.sqrt(min(len(draws[0]), self.split.outputs + 64))
-        )
-        self._home = self._examples[-1].position
         basis = self.family.basis(draws, gradients)
+        self._inputs, self._axes = len(basis), basis * (draws @ basis.mT).std(0)[:, None]
+        self._ceiling = potentials.median() + 20 + 8 * math.sqrt(self._inputs)
         surrogate = Surrogate._untrained(self.split, len(basis), self.recipe.network)
         if gradients is not None and self.family.has_reference:
             gradients = gradients + draws
@@ -173,32 +183,46 @@ class Learner:
         self._bar.update()
         return self._label(position, self.split.values)
 
+    def _poked(self, position: Tensor) -> Tensor:
+        """A point far out along an axis or two, where a long tail may hide. A simulator's output is
+        smooth there however unlikely the point, so an emulator learns from it."""
+        axes = self._axes[torch.randint(len(self._axes), (1 + len(self._axes) // 32,))]
+        return position + POKE * torch.randn_like(axes[:, 0]) @ axes
+
     def _add(self, examples: list[Example]) -> int:
         usable = [example for example in examples if all(part.isfinite().all() for part in example)]
         self._examples += usable
         return len(usable)
 
-    def _explorer(self, potential: Any) -> Callable[[], tuple[Example, Tensor]]:
-        """Draws from the surrogate, each with its exact example and the surrogate's error there."""
+    def _explorer(self, potential: Approximate) -> Callable[[float], tuple[Example, Tensor]]:
+        """Draws from the surrogate, each with its exact example and the surrogate's error there.
+
+        With `heat` up to 1 they come from further out. A surrogate's own draws avoid the places
+        where it is too high, and those are where a chain would stick.
+        """
+        tempered = Tempered(potential, self.split.start)
         conditions = self.conditions._replace(warmup_steps=EXPLORER_WARMUP)
-        chain = Chain(
-            self.family.hamiltonian(potential, EXPLORER_WARMUP), self.split.start, conditions
-        )
-        chain.jump(self._home)
+        chain = Chain(self.family.hamiltonian(tempered, EXPLORER_WARMUP), self.split.start, conditions)
+        chain.jump(self._examples[0].position)
         for _ in range(EXPLORER_WARMUP):
             chain.step()
 
-        def explore() -> tuple[Example, Tensor]:
-            for _ in range(1 + (len(chain.state.position) < 20)):
+        def explore(heat: float) -> tuple[Example, Tensor]:
+            tempered.temperature.fill_(1 + heat * MAX_HEAT / math.sqrt(self._inputs))
+            chain.jump(chain.state.position.clone())
+            for _ in range(1 + (self._inputs < 20)):
                 chain.step()
+            if self.split.shapes and heat and torch.rand(()) < POKED_SHARE:
+                return self._example(self._poked(chain.state.position)), chain.state.potential * math.nan
             example = self._example(chain.state.position.clone())
-            error = example.potential - chain.state.potential
-            if example.potential < self._ceiling:
-                self._home = example.position
-            else:
-                chain.jump(
-                    self._examples[int(torch.randint(min(len(self._examples), 50), ()))].position
-                )
+            error = example.potential - chain.state.potential * tempered.temperature
+            if not example.potential < self._ceiling:
+                chain.jump(self._examples[int(torch.randint(MIN_DRAWS, ()))].position)
             return example, error
 
         return explore
+
+
+def _is_good(report: TrainingReport) -> bool:
+    """A few points say little about the tails, so they must fit all but perfectly."""
+    return report.expected_acceptance >= (0.85 if report.training_points >= 3 * HELD_OUT else 0.98)

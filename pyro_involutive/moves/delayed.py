@@ -20,6 +20,7 @@ INNER_MOVES = 3
 UNIFORMS = 2 + 3 * INNER_MOVES
 # This share of the proposals ignores the surrogate, which may be wrong about where the mass is.
 BLIND_SHARE = 0.04
+SHORT_SHARE = 0.1
 
 
 class Tuning(NamedTuple):
@@ -47,12 +48,14 @@ class Delayed:
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         blind, size = noise.uniform[1] > 1 - BLIND_SHARE, len(state.position)
         zero = torch.zeros_like(state.potential)
+        # Short trajectories lead out of the places where the surrogate is far too high.
+        reach = tuning.reach * torch.where(noise.uniform[1] < SHORT_SHARE, 0.2, 1.0)
         normals, uniforms = (
             noise.normal.view(INNER_MOVES, size),
             noise.uniform[2:].view(INNER_MOVES, 3),
         )
         inner_tuning = tuning.inner._replace(
-            pace=_paced(tuning.inner.pace, tuning.reach, blind, size)
+            pace=_paced(tuning.inner.pace, reach, blind, size)
         )
 
         def guide(position: Tensor, values: Tensor) -> State:

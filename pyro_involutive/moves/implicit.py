@@ -42,23 +42,32 @@ class Dynamics(Protocol):
 Norm = Callable[[Tensor], Tensor]
 
 
+class Iterate(NamedTuple):
+    guess: Tensor
+    image: Tensor  # of the previous guess
+    residual: Tensor  # likewise
+    error: Tensor
+    iterations: Tensor
+
+
 def solve(update: Callable[[Tensor], Tensor], guess: Tensor, norm: Norm) -> Tensor:
-    """A fixed point of `update`."""
+    """A fixed point of `update`, by iteration with one step of Anderson's extrapolation."""
     tolerance = TOLERANCE + ROUNDING * norm(guess)
 
-    def iterate(carried: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        x, _, count = carried
-        new = update(x)
-        return new, norm(new - x), count + 1
+    def iterate(last: Iterate) -> Iterate:
+        image = update(last.guess)
+        residual = image - last.guess
+        change = residual - last.residual
+        weight = ((residual * change).sum() / change.square().sum()).nan_to_num(0.0).clamp(-2, 0.9)
+        extrapolated = image - weight * (last.iterations > 0) * (image - last.image)
+        return Iterate(extrapolated, image, residual, norm(residual), last.iterations + 1)
 
-    one = torch.ones_like(tolerance)
-    x, change, _ = while_loop(
-        lambda c: (c[1] > tolerance) & (c[1] < RUNAWAY) & (c[2] < MAX_ITERATIONS),
-        iterate,
-        (guess, one + tolerance, 0 * one),
-    )
-    require(change <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
-    return x
+    def proceed(last: Iterate) -> Tensor:
+        return (last.error > tolerance) & (last.error < RUNAWAY) & (last.iterations < MAX_ITERATIONS)
+
+    end = while_loop(proceed, iterate, Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance))
+    require(end.error <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
+    return end.image
 
 
 def _require_return(back: Tensor, origin: Tensor, norm: Norm) -> None:

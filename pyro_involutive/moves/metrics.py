@@ -10,7 +10,7 @@ from torch import Tensor
 from ..native import require
 from ..target.state import Failure
 
-SOFTNESS = 1 / 3  # the least eigenvalue of SoftAbs, in units of the posterior's own scale
+SOFTNESS = 0.02  # the least eigenvalue of SoftAbs, in units of the posterior's own scale
 NEARLY_EQUAL = 1e-6
 
 

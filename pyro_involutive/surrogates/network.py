@@ -7,16 +7,29 @@ from torch import Tensor, nn
 
 Architecture = Callable[[int, int], nn.Module]  # from the numbers of inputs and outputs
 
+KNOTS = (-2.0, 0.0, 2.0, 4.0)
 
-def perceptron(inputs: int, outputs: int) -> nn.Module:
-    """Two smooth hidden layers, wider for more inputs. It starts out as the zero function."""
-    width = 64 if inputs <= 16 or outputs == 1 else 256
-    last = nn.Linear(width, outputs)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(
-        nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last
-    )
+
+class Perceptron(nn.Module):
+    """Two smooth hidden layers beside a linear one. It starts out as the zero function.
+
+    Each input first passes a curve of its own, since a simulator's response to one parameter often
+    levels off, which dense layers learn slowly.
+    """
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        width = 64 if inputs <= 16 or outputs == 1 else 256
+        self.bends = nn.Parameter(torch.zeros(len(KNOTS), inputs))
+        self.hidden = nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU())
+        self.last = nn.Linear(width + 2 * inputs, outputs)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        hinges = (nn.functional.silu(x - knot) * bend for knot, bend in zip(KNOTS, self.bends, strict=True))
+        bent = sum(hinges, x)
+        return self.last(torch.cat([self.hidden(bent), bent, x], -1))
 
 
 class Regression(nn.Module):

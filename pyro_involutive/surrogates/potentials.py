@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..native import attempt
+from ..native import attempt, live
 from ..target.black_box import BlackBox, intercepting
 from ..target.density import Density
 from ..target.layout import Values
@@ -114,3 +114,15 @@ class Approximate(Potential):
             position = position.detach().requires_grad_()
             potential = self.split.approximate(self.learned, position, values)
             return potential.detach(), gradient_of(potential, position), values
+
+
+class Tempered(Potential):
+    """Ũ divided by a temperature that can change without compiling again."""
+
+    def __init__(self, approximate: Approximate, start: Values) -> None:
+        super().__init__(approximate.density, approximate.charts, start, gradient=True)
+        self.approximate, self.temperature = approximate, live(approximate.split.values.new_ones(()))
+
+    def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        potential, gradient, values = self.approximate.evaluate(position, values)
+        return potential / self.temperature, gradient / self.temperature, values

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..native import live
-from .network import Architecture, Regression, perceptron
+from .network import Architecture, Regression, Perceptron
 from .potentials import Approximate, Split
 
 FORMAT = "pyro_involutive.surrogate"
@@ -65,7 +65,7 @@ class Surrogate(nn.Module):
     @staticmethod
     def _untrained(split: Split, inputs: int, architecture: Architecture | None) -> "Surrogate":
         regression = Regression(
-            len(split.position), inputs, split.outputs, architecture or perceptron
+            len(split.position), inputs, split.outputs, architecture or Perceptron
         )
         return Surrogate(
             _describe(split), regression.to(split.position.device), architecture is None
@@ -129,7 +129,7 @@ def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = 
         raise ValueError(f"{path} was trained with a network of your own. Pass the same network=.")
     inputs, size = weights["projection"].shape
     with torch.random.fork_rng(devices=[]):
-        regression = Regression(size, inputs, len(weights["intercept"]), network or perceptron)
+        regression = Regression(size, inputs, len(weights["intercept"]), network or Perceptron)
     try:
         regression.load_state_dict(weights)
     except RuntimeError as error:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..moves.scales import Dense
+from ..moves.scales import Dense, Scale
 from ..native import tree_map
 from ..tuning import mass
 from .network import Regression
@@ -19,6 +19,7 @@ MIN_STEPS = 1500
 LEARNING_RATE = 4e-3
 WEIGHT_DECAY = 0.02
 SLOPE_WEIGHT = 1.0
+MAX_GRADIENT = 1.0
 RIDGE = 1e-4
 
 
@@ -26,17 +27,19 @@ def stacked(examples: Sequence[Example]) -> Example:
     return tree_map(lambda *column: torch.stack(column), *examples)
 
 
-def set_coordinates(
-    regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor
-) -> None:
-    """Whiten the inputs within the span of the rows of `basis`."""
+def set_coordinates(regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor) -> None:
+    """Standardise the inputs within the span of the rows of `basis`.
+
+    A potential is close to a quadratic, so it gets them whitened. A simulator is simplest in its
+    own parameters, so for several outputs they keep their axes.
+    """
     regression.centre.copy_(draws.mean(0))
     draws = draws @ basis.mT
-    guess = Dense(draws.std(0).clamp(min=1e-12).diag())
-    if gradients is None:
-        scale = mass.from_draws(guess, draws)
-    else:
-        scale = mass.from_gradients(guess, draws, gradients @ basis.mT)
+    scale: Scale = Dense(draws.std(0).clamp(min=1e-12).diag())
+    if regression.curvature.numel() and gradients is None:
+        scale = mass.from_draws(scale, draws)
+    elif regression.curvature.numel() and gradients is not None:
+        scale = mass.from_gradients(scale, draws, gradients @ basis.mT)
     regression.projection.copy_(scale.whiten(basis.mT).mT)
 
 
@@ -46,21 +49,31 @@ def fit(regression: Regression, data: Example, with_slopes: bool, emulates: bool
     Errors count by their effect on the potential: an output's by the typical size of its cotangent.
     """
     x = regression.features(data.position)
-    regression.radius.copy_(1.2 * x.norm(dim=1).quantile(0.995))
-    positive = (data.outputs > 0).all(0) & emulates
-    regression.logarithmic.copy_(positive)
+    regression.radius.copy_(1.2 * x.norm(dim=1).quantile(0.99))
+    is_first = not regression.spread.any()
+    if is_first:
+        regression.logarithmic.copy_((data.outputs > 0).all(0) & emulates)
+    positive = regression.logarithmic != 0
+    usable = ((data.outputs > 0) | ~positive).all(1)
+    data, x = tree_map(lambda column: column[usable], (data, x))
     targets = torch.where(positive, data.outputs.log(), data.outputs)
     cotangents = torch.where(positive, data.cotangent * data.outputs, data.cotangent)
     slopes = data.slope @ torch.linalg.pinv(regression.projection) if with_slopes else None
-    _fit_polynomial(regression, x, targets, slopes)
+    if slopes is not None:  # Far out, a cotangent is large. Its direction is what teaches.
+        lengths = (cotangents * targets.std(0)).norm(dim=1, keepdim=True)
+        damping = (lengths.median() / lengths).nan_to_num(1.0).clamp(max=1)
+        cotangents, slopes = cotangents * damping, slopes * damping
+    if is_first or not emulates:  # The network has a linear part of its own.
+        _fit_polynomial(regression, x, targets, slopes)
 
     with torch.enable_grad():
         fitted = regression.polynomial(x.requires_grad_())
         if slopes is not None:
             slopes = slopes - torch.autograd.grad((fitted * cotangents).sum(), x)[0]
     residuals, x = targets - fitted.detach(), x.detach()
-    if not regression.spread.any():
-        regression.spread.copy_(1.5 * residuals.abs().median(0).values + 1e-12)
+    if is_first:
+        deviations = targets - targets.mean(0) if emulates else residuals
+        regression.spread.copy_(deviations.abs().median(0).values + 1e-12)
     weights = 1.5 * cotangents.abs().median(0).values * regression.spread
     unit = weights.norm().clamp(min=1e-12)
     slopes = None if slopes is None else slopes / unit
@@ -139,6 +152,7 @@ def _train(
             (errors + 1e-6).sqrt().mean().backward()
         ramp = min(1, (step + 1) / 50) * (1 + math.cos(math.pi * step / steps)) / 2
         optimiser.param_groups[0]["lr"] = LEARNING_RATE * ramp
+        torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT, foreach=True)
         optimiser.step()
         optimiser.zero_grad()
     if all(tensor.isfinite().all() for tensor in network.parameters()):

@@ -8,7 +8,7 @@ from .surrogate import TrainingReport
 
 def report_on(errors: Tensor, training_points: int) -> TrainingReport:
     """`errors` are U - Ũ at draws from exp(-Ũ), and infinite where the exact model failed."""
-    finite = errors[errors.isfinite()]
+    finite = errors[errors.abs() < 1e12]  # Beyond that, rounding would hide their differences.
     if len(finite) < 2:
         return TrainingReport(training_points, len(errors))
     # With importance weights w, an independent proposal is accepted with E min(w, w') / E w.

@@ -13,20 +13,13 @@ ACCEPTANCE = 0.25
 class ReachTuner:
     def __init__(self, inner: Tuner, warmup_steps: int, state: State) -> None:
         self._inner, self._schedule, self._time = inner, Schedule(warmup_steps), 0
-        self._reach, self._acceptance = Controller(1.0, ACCEPTANCE, 1e-4, 1.0), 0.5
+        self._reach = Controller(1.0, ACCEPTANCE, 1e-4, 1.0)
         self.tuning = Tuning(inner.tuning, state.potential.new_ones(()))
-
-    @property
-    def efficiency(self) -> float:
-        """A guess at the effective draws per exact evaluation."""
-        return self._acceptance / (2 - self._acceptance) * min(1.0, 2 * self._reach.value) ** 2
 
     def update(self, state: State, report: Report) -> None:
         self._time += 1
         if report["judged surrogate"]:
-            acceptance = probability(report["log_ratio"])
-            self._acceptance += (acceptance - self._acceptance) / 50
-            self._reach.update(acceptance, self._schedule.is_settled(self._time))
+            self._reach.update(probability(report["log_ratio"]), self._schedule.is_settled(self._time))
         if self._time == self._schedule.warmup_steps:
             self._reach.freeze()
         self.tuning.reach.fill_(self._reach.value)

@@ -1,0 +1,32 @@
+"""The examples at a small size, and the code in the README and the manual."""
+
+import importlib
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted(path.stem for path in ROOT.glob("examples/*.py") if "def main(" in path.read_text())
+PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text()]
+
+matplotlib.use("Agg")
+
+
+@pytest.mark.filterwarnings("ignore:.*never moved", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    importlib.import_module(f"examples.{name}").main(draws=30)
+    assert (tmp_path / f"{name}.png").exists() or "r_hat" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.set_default_dtype(torch.float32)
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), namespace)
+    assert namespace["mcmc"].get_samples()
