@@ -15,13 +15,25 @@ KERNELS = {
     "HMC": (pi.HMC, 500, 2000),
     "PCN": (pi.PCN, 5000, 60000),
     "GeometricInfHMC": (pi.GeometricInfHMC, 500, 1000),
-    "Gauss-Newton": (lambda model: pi.GeometricInfHMC(model, "gauss-newton", num_steps=1), 500, 2000),
+    "Gauss-Newton": (
+        lambda model: pi.GeometricInfHMC(model, "gauss-newton", num_steps=1),
+        500,
+        2000,
+    ),
     "SurrogateHMC": (pi.SurrogateHMC, 1000, 4000),
 }
 
 
 def compare(names, seed):
-    print_header("kernel", "acceptance", "solves", "median ESS", "ESS per 1,000 solves, median / least", "warm-up solves", "worst error against HMC")
+    print_header(
+        "kernel",
+        "acceptance",
+        "solves",
+        "median ESS",
+        "ESS per 1,000 solves, median / least",
+        "warm-up solves",
+        "worst error against HMC",
+    )
     reference = None
     for name in ["HMC", *names]:
         kernel, warmup, draws = KERNELS[name]
@@ -41,7 +53,9 @@ def compare(names, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kernels", nargs="+", choices=list(KERNELS)[1:], default=list(KERNELS)[1:])
+    parser.add_argument(
+        "--kernels", nargs="+", choices=list(KERNELS)[1:], default=list(KERNELS)[1:]
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)

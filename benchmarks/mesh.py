@@ -53,8 +53,15 @@ def plot(rates, path):
 
     figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
     for name, values in rates.items():
-        axes.semilogx(SIZES, values, "o--" if name in ("RandomWalk", "HMC") else "o-", base=2, label=name)
-    axes.set(xlabel="grid points", ylabel="acceptance rate", ylim=(-0.03, 1), title="One fixed step size per kernel")
+        axes.semilogx(
+            SIZES, values, "o--" if name in ("RandomWalk", "HMC") else "o-", base=2, label=name
+        )
+    axes.set(
+        xlabel="grid points",
+        ylabel="acceptance rate",
+        ylim=(-0.03, 1),
+        title="One fixed step size per kernel",
+    )
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
 
@@ -77,7 +84,9 @@ def compare(draws, path):
     for size in (4096, 16384, 65536, 262144):
         cost = in_new_process(__spec__.name, size)
         scaled = 1e9 * cost["seconds"] / (size * math.log2(size))
-        print_row(f"{size:,}", f"{1e6 * cost['seconds']:.0f}", f"{scaled:.1f}", f"{cost['megabytes']:.0f}")
+        print_row(
+            f"{size:,}", f"{1e6 * cost['seconds']:.0f}", f"{scaled:.1f}", f"{cost['megabytes']:.0f}"
+        )
 
 
 if __name__ == "__main__":

@@ -53,7 +53,11 @@ def lynx_hare():
         pyro.sample("y", dist.LogNormal(solve(theta, start).log(), sigma).to_event(2), obs=observed)
 
     # The posterior has minor modes, so every sampler starts from round numbers near the main one.
-    values = {"theta": torch.tensor([0.5, 0.03, 0.8, 0.03]), "sigma": torch.full((2,), 0.5), "z_init": observed[0]}
+    values = {
+        "theta": torch.tensor([0.5, 0.03, 0.8, 0.03]),
+        "sigma": torch.full((2,), 0.5),
+        "z_init": observed[0],
+    }
     return model, pyro.infer.autoguide.init_to_value(values=values)
 
 
@@ -64,7 +68,9 @@ def gp_hyperparameters(points=1000):
     squared_distances, identity = (x[:, None] - x) ** 2, torch.eye(points)
 
     def model():
-        length, size, noise = pyro.sample("scales", dist.LogNormal(0.0, 1.0).expand([3]).to_event(1))
+        length, size, noise = pyro.sample(
+            "scales", dist.LogNormal(0.0, 1.0).expand([3]).to_event(1)
+        )
         covariance = size**2 * (squared_distances * (-0.5 / length**2)).exp() + noise**2 * identity
         pyro.sample("y", dist.MultivariateNormal(torch.zeros(points), covariance), obs=y)
 

@@ -35,11 +35,17 @@ def cuqipy(form):
 
     np.random.seed(0)
     start = time.perf_counter()
-    given = {"cov": COVARIANCE} if form == "cov" else {"sqrtprec": np.linalg.cholesky(np.linalg.inv(COVARIANCE)).T}
+    given = (
+        {"cov": COVARIANCE}
+        if form == "cov"
+        else {"sqrtprec": np.linalg.cholesky(np.linalg.inv(COVARIANCE)).T}
+    )
     f = cuqi.distribution.Gaussian(np.zeros(SIZE), **given, name="f")
     forward = cuqi.model.Model(lambda f: f[::STRIDE], len(SEEN), SIZE)
     y = cuqi.distribution.Gaussian(forward(f), NOISE**2, name="y")
-    sampler = cuqi.sampler.PCN(cuqi.distribution.JointDistribution(f, y)(y=SEEN), scale=0.2, initial_point=np.zeros(SIZE))
+    sampler = cuqi.sampler.PCN(
+        cuqi.distribution.JointDistribution(f, y)(y=SEEN), scale=0.2, initial_point=np.zeros(SIZE)
+    )
     sampler.star_acc = 0.25
     sampler.warmup(WARMUP).sample(DRAWS)
     return sampler.get_samples().samples.T[-DRAWS:], time.perf_counter() - start
@@ -55,7 +61,10 @@ def measure(name, form=None):
     watched = accuracy.columns({"f": draws[:, WATCHED]})
     gram = COVARIANCE[::STRIDE, ::STRIDE] + NOISE**2 * np.eye(len(SEEN))
     truth = (COVARIANCE[:, ::STRIDE] @ np.linalg.solve(gram, SEEN))[WATCHED]
-    errors = [abs(x.mean() - mean) / accuracy.arviz.mcse(x).item() for x, mean in zip(watched.values(), truth, strict=True)]
+    errors = [
+        abs(x.mean() - mean) / accuracy.arviz.mcse(x).item()
+        for x, mean in zip(watched.values(), truth, strict=True)
+    ]
     report(seconds=seconds, ess=accuracy.least_ess(watched), error=max(errors))
 
 
@@ -68,7 +77,14 @@ def compare():
         result = peer if name.startswith("CUQIpy") else in_new_process(__spec__.name, name)
         rate = result["ess"] / result["seconds"]
         ratio = rate * peer["seconds"] / peer["ess"]
-        print_row(name, f"{result['seconds']:.1f}", f"{result['ess']:.0f}", f"{rate:.1f}", f"{ratio:.1f}", f"{result['error']:.1f}")
+        print_row(
+            name,
+            f"{result['seconds']:.1f}",
+            f"{result['ess']:.0f}",
+            f"{rate:.1f}",
+            f"{ratio:.1f}",
+            f"{result['error']:.1f}",
+        )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,14 @@ PRIOR_SD = 10.0
 # Step size, most steps (each draw takes from half as many up to that), and SoftAbs's coefficient.
 # A step of Mici's covers twice its step size.
 SETTINGS = {
-    "funnel": [(0.1, 40, 1e6), (0.15, 20, 1e6), (0.15, 40, 1e6), (0.25, 16, 1e6), (0.15, 40, 10.0), (0.25, 24, 1.0)],
+    "funnel": [
+        (0.1, 40, 1e6),
+        (0.15, 20, 1e6),
+        (0.15, 40, 1e6),
+        (0.25, 16, 1e6),
+        (0.15, 40, 10.0),
+        (0.25, 24, 1.0),
+    ],
     "pima": [(0.2, 5, 0), (0.25, 4, 0), (0.3, 3, 0), (0.4, 2, 0), (0.4, 3, 0), (0.5, 2, 0)],
 }
 TRIAL_DRAWS = {"funnel": 250, "pima": 500}
@@ -70,12 +77,18 @@ def mici_funnel(mici, coefficient):
     def third_derivative(q):
         def contract(m):
             e, x, cross = np.exp(-q[0]), q[1:], m[0, 1:] + m[1:, 0]
-            return e * np.append(cross @ x - m[0, 0] * (x @ x) / 2 - np.trace(m[1:, 1:]), m[0, 0] * x - cross)
+            return e * np.append(
+                cross @ x - m[0, 0] * (x @ x) / 2 - np.trace(m[1:, 1:]), m[0, 0] * x - cross
+            )
 
         return contract
 
     return mici.systems.SoftAbsRiemannianMetricSystem(
-        potential, grad_neg_log_dens=gradient, hess_neg_log_dens=hessian, mtp_neg_log_dens=third_derivative, softabs_coeff=coefficient
+        potential,
+        grad_neg_log_dens=gradient,
+        hess_neg_log_dens=hessian,
+        mtp_neg_log_dens=third_derivative,
+        softabs_coeff=coefficient,
     ), np.append(0.0, np.linspace(-1.5, 1.4, 9))
 
 
@@ -95,7 +108,10 @@ def mici_pima(mici, coefficient):
         return lambda m: ((x @ m * x).sum(1) * slopes) @ x
 
     return mici.systems.DenseRiemannianMetricSystem(
-        potential, metric, vjp_metric_func=metric_vjp, grad_neg_log_dens=lambda q: (expit(x @ q) - y) @ x + q / PRIOR_SD**2
+        potential,
+        metric,
+        vjp_metric_func=metric_vjp,
+        grad_neg_log_dens=lambda q: (expit(x @ q) - y) @ x + q / PRIOR_SD**2,
     ), np.array([-1.0, 0.4, 1.1, -0.1, 0.1, 0.6, 0.5, 0.3])
 
 
@@ -107,9 +123,13 @@ def run_mici(problem, setting, draws):
     start = time.perf_counter()
     system, position = (mici_funnel if problem == "funnel" else mici_pima)(mici, coefficient)
     integrator = mici.integrators.ImplicitLeapfrogIntegrator(system, step)
-    sampler = mici.samplers.RandomMetropolisHMC(system, integrator, np.random.default_rng(0), (max(1, most // 2), most + 1))
+    sampler = mici.samplers.RandomMetropolisHMC(
+        system, integrator, np.random.default_rng(0), (max(1, most // 2), most + 1)
+    )
     with np.errstate(all="ignore"):
-        traces = sampler.sample_chains(0, draws, [position], adapters=[], display_progress=False).traces
+        traces = sampler.sample_chains(
+            0, draws, [position], adapters=[], display_progress=False
+        ).traces
     return accuracy.columns({"q": np.array(traces["pos"][0])}), time.perf_counter() - start
 
 
@@ -127,17 +147,32 @@ def measure(sampler, problem):
         setting = max(SETTINGS[problem], key=trial_rate)
         draws, seconds = run_mici(problem, setting, DRAWS)
     first = next(iter(draws.values()))
-    report(ess=accuracy.least_ess(draws), seconds=seconds, setting=setting, first=f"{first.mean():.2f} ± {first.std():.2f}")
+    report(
+        ess=accuracy.least_ess(draws),
+        seconds=seconds,
+        setting=setting,
+        first=f"{first.mean():.2f} ± {first.std():.2f}",
+    )
 
 
 def compare(problems):
     print_header("problem", "sampler", "least ESS", "seconds", "ESS/s", "ratio", "first coordinate")
     for problem in problems:
-        peer, ours = (in_new_process(__spec__.name, sampler, problem) for sampler in ("mici", "ours"))
+        peer, ours = (
+            in_new_process(__spec__.name, sampler, problem) for sampler in ("mici", "ours")
+        )
         for name, result in ((f"Mici {peer['setting']}", peer), ("RMHMC", ours)):
             rate = result["ess"] / result["seconds"]
             ratio = rate * peer["seconds"] / peer["ess"]
-            print_row(problem, name, f"{result['ess']:.0f}", f"{result['seconds']:.1f}", f"{rate:.1f}", f"{ratio:.1f}", result["first"])
+            print_row(
+                problem,
+                name,
+                f"{result['ess']:.0f}",
+                f"{result['seconds']:.1f}",
+                f"{rate:.1f}",
+                f"{ratio:.1f}",
+                result["first"],
+            )
 
 
 def scaling():
@@ -147,8 +182,17 @@ def scaling():
 
     print_header("dimensions", "µs per step", "ns per d³")
     for size in (10, 20, 50, 100):
-        start = pyro.infer.autoguide.init_to_value(values={"v": torch.tensor(0.0), "x": torch.randn(size - 1)})
-        kernel = pi.RMHMC(lambda size=size: model(size), step_size=0.1, num_steps=5, adapt_step_size=False, adapt_mass_matrix=False, init_strategy=start)
+        start = pyro.infer.autoguide.init_to_value(
+            values={"v": torch.tensor(0.0), "x": torch.randn(size - 1)}
+        )
+        kernel = pi.RMHMC(
+            lambda size=size: model(size),
+            step_size=0.1,
+            num_steps=5,
+            adapt_step_size=False,
+            adapt_mass_matrix=False,
+            init_strategy=start,
+        )
         result = run(kernel, 1, 3000 // size)
         seconds = result.sampling_seconds / result.diagnostics["steps"]
         print_row(size, f"{1e6 * seconds:.0f}", f"{1e9 * seconds / size**3:.0f}")

@@ -23,8 +23,12 @@ def model(times, span, height_prior, use_data=True):
 
 
 def kernel(span, height_prior):
-    jump = pi.BirthDeath(model, "count", "points", dist.Uniform(0.0, span), {"heights": height_prior})
-    return pi.Gibbs([jump, pi.RandomWalk(model, sites=["points"]), pi.HMC(model, sites=["heights"])])
+    jump = pi.BirthDeath(
+        model, "count", "points", dist.Uniform(0.0, span), {"heights": height_prior}
+    )
+    return pi.Gibbs(
+        [jump, pi.RandomWalk(model, sites=["points"]), pi.HMC(model, sites=["heights"])]
+    )
 
 
 def main(draws=3000):
@@ -36,12 +40,21 @@ def main(draws=3000):
 
     grid = torch.linspace(0, 100, 400)
     curves = torch.stack(
-        [draw["heights"][torch.bucketize(grid, draw.get("points", grid[:0]))] for draw in pi.ragged(mcmc.get_samples())]
+        [
+            draw["heights"][torch.bucketize(grid, draw.get("points", grid[:0]))]
+            for draw in pi.ragged(mcmc.get_samples())
+        ]
     )
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained")
-    left.fill_between(grid, *curves.quantile(torch.tensor([0.05, 0.95]), 0), alpha=0.3, label="90% band")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained"
+    )
+    left.fill_between(
+        grid, *curves.quantile(torch.tensor([0.05, 0.95]), 0), alpha=0.3, label="90% band"
+    )
     left.plot(grid, curves.mean(0), label="posterior mean")
-    left.stairs([rate for *_, rate in pieces], [0, 40, 75, 100], baseline=None, color="black", label="truth")
+    left.stairs(
+        [rate for *_, rate in pieces], [0, 40, 75, 100], baseline=None, color="black", label="truth"
+    )
     left.plot(times, 0 * times, "|", color="grey")
     left.set(xlabel="time", ylabel="rate")
     left.legend()

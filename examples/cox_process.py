@@ -28,7 +28,12 @@ def main(draws=500):
     mcmc.run(counts)
 
     fields = mcmc.get_samples()["field"][:, :SIZE, :SIZE]
-    images = {"true log intensity": truth, "counts": counts, "posterior mean": fields.mean(0), "posterior sd": fields.std(0)}
+    images = {
+        "true log intensity": truth,
+        "counts": counts,
+        "posterior mean": fields.mean(0),
+        "posterior sd": fields.std(0),
+    }
     figure, panels = plt.subplots(1, 4, figsize=(11, 2.5), layout="constrained")
     for axes, (title, image) in zip(panels, images.items(), strict=True):
         limits = (truth.min(), truth.max()) if title == "posterior mean" else None

@@ -29,7 +29,9 @@ def main(draws=500):
 
     fields = mcmc.get_samples()["log_stiffness"].view(-1, 8, 8)
     figure, panels = plt.subplots(1, 3, figsize=(9, 2.6), layout="constrained")
-    for axes, title, image in zip(panels, ("true log stiffness", "posterior mean"), (truth, fields.mean(0)), strict=False):
+    for axes, title, image in zip(
+        panels, ("true log stiffness", "posterior mean"), (truth, fields.mean(0)), strict=False
+    ):
         figure.colorbar(axes.imshow(image, cmap="RdBu", clim=(-1.8, 1.8)))
         axes.set_title(title)
     figure.colorbar(panels[2].imshow(fields.std(0)))

@@ -1,4 +1,4 @@
-"""An SIR epidemic behind SciPy's ODE solver, which has no gradient. Warm-up learns to emulate it."""
+"""An SIR epidemic behind SciPy's ODE solver, which has no gradient. Warm-up emulates it."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -35,7 +35,9 @@ def main(draws=2000):
     print(kernel.surrogate.report)
     print("Solves after warm-up:", kernel.diagnostics()["solver calls"])
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=(2, 1), layout="constrained")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(9, 3.2), width_ratios=(2, 1), layout="constrained"
+    )
     for rates in mcmc.get_samples(30)["rates"]:
         left.plot(DAYS, infected(rates), color="C0", alpha=0.2)
     left.plot(DAYS, cases, "k.")

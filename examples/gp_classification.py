@@ -23,8 +23,12 @@ def main(draws=1000):
     mcmc.run(x, labels)
 
     chances = mcmc.get_samples()["f"].sigmoid()
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained")
-    left.fill_between(x, *chances.quantile(torch.tensor([0.05, 0.95]), 0), alpha=0.3, label="90% band")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained"
+    )
+    left.fill_between(
+        x, *chances.quantile(torch.tensor([0.05, 0.95]), 0), alpha=0.3, label="90% band"
+    )
     left.plot(x, chances.mean(0), label="posterior mean")
     left.plot(x, truth, "k", label="truth")
     left.plot(x, labels, "|", color="grey")

@@ -15,7 +15,11 @@ def model(data):
         masses = pyro.sample("masses", dist.Gamma(2.0, 1.0))
         means = pyro.sample("means", dist.Normal(0.0, 4.0))
     with pyro.plate("rows", len(data)):
-        pyro.sample("data", dist.MixtureSameFamily(dist.Categorical(masses), dist.Normal(means, 1.0)), obs=data)
+        pyro.sample(
+            "data",
+            dist.MixtureSameFamily(dist.Categorical(masses), dist.Normal(means, 1.0)),
+            obs=data,
+        )
 
 
 def choose(q):
@@ -32,7 +36,11 @@ def choose(q):
 
 def split_or_merge(q, v):
     """Both keep the total mass and the centre of mass."""
-    rows, parent, place = list(zip(q["masses"], q["means"], strict=True)), int(v["parent"]), int(v["place"])
+    rows, parent, place = (
+        list(zip(q["masses"], q["means"], strict=True)),
+        int(v["parent"]),
+        int(v["place"]),
+    )
     back = {"split": 1 - v["split"], "parent": v["parent"], "place": v["place"]}
     if v["split"]:
         (mass, mean), share, gap = rows[parent], v["share"], v["gap"]
@@ -53,12 +61,16 @@ def kernel():
 
 
 def main(draws=3000):
-    data = torch.tensor([-5.0, 0.0, 3.5]).repeat_interleave(torch.tensor([40, 70, 40])) + torch.randn(150)
+    data = torch.tensor([-5.0, 0.0, 3.5]).repeat_interleave(
+        torch.tensor([40, 70, 40])
+    ) + torch.randn(150)
     mcmc = pyro.infer.MCMC(kernel(), draws, draws // 3)
     mcmc.run(data)
 
     grid = torch.linspace(-9, 8, 300)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(9, 3.2), width_ratios=(3, 1), layout="constrained"
+    )
     left.hist(data, 35, density=True, color="lightgrey")
     for draw in pi.ragged(mcmc.get_samples(40)):
         densities = dist.Normal(draw["means"], 1.0).log_prob(grid[:, None]).exp()

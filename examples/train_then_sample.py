@@ -24,7 +24,12 @@ def main(draws=2000):
     mcmc = pyro.infer.MCMC(kernel, draws, warmup_steps=100)
     mcmc.run(x, y)
     mcmc.summary()
-    print({cost: kernel.diagnostics()[cost] for cost in ("exact values", "exact gradients", "surrogate calls")})
+    print(
+        {
+            cost: kernel.diagnostics()[cost]
+            for cost in ("exact values", "exact gradients", "surrogate calls")
+        }
+    )
 
 
 if __name__ == "__main__":

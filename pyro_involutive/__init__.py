@@ -6,6 +6,7 @@ from .kernels.discrete import BirthDeath, DiscreteMH
 from .kernels.function_space import PCN, GeometricInfHMC, InfHMC, InfMALA
 from .kernels.hamiltonian import HMC, MALA, RandomWalk
 from .kernels.involutive import InvolutiveMH, MetropolisHastings
+from .kernels.nuts import NUTS
 from .kernels.padding import ragged, summarize
 from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
 from .kernels.riemannian import RMHMC
@@ -19,6 +20,7 @@ from .target.priors import OperatorNormal, StationaryField
 __all__ = [
     "HMC",
     "MALA",
+    "NUTS",
     "PCN",
     "RMHMC",
     "BirthDeath",

@@ -9,8 +9,14 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = sorted(path.stem for path in ROOT.glob("examples/*.py") if "def main(" in path.read_text())
-PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text()]
+EXAMPLES = sorted(
+    path.stem for path in ROOT.glob("examples/*.py") if "def main(" in path.read_text()
+)
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in path.read_text()
+]
 
 matplotlib.use("Agg")
 

@@ -10,10 +10,11 @@ from tests.statistics import TOLERANCE, needs_data, run
 @needs_data
 @pytest.mark.parametrize("draws", [1000, pytest.param(20000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("posterior", suite.SUITE)
-def test_hmc(posterior, draws):
+@pytest.mark.parametrize("kernel", [pi.HMC, pytest.param(pi.NUTS, marks=pytest.mark.slow)])
+def test_posterior(kernel, posterior, draws):
     model, arguments = suite.load(posterior)
-    mcmc = run(pi.HMC(model), arguments, draws=draws, warmup=1000)
+    mcmc = run(kernel(model), arguments, draws=draws, warmup=1000)
     assert mcmc.kernel.diagnostics()["path"] == "native"
     scalars = accuracy.parameters(model, arguments, mcmc.get_samples())
-    assert accuracy.least_ess(scalars) >= 200
+    assert accuracy.least_ess(scalars) >= (200 if kernel is pi.HMC else 50)
     assert accuracy.worst_error(scalars, data.reference_draws(posterior)) < TOLERANCE

@@ -101,6 +101,8 @@ def rate_weights(q):
 
 KERNELS = {
     "HMC": lambda **options: pi.HMC(model, **options),
+    "NUTS": lambda **options: pi.NUTS(model, **options),
+    "NUTS, cheaper": lambda **options: pi.NUTS(model, cheaper=cheaper_model, **options),
     "MALA": lambda **options: pi.MALA(model, **options),
     "RandomWalk": lambda **options: pi.RandomWalk(model, **options),
     "Barker": lambda **options: pi.MALA(model, acceptance="barker", **options),
@@ -108,19 +110,38 @@ KERNELS = {
     "SurrogateHMC with f1 and two steps": lambda **options: pi.SurrogateHMC(
         model, wrong_field, velocity=torch.tanh, step_size=(0.1, 0.3), **options
     ),
-    "HMC, three stages, relativistic": lambda **options: pi.HMC(model, integrator="three-stage", kinetic="relativistic", **options),
-    "SurrogateHMC, cheaper": lambda **options: pi.SurrogateHMC(model, cheaper=cheaper_model, **options),
+    "HMC, three stages, relativistic": lambda **options: pi.HMC(
+        model, integrator="three-stage", kinetic="relativistic", **options
+    ),
+    "SurrogateHMC, cheaper": lambda **options: pi.SurrogateHMC(
+        model, cheaper=cheaper_model, **options
+    ),
     "PCN": lambda **options: pi.PCN(model, **options),
     "InfMALA": lambda **options: pi.InfMALA(model, **options),
     "InfHMC": lambda **options: pi.InfHMC(model, torch.sin, **options),
-    "RMHMC": lambda **options: pi.RMHMC(model, **options),
-    "RMHMC, midpoint": lambda **options: pi.RMHMC(model, metric, integrator="midpoint", surrogate=wrong_field, **options),
-    "RMHMC, hamiltonian": lambda **options: pi.RMHMC(model, metric, hamiltonian=wrong_hamiltonian, **options),
-    "SplitHMC.gaussian": lambda **options: pi.SplitHMC.gaussian(model, torch.full((5,), 0.3), torch.eye(5) / 2 + 0.1, **options),
-    "SplitHMC.magnetic": lambda **options: pi.SplitHMC.magnetic(model, torch.ones(5, 5).triu() - torch.ones(5, 5).tril(), **options),
-    "ExtendedPhaseSpaceMH": lambda **options: pi.ExtendedPhaseSpaceMH(model, compressing_leapfrog, **options),
+    "RMHMC": lambda **options: pi.RMHMC(model, trajectory_length=0.5, **options),
+    "RMHMC, midpoint": lambda **options: pi.RMHMC(
+        model, metric, integrator="midpoint", surrogate=wrong_field, **options
+    ),
+    "RMHMC, hamiltonian": lambda **options: pi.RMHMC(
+        model, metric, hamiltonian=wrong_hamiltonian, **options
+    ),
+    "SplitHMC.gaussian": lambda **options: pi.SplitHMC.gaussian(
+        model, torch.full((5,), 0.3), torch.eye(5) / 2 + 0.1, **options
+    ),
+    "SplitHMC.magnetic": lambda **options: pi.SplitHMC.magnetic(
+        model, torch.ones(5, 5).triu() - torch.ones(5, 5).tril(), **options
+    ),
+    "ExtendedPhaseSpaceMH": lambda **options: pi.ExtendedPhaseSpaceMH(
+        model, compressing_leapfrog, **options
+    ),
     "Gibbs": lambda **options: pi.Gibbs(
-        [pi.MALA(model, sites=["rate"]), pi.PCN(model, sites=["x"]), pi.HMC(model, sites=["weights"])], **options
+        [
+            pi.MALA(model, sites=["rate"]),
+            pi.PCN(model, sites=["x"]),
+            pi.HMC(model, sites=["weights"]),
+        ],
+        **options,
     ),
     "Mixture": lambda **options: pi.Mixture(
         [pi.MALA(model), pi.MetropolisHastings(model, proposal)], rate_weights, **options

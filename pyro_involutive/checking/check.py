@@ -108,7 +108,7 @@ def _invariance(
         for _ in range(num_draws):
             try:
                 joint = simulate(program)
-            except (Abort, torch._C._LinAlgError):
+            except (Abort, torch.linalg.LinAlgError):
                 continue
             observations.set(joint.data)
             with observations.in_place():
@@ -129,6 +129,7 @@ class _Stepper:
     """A warmed-up kernel that can be started from any values. Other packages' kernels work too."""
 
     def __init__(self, kernel: MCMCKernel, program: Program) -> None:
+        self.kernel: Any
         self.kernel, self._program = (
             copy.copy(kernel) if isinstance(kernel, Kernel) else kernel,
             program,

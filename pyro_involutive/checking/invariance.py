@@ -33,7 +33,7 @@ def features(values: Values, log_likelihood: float) -> Features:
 
 
 def _quantiles(x: Tensor) -> Tensor:
-    """Mid-ranks in (0, 1), which keep heavy tails from deciding the test. Absent counts as least."""
+    """Mid-ranks in (0, 1), which keep heavy tails from deciding the test. Absent ranks least."""
     ordered = x.sort().values
     return (torch.searchsorted(ordered, x) + torch.searchsorted(ordered, x, right=True)) / (
         2 * len(x)
@@ -49,7 +49,9 @@ _MOMENTS: dict[str, Callable[[Tensor], Tensor]] = {
 def _without_rounding(old: Features, new: Features) -> Features:
     """Transforming a value there and back may change its last digits, always the same way."""
     return {
-        name: old[name] if math.isclose(old.get(name, math.nan), x, rel_tol=1e-9, abs_tol=1e-12) else x
+        name: old[name]
+        if math.isclose(old.get(name, math.nan), x, rel_tol=1e-9, abs_tol=1e-12)
+        else x
         for name, x in new.items()
     }
 

@@ -48,7 +48,8 @@ def simulate(program: Program) -> Joint:
         program.numerics(),
     ):
         program.fn(*program.args, **program.kwargs)
-    latents, data, log_weight = simulator.noise, {}, 0.0
+    data: Values = {}
+    latents, log_weight = simulator.noise, 0.0
     with torch.no_grad(), program.numerics():
         for site in scored_sites(recorder.trace):
             name, value = site["name"], site["value"]

@@ -4,7 +4,6 @@ import warnings
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial, reduce
@@ -17,7 +16,7 @@ from torch.distributions.transforms import identity_transform
 
 from ..moves.accept import RULES
 from ..native import Abort
-from ..target.binding import InitStrategy, Request, bind, draw_prior, model_of_potential
+from ..target.binding import InitStrategy, Request, bind, model_of_potential
 from ..target.black_box import Ledger
 from ..target.density import Density
 from ..target.layout import Values, quoted
@@ -26,11 +25,8 @@ from ..target.program import Program
 from ..target.structures import is_traceable
 from .chain import Conditions, InvalidStart, Markov
 from .engine import CompileMode
-from .padding import Padded, Shapes, envelope
+from .padding import Padded, Shapes, envelope, scout
 from .tally import Tally, standstill
-
-PRIOR_DRAWS = 200
-SCOUTING_STEPS = 100
 
 
 class Kernel(MCMCKernel):
@@ -57,6 +53,9 @@ class Kernel(MCMCKernel):
 
     _moves_discrete_sites = False
     _uses_gradient = False
+    _chain: Markov | None
+    _current: Values
+    _initial: Values
 
     def __init__(
         self,
@@ -238,21 +237,13 @@ class Kernel(MCMCKernel):
         return begin(density, start, conditions)
 
     def _scout(self, density: Density, warmup_steps: int) -> Shapes:
-        """The room that the draws need, from the prior and a short run. Both use a fixed seed, as
-        all chains must arrive at the same shapes."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            draws = []
-            for _ in range(PRIOR_DRAWS):
-                with suppress(Abort, torch._C._LinAlgError):
-                    draws.append(draw_prior(density.program))
+        def scouting_chain(steps: int) -> Markov:
             start = bind(density.program, replace(self._request(), initial_params=None))[1]
-            steps = min(warmup_steps, SCOUTING_STEPS)
-            chain = self._start(density, start, self._conditions(steps)._replace(compile=False))
-            for _ in range(steps):
-                chain.step()
-                draws.append(chain.values())
-        return envelope([start, *draws], self._max_shapes or {})
+            return self._start(density, start, self._conditions(steps)._replace(compile=False))
+
+        return envelope(
+            scout(density.program, scouting_chain, warmup_steps), self._max_shapes or {}
+        )
 
     def _advance_unpadded(self, values: Values, steps: int) -> Values | None:
         """For `check_kernel`: a few steps from `values`, or None if that is no valid start."""
@@ -302,9 +293,7 @@ class Kernel(MCMCKernel):
         )
 
     def _forget_chain(self) -> None:
-        self._chain: Markov | None = None
-        self._current: Values = {}
-        self._initial: Values = {}
+        self._chain, self._current, self._initial = None, {}, {}
 
 
 def _matches(name: str, pattern: str) -> bool:

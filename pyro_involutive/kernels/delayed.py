@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..moves.delayed import INNER_MOVES, UNIFORMS, Delayed
+from ..moves.delayed import INNER_MOVES, Delayed
 from ..native import Program
 from ..surrogates.potentials import Approximate, Split
-from ..surrogates.surrogate import Surrogate
+from ..surrogates.surrogate import Surrogate, TrainingReport
 from ..target.layout import Values
-from ..tuning.reach import ReachTuner
+from ..tuning.reach import ACCEPTANCE, ReachTuner
 from ..tuning.tuner import Report
 from .chain import Chain, Conditions, Sampler, Wrapper
 from .family import Family
@@ -20,19 +20,25 @@ NETWORK_WORK = 30_000  # multiplications in the gradient of the smallest default
 
 
 def delayed_chain(
-    family: Family, surrogate: Approximate, start: Values, conditions: Conditions
+    family: Family,
+    surrogate: Approximate,
+    start: Values,
+    conditions: Conditions,
+    report: TrainingReport | None,
 ) -> Chain:
     """Step, mass and length are tuned on the surrogate alone, at no exact evaluation."""
     sampler = family.hamiltonian(surrogate, SURROGATE_WARMUP)
     scout = Chain(sampler, start, conditions._replace(warmup_steps=SURROGATE_WARMUP))
     for _ in range(SURROGATE_WARMUP):
         scout.step()
+    # Rejections come in runs, and one run should not shorten a surrogate that is known to be good.
+    shortest = 0.7 if report and report.expected_acceptance > ACCEPTANCE else 1e-4
     delayed = Sampler(
         family.exact,
         Delayed(scout.engine.evaluate, sampler.move),
-        lambda state: ReachTuner(scout.tuner, conditions.warmup_steps, state),
+        lambda state: ReachTuner(scout.tuner, conditions.warmup_steps, shortest, state),
         normals=INNER_MOVES * family.exact.layout.size,
-        uniforms=UNIFORMS,
+        uniforms=2 + INNER_MOVES * sampler.uniforms,
     )
     chain = Chain(delayed, start, conditions)
     if (
@@ -109,7 +115,7 @@ class Learning(Wrapper):
         surrogate = learner.learn(draws, gradients)
         self._keep(surrogate)
         self.inner = delayed_chain(
-            self.family, surrogate._attach(split), split.start, self._remaining()
+            self.family, surrogate._attach(split), split.start, self._remaining(), surrogate.report
         )
         self._progress = Progress(self._exact_progress.sd, self.inner.state.position)
         self._status = {"surrogate": "in use", "training": surrogate.report}

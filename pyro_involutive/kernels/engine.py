@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..moves.accept import Evaluate, Move, Noise, Rule, accept
-from ..native import Program, Unsupported, copy_tree, leaves, tree_map
+from ..native import Program, Unsupported, copy_tree, leaves, select, tree_map
 from ..target.potential import Potential
 from ..target.probes import probes
 from ..target.state import State
@@ -33,6 +33,7 @@ class Engine:
         self.arguments, self.state = arguments, arguments[0]
         self.statistics: list[str] = []
         self._keeps_momentum = False
+        self._restart: Callable[[Tensor], State] | None = None
         self.reason: str | None = "compile=False"
         self._report = self.state.potential
         self._use_eager(potential)
@@ -94,7 +95,7 @@ class Engine:
             proposal = self.move(self.evaluate, state, tuning, noise)
             state, report = accept(state, proposal, noise.uniform[0], self.rule)
         self.statistics, self._keeps_momentum = list(report), bool(proposal.momenta)
-        kept = (torch.where(report["accepted"], *proposal.momenta),) if proposal.momenta else ()
+        kept = (select(report["accepted"], *proposal.momenta),) if proposal.momenta else ()
         return state, torch.stack([value.to(torch.float64) for value in report.values()]), kept
 
     def _state_at(self, values: Tensor) -> State:
@@ -112,7 +113,7 @@ class Engine:
     def _use_eager(self, evaluate: Evaluate) -> None:
         self.evaluate = evaluate
         self._transition: Program | None = None
-        self._restart: Callable[[Tensor], State] | None = None
+        self._restart = None
         self._advance: Callable[[], None] = self._advance_eagerly
 
     def compile(self, mode: CompileMode) -> None:

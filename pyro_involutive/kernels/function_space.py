@@ -31,7 +31,7 @@ FAINT = 1e-3  # A network ignores the directions along which DΦ varies less tha
 
 
 class FunctionSpace(Stepped):
-    """Whitens the Gaussian sites, moves them by kick and rotate, and the others in a second block."""
+    """Kicks and rotates the whitened Gaussian sites, and moves the others in a second block."""
 
     _rank = 0
 
@@ -70,7 +70,8 @@ class FunctionSpace(Stepped):
         )
         if not field.affects_likelihood(inner_start):
             conditions.warn(
-                f"The likelihood does not depend on site {quoted(gaussian)}, so its posterior is its prior."
+                f"The likelihood does not depend on site {quoted(gaussian)}, so its "
+                "posterior is its prior."
             )
         chain = self._field_chain(field, inner_start, conditions)
         if others:
@@ -112,9 +113,10 @@ class FunctionSpace(Stepped):
         advice = (
             f"Pass sites=[...] and update {quoted(others)} with another kernel in Gibbs."
             if some_are or self.sites
-            else "The model has no Gaussian site that is unmasked and unscaled; use HMC or RandomWalk."
+            else "The model has no Gaussian site, or only masked or scaled ones. Use HMC."
         )
-        return f'{name} needs a Gaussian prior, but site "{others[0]}" is {type(fn).__name__}. {advice}'
+        culprit = f'site "{others[0]}" is {type(fn).__name__}'
+        return f"{name} needs a Gaussian prior, but {culprit}. {advice}"
 
 
 class PCN(FunctionSpace):

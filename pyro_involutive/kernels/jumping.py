@@ -64,7 +64,7 @@ class JumpChain:
             there, log_ratio = self._jump(self._density, self._here, uniforms[1:])
         except Abort as error:
             return self._here, uniforms[0], error.code
-        except torch._C._LinAlgError:
+        except torch.linalg.LinAlgError:
             return self._here, uniforms[0], Failure.LINEAR_ALGEBRA
         return (
             there,

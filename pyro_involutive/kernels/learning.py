@@ -27,6 +27,7 @@ POKED_SHARE = 0.4
 POKE = 3.0  # standard deviations
 MIN_DRAWS = 10
 HELD_OUT = 128
+MAX_ROUND = 5000  # Each round reaches a little further into the tails, so there must be many.
 MAX_NUMBERS = 2**26  # in the training set
 EXPLORER_WARMUP = 300
 PILOT_DRAWS = 100
@@ -38,7 +39,7 @@ class Recipe:
 
     network: Architecture | None = None
     cheaper: Callable[..., Any] | None = None
-    max_points: int = 16_000
+    max_points: int = 30_000
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -143,9 +144,11 @@ class Learner:
                 held_out = [explore(0.0) for _ in range(HELD_OUT)]
                 surrogate.report = report_on(torch.stack([error for _, error in held_out]), count)
                 self._bar.set_postfix(acceptance=f"{surrogate.report.expected_acceptance:.2f}")
-                if _is_good(surrogate.report) or self.limit - count < max(HELD_OUT, self.limit // 8):
+                if _is_good(surrogate.report) or self.limit - count < max(
+                    HELD_OUT, self.limit // 8
+                ):
                     return surrogate
-                more = min(max(count, 3 * HELD_OUT), self.limit - count) - HELD_OUT
+                more = min(max(min(count, MAX_ROUND), 3 * HELD_OUT), self.limit - count) - HELD_OUT
                 fresh = held_out + [explore(index / more) for index in range(more)]
                 if not self._add([example for example, _ in fresh]):
                     return surrogate
@@ -156,7 +159,7 @@ class Learner:
         distinct = distinct[torch.randperm(len(distinct))[: self.limit]]
         if self._add([self._example(position) for position in distinct]) < MIN_DRAWS:
             raise ValueError(
-                f"A surrogate needs at least {MIN_DRAWS} distinct draws at which the model is finite."
+                f"A surrogate needs {MIN_DRAWS} distinct draws at which the model is finite."
             )
         potentials = torch.stack([example.potential for example in self._examples])
         # Points far less likely than these are a mistake of the surrogate's, not the posterior.
@@ -202,7 +205,9 @@ class Learner:
         """
         tempered = Tempered(potential, self.split.start)
         conditions = self.conditions._replace(warmup_steps=EXPLORER_WARMUP)
-        chain = Chain(self.family.hamiltonian(tempered, EXPLORER_WARMUP), self.split.start, conditions)
+        chain = Chain(
+            self.family.hamiltonian(tempered, EXPLORER_WARMUP), self.split.start, conditions
+        )
         chain.jump(self._examples[0].position)
         for _ in range(EXPLORER_WARMUP):
             chain.step()
@@ -213,7 +218,9 @@ class Learner:
             for _ in range(1 + (self._inputs < 20)):
                 chain.step()
             if self.split.shapes and heat and torch.rand(()) < POKED_SHARE:
-                return self._example(self._poked(chain.state.position)), chain.state.potential * math.nan
+                return self._example(
+                    self._poked(chain.state.position)
+                ), chain.state.potential * math.nan
             example = self._example(chain.state.position.clone())
             error = example.potential - chain.state.potential * tempered.temperature
             if not example.potential < self._ceiling:

@@ -1,16 +1,42 @@
 """Draws of changing structure in the fixed shapes that Pyro's driver needs."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from ..native import Abort
+from ..target.binding import draw_prior
 from ..target.layout import Values
+from ..target.program import Program
 from ..tuning.tuner import Report
 from .chain import Markov, Wrapper
 
+PRIOR_DRAWS = 200
+SCOUTING_STEPS = 100
+
 Shapes = dict[str, tuple[int, ...]]
+
+
+def scout(
+    program: Program, start_chain: Callable[[int], Markov], warmup_steps: int
+) -> list[Values]:
+    """Draws from the prior and from a short run. The seed is fixed, since all chains of a run must
+    arrive at the same shapes."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        steps = min(warmup_steps, SCOUTING_STEPS)
+        chain = start_chain(steps)
+        draws = [chain.values()]
+        for _ in range(steps):
+            chain.step()
+            draws.append(chain.values())
+        for _ in range(PRIOR_DRAWS):
+            with suppress(Abort, torch.linalg.LinAlgError):
+                draws.append(draw_prior(program))
+    return draws
 
 
 def envelope(draws: Iterable[Values], wanted: Mapping[str, Sequence[int]]) -> Shapes:
@@ -53,10 +79,10 @@ class Padded(Wrapper):
             ):
                 padded[name][tuple(map(slice, value.shape))] = value
             elif self._is_kept:
+                have = "no room" if room is None else f"room for {room}"
                 raise ValueError(
-                    f'Site "{name}" has shape {tuple(value.shape)}, for which the draws have no '
-                    f"room ({'it was not expected' if room is None else f'only {room}'}). Pass the "
-                    f'kernel max_shapes={{"{name}": {tuple(2 * size for size in value.shape)}}} or larger.'
+                    f'Site "{name}" has shape {tuple(value.shape)}, but the draws have {have}. '
+                    f'Pass the kernel max_shapes={{"{name}": {tuple(2 * n for n in value.shape)}}}.'
                 )
         return padded
 

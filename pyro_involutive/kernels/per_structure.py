@@ -95,7 +95,7 @@ class PerStructure:
         there = visit_at(self._density, values)
         discrete = sorted(values.keys() - there.scored.supports.keys())
         scalars = [name for name in discrete if values[name].numel() == 1]
-        options = ([], scalars, discrete)
+        options: list[list[str]] = [[], scalars, discrete]
         return next(
             (x for x in options if is_traceable(fixed_at(self._density, there, x), values)), []
         )

@@ -58,7 +58,9 @@ class Steering:
         potential = (
             Approximate(split, None) if self.surrogate is None else self.surrogate._attach(split)
         )
-        return delayed_chain(family, potential, start, conditions)
+        return delayed_chain(
+            family, potential, start, conditions, getattr(self.surrogate, "report", None)
+        )
 
     def _keep(self, surrogate: Surrogate) -> None:
         self.surrogate = surrogate

@@ -19,7 +19,7 @@ from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..tuning.reference import MAX_RANK, informed_directions
 from .base import Kernel
-from .chain import Conditions, Markov
+from .chain import Conditions, Markov, Sampler
 from .family import Family
 from .fields import Frozen
 from .hamiltonian import HMC, RandomWalk
@@ -83,20 +83,10 @@ class SurrogateHMC(HMC):
 
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         if self._steering.has_potential:
-            return self._steering.chain(self._family(density, start), start, conditions)
+            return self._steering.chain(family_of(self, density, start), start, conditions)
         return super()._start_chain(density, start, conditions)
 
     _start_open_chain = Kernel._start_open_chain  # A surrogate is for one structure.
-
-    def _family(self, density: Density, start: Values) -> Family:
-        def hamiltonian(potential: Potential, warmup_steps: int) -> Any:
-            return self._sampler(potential, self._move(potential, start), warmup_steps)
-
-        def gradient_free(potential: Potential, warmup_steps: int) -> Any:
-            walk = RandomWalk(self.model, potential_fn=self.potential_fn)
-            return walk._sampler(potential, walk._leapfrog, warmup_steps)
-
-        return Family(self._potential(density, start), hamiltonian, gradient_free, _basis)
 
     def _move(self, potential: Potential, start: Values) -> Leapfrog:
         position, move = potential.position_of(potential.density.layout.pack(start)), self._leapfrog
@@ -106,6 +96,17 @@ class SurrogateHMC(HMC):
             field = Frozen("The surrogate", self.surrogate, position.shape, position)
             move = replace(move, field=lambda state: field(state.position))
         return move
+
+
+def family_of(kernel: HMC, density: Density, start: Values) -> Family:
+    def hamiltonian(potential: Potential, warmup_steps: int) -> Sampler:
+        return kernel._sampler(potential, kernel._move(potential, start), warmup_steps)
+
+    def gradient_free(potential: Potential, warmup_steps: int) -> Sampler:
+        walk = RandomWalk(kernel.model, potential_fn=kernel.potential_fn)
+        return walk._sampler(potential, walk._leapfrog, warmup_steps)
+
+    return Family(kernel._potential(density, start), hamiltonian, gradient_free, _basis)
 
 
 def _basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
@@ -150,7 +151,7 @@ def train_surrogate(
     kernel = SurrogateHMC(model, init_strategy=init_strategy)
     with Ledger():
         density, start = bind(kernel._program(args, kwargs), kernel._request())
-        family, conditions = kernel._family(density, start), kernel._conditions(0)
+        family, conditions = family_of(kernel, density, start), kernel._conditions(0)
         if draws is None:
             pilot = Pilot(family, start, conditions)
             positions, gradients = pilot.finish()

@@ -1,7 +1,10 @@
 """Counts over one stage of a run, warm-up or sampling."""
 
+from array import array
 from collections import Counter
 from typing import Any
+
+import numpy as np
 
 from ..target.state import Failure
 from ..tuning.tuner import Report
@@ -16,6 +19,7 @@ class Tally:
         self.accepted, self.costs = 0.0, dict.fromkeys(COSTS, 0.0)
         self.failures: Counter[float] = Counter()
         self.divergences: list[int] = []
+        self.series = {name: array("d") for name in ("tree depth", "energy")}
 
     @property
     def acceptance_rate(self) -> float:
@@ -26,6 +30,9 @@ class Tally:
             self.failures[failure] += 1
             if failure == Failure.DIVERGENCE:
                 self.divergences.append(self.draws)
+        if "tree depth" in report:
+            for name, series in self.series.items():
+                series.append(report[name])
         self.draws += 1
         self.accepted += report["accepted"]
         for cost in COSTS:
@@ -33,6 +40,7 @@ class Tally:
 
     def summary(self) -> dict[str, Any]:
         return {
+            **{name: np.array(series) for name, series in self.series.items() if series},
             "draws": self.draws,
             "divergences": list(self.divergences),
             "acceptance rate": self.acceptance_rate,

@@ -4,7 +4,8 @@ Every sampler draws v ~ V(q, ·), applies an involution S, and ends here with th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -27,7 +28,7 @@ class Noise(NamedTuple):
 class Proposal(NamedTuple):
     state: State
     log_ratio: Tensor
-    statistics: dict[str, Tensor] = {}  # scalars for the tuner and the diagnostics
+    statistics: Mapping[str, Tensor] = MappingProxyType({})  # scalars for tuning and diagnostics
     momenta: tuple[Tensor, ...] = ()  # to keep for the next draw: if accepted, and if rejected
 
 
@@ -66,4 +67,4 @@ def accept(
 ) -> tuple[State, dict[str, Tensor]]:
     """The next state and a report."""
     report = decide(proposal.log_ratio, proposal.state.failure, uniform, rule)
-    return select(report["accepted"], proposal.state, current), report | proposal.statistics
+    return select(report["accepted"], proposal.state, current), {**report, **proposal.statistics}

@@ -17,7 +17,6 @@ from .accept import Evaluate, Move, Noise, Proposal, accept
 from .pace import Pace
 
 INNER_MOVES = 3
-UNIFORMS = 2 + 3 * INNER_MOVES
 # This share of the proposals ignores the surrogate, which may be wrong about where the mass is.
 BLIND_SHARE = 0.04
 SHORT_SHARE = 0.1
@@ -52,11 +51,9 @@ class Delayed:
         reach = tuning.reach * torch.where(noise.uniform[1] < SHORT_SHARE, 0.2, 1.0)
         normals, uniforms = (
             noise.normal.view(INNER_MOVES, size),
-            noise.uniform[2:].view(INNER_MOVES, 3),
+            noise.uniform[2:].view(INNER_MOVES, -1),
         )
-        inner_tuning = tuning.inner._replace(
-            pace=_paced(tuning.inner.pace, reach, blind, size)
-        )
+        inner_tuning = tuning.inner._replace(pace=_paced(tuning.inner.pace, reach, blind, size))
 
         def guide(position: Tensor, values: Tensor) -> State:
             flat = State(position, zero, torch.zeros_like(position), values, zero)

@@ -63,9 +63,13 @@ def solve(update: Callable[[Tensor], Tensor], guess: Tensor, norm: Norm) -> Tens
         return Iterate(extrapolated, image, residual, norm(residual), last.iterations + 1)
 
     def proceed(last: Iterate) -> Tensor:
-        return (last.error > tolerance) & (last.error < RUNAWAY) & (last.iterations < MAX_ITERATIONS)
+        return (
+            (last.error > tolerance) & (last.error < RUNAWAY) & (last.iterations < MAX_ITERATIONS)
+        )
 
-    end = while_loop(proceed, iterate, Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance))
+    end = while_loop(
+        proceed, iterate, Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance)
+    )
     require(end.error <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
     return end.image
 

@@ -69,7 +69,7 @@ def jacobian_fault(
     if math.isclose(given, found, rel_tol=1e-5, abs_tol=1e-5):
         return None
     moved = sorted(name for name in image.q if name not in q or _differs(image.q[name], q[name], 0))
-    return f"log_jacobian gives {given:.6g} for a move of site {quoted(moved)}, but autograd gives {found:.6g}"
+    return f"for site {quoted(moved)}, log_jacobian gives {given:.6g} and autograd {found:.6g}"
 
 
 CHECKS = ("dimensions", "round trip", "Jacobian")
@@ -82,7 +82,7 @@ def faults(
     may_change: Callable[[str], bool],
     thorough: bool = True,
 ) -> dict[str, str]:
-    """What each check finds on one draw of v. Outside the support the involution may do as it likes.
+    """What each check finds on one draw of v. Outside the support, anything goes.
 
     The quick form is the round trip alone, and runs the model only to confirm a fault.
     """
@@ -102,7 +102,7 @@ def faults(
             return {}
         new_supports = there.supports, backward.supports
         image.require_balance(new_supports)
-    except (Abort, torch._C._LinAlgError):
+    except (Abort, torch.linalg.LinAlgError):
         return {}
     except InvolutionError as error:
         return {"dimensions": str(error)}
@@ -123,7 +123,7 @@ def derivative_fault(
     """Compare autograd with differences along a random direction. A kink or a jump spoils the
     difference on one side only, whereas a hidden value spoils both."""
     image = Image.of(involution, q, v, supports)
-    frees = [free for free, _, _ in image.inputs]
+    frees = [free for free, _ in image.inputs]
     steps = [
         DIFFERENCE_STEP * torch.randn_like(x) * x.detach().abs().clamp(min=1e-3) for x in frees
     ]

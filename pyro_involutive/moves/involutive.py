@@ -52,7 +52,7 @@ class Image(NamedTuple):
     q: Values
     v: Values
     outputs: tuple[Values, Values]  # q and v with their autograd history
-    inputs: list[tuple[Tensor, Tensor, Any]]  # per continuous site: free entries, value, support
+    inputs: list[tuple[Tensor, Tensor]]  # per continuous site: its free entries, and its value
 
     @staticmethod
     def of(involution: Involution, q: Values, v: Values, supports: Supports) -> "Image":
@@ -62,7 +62,7 @@ class Image(NamedTuple):
             if support is None:
                 return value.clone()
             free = free_entries(support, value).detach().requires_grad_()
-            inputs.append((free, from_free_entries(support, free, value.shape).clone(), support))
+            inputs.append((free, from_free_entries(support, free, value.shape).clone()))
             return inputs[-1][1]
 
         with torch.enable_grad():
@@ -77,7 +77,7 @@ class Image(NamedTuple):
     def moved(self, supports: Supports) -> tuple[list[Tensor], list[Tensor]]:
         """The free entries that come out of S and those that go in, without the sites that it
         merely hands on: each of those is an identity block of the Jacobian."""
-        inputs = {id(value): (free, value, support) for free, value, support in self.inputs}
+        inputs = {id(value): free for free, value in self.inputs}
         outputs = []
         for part, known in zip(self.outputs, supports, strict=True):
             for name, support in known.items():
@@ -85,12 +85,12 @@ class Image(NamedTuple):
                     continue
                 with torch.enable_grad():
                     entries = free_entries(support, part[name])
-                free, value, _ = inputs.get(id(part[name]), (None, None, None))
-                if free is not None and value._version == 0 and free.numel() == entries.numel():
-                    del inputs[id(value)]
+                free = inputs.get(id(part[name]))
+                if free is not None and not part[name]._version and free.numel() == entries.numel():
+                    del inputs[id(part[name])]
                 else:
                     outputs.append(entries)
-        return outputs, [free for free, _, _ in inputs.values()]
+        return outputs, list(inputs.values())
 
     def require_balance(self, supports: Supports) -> tuple[list[Tensor], list[Tensor]]:
         outputs, inputs = self.moved(supports)
@@ -98,7 +98,7 @@ class Image(NamedTuple):
         if produced != consumed:
             raise InvolutionError(
                 f"The involution turns {consumed} continuous values into {produced}. It returned "
-                f"the sites {quoted(sorted(self.q))} and the auxiliary sites {quoted(sorted(self.v))}."
+                f"the sites {quoted(sorted(self.q))} and, as v, {quoted(sorted(self.v))}."
             )
         return (outputs, inputs) if produced else ([], [])
 

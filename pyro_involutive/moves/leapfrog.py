@@ -80,7 +80,7 @@ class Leapfrog:
             carried: tuple[PhasePoint, Tensor, Tensor],
         ) -> tuple[PhasePoint, Tensor, Tensor]:
             point, taken, swing = carried
-            point = self._step(evaluate, point, scale, step)
+            point = self.step(evaluate, point, scale, step)
             change = (point.force.square().sum() - initial_force).abs()
             return point, taken + 1, torch.maximum(swing, change)
 
@@ -96,9 +96,7 @@ class Leapfrog:
         spent = costs(taken * (len(self.scheme) // 2), end.state, self.field)
         return blame(Proposal(proposed, log_ratio, spent), step**2 / 8 * swing), -end.momentum
 
-    def _step(
-        self, evaluate: Evaluate, point: PhasePoint, scale: Scale, step: Tensor
-    ) -> PhasePoint:
+    def step(self, evaluate: Evaluate, point: PhasePoint, scale: Scale, step: Tensor) -> PhasePoint:
         state, momentum, force = point
         velocity = self.velocity or self.kinetic.velocity
         momentum = momentum + self.scheme[0] * step * force

@@ -46,4 +46,4 @@ def blame(proposal: Proposal, predicted_error: Tensor) -> Proposal:
     step_error = error.clamp(-bound, bound).nan_to_num(math.inf)
     diverged = (step_error > DIVERGENT_ERROR) & (state.failure != Failure.LINEAR_ALGEBRA)
     state = state._replace(failure=torch.where(diverged, Failure.DIVERGENCE, state.failure))
-    return Proposal(state, proposal.log_ratio, proposal.statistics | {"step_error": step_error})
+    return Proposal(state, proposal.log_ratio, {**proposal.statistics, "step_error": step_error})

@@ -130,7 +130,9 @@ class PhaseSpace:
                 inputs = [
                     x.detach().clone().requires_grad_(automatic) for x in (state.position, momentum)
                 ]
-                image = self.integrator(*inputs, lambda q: self.gradient(q, state.values))  # type: ignore[call-arg]
+                image = self.integrator(
+                    inputs[0], inputs[1], lambda q: self.gradient(q, state.values)
+                )
             volume = (
                 log_abs_det(image, inputs)
                 if self.log_jacobian is None

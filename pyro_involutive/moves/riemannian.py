@@ -130,4 +130,4 @@ def _blamed(proposal: Proposal, step: Tensor, steered: bool) -> Proposal:
         step = torch.where(failure == 0, 1e3, step)
     blamed = blame(proposal, step**2 * size**0.5 / 8)
     error = torch.where(unsolved, torch.inf, blamed.statistics["step_error"])
-    return blamed._replace(statistics=blamed.statistics | {"step_error": error})
+    return blamed._replace(statistics={**blamed.statistics, "step_error": error})

@@ -4,6 +4,7 @@ from .control import attempt, opaque, require, select, when, while_loop
 from .errors import LINALG_ERROR, Abort, Unsupported
 from .memory import live
 from .program import Program
+from .rows import Rows
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
@@ -11,6 +12,7 @@ __all__ = [
     "LINALG_ERROR",
     "Abort",
     "Program",
+    "Rows",
     "Unsupported",
     "active_tracer",
     "attempt",

@@ -124,6 +124,12 @@ class View(NamedTuple):
     def of_buffer(buffer: Buffer, shape: Shape) -> View:
         return View(Array(buffer.size, base=buffer), shape, dense_strides(shape))
 
+    @staticmethod
+    def of_routine(code: str, reads: Sequence[Buffer], shape: Shape, work: int = 0) -> View:
+        """What a routine writes to its one buffer."""
+        (result,) = current_scope().routine(code, reads, [math.prod(shape)], work=work)
+        return View.of_buffer(result, shape)
+
     @property
     def numel(self) -> int:
         return math.prod(self.shape)

@@ -30,7 +30,7 @@ def while_loop(
         state = step(carried[1])
         return proceed(state), state
 
-    code = "{defaults} while (*{{w[0]}} != 0) TRY({{body}});"
+    code = "DEFAULTS while (FLAG != 0) TRY(BODY);"
     return _nested(tracer, code, body, (proceed(state), state))[1]
 
 
@@ -39,7 +39,7 @@ def when(condition: Tensor, compute: Callable[[], Tree], otherwise: Tree) -> Tre
     tracer = active_tracer()
     if tracer is None:
         return compute() if condition else otherwise
-    code = "{defaults} if (*{{w[0]}} != 0) TRY({{body}});"
+    code = "DEFAULTS if (FLAG != 0) TRY(BODY);"
     return _nested(tracer, code, lambda start: (start[0], compute()), (condition, otherwise))[1]
 
 
@@ -50,9 +50,9 @@ def attempt(compute: Callable[[], Tree], otherwise: Tree) -> tuple[Tensor, Tree]
     if tracer is None:
         try:
             return success, compute()
-        except (Abort, torch._C._LinAlgError) as error:
+        except (Abort, torch.linalg.LinAlgError) as error:
             return success + status_of(error), otherwise
-    code = "{{{{ int s = {{body}}; if (s < 0) return s; if (s) {{{{ {defaults} *{{w[0]}} = s; }}}} }}}}"
+    code = "{ int s = BODY; if (s < 0) return s; if (s) { DEFAULTS FLAG = s; } }"
     return _nested(tracer, code, lambda _: (success, compute()), (success, otherwise))
 
 
@@ -66,7 +66,10 @@ def require(condition: Tensor, code: int, message: str) -> None:
 
 
 def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: Tree) -> Tree:
-    """Trace `body` in a scope of its own, from and to buffers that `code` fills with `defaults`."""
+    """Trace `body` in a scope of its own, which reads and writes one set of buffers.
+
+    In `code`, DEFAULTS fills those with `defaults`, FLAG is the first of them, and BODY runs it.
+    """
     outer = current_scope()
     initial = [view.stored() for view in tracer.read(defaults)]
     carried = [Buffer(buffer.size, outer) for buffer in initial]
@@ -74,7 +77,9 @@ def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: T
         result = tree_map(_alike, defaults, body(tracer.stand_ins(defaults, carried)))
         tracer.deliver(result, carried)
     copies = " ".join(f"COPY({{w[{i}]}}, {{r[{i}]}}, {b.size});" for i, b in enumerate(carried))
-    outer.routine(code.format(defaults=copies), initial, writes=carried, body=inner)
+    code = code.replace("{", "{{").replace("}", "}}")
+    code = code.replace("DEFAULTS", copies).replace("FLAG", "*{w[0]}").replace("BODY", "{body}")
+    outer.routine(code, initial, writes=carried, body=inner)
     return tracer.stand_ins(result, carried)
 
 

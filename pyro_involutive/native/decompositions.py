@@ -17,7 +17,7 @@ from .lowering import Rule, reduced_axes, registrar
 DECOMPOSITIONS: dict[str, Rule] = {}
 decomposes = registrar(DECOMPOSITIONS)
 
-Axes = int | Sequence[int] | None
+Axes = int | list[int] | None
 
 # Gradients of views, and other ways to place one tensor in another.
 
@@ -116,7 +116,7 @@ def _min(x: Tensor, axis: int, keepdim: bool) -> tuple[Tensor, Tensor] | None:
 
 
 @decomposes("amin", "min.default")
-def _amin(x: Tensor, axes: Sequence[int] = (), keepdim: bool = False) -> Tensor | None:
+def _amin(x: Tensor, axes: list[int] | tuple[()] = (), keepdim: bool = False) -> Tensor | None:
     return None if x.dtype == torch.bool else -(-x).amax(axes, keepdim)
 
 
@@ -128,7 +128,7 @@ def _norm(x: Tensor, order: float, axes: Axes, keepdim: bool, dtype: Any) -> Ten
 
 
 @decomposes("logsumexp")
-def _logsumexp(x: Tensor, axes: Sequence[int], keepdim: bool) -> Tensor:
+def _logsumexp(x: Tensor, axes: list[int], keepdim: bool) -> Tensor:
     top = x.amax(axes, True)
     top = top.masked_fill(top.isinf(), 0)
     total = (x - top).exp().sum(axes, keepdim)

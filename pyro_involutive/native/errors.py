@@ -27,4 +27,4 @@ INDEX_ERROR = -2
 def status_of(error: BaseException) -> int:
     if isinstance(error, Abort):
         return error.code
-    return LINALG_ERROR if isinstance(error, torch._C._LinAlgError) else PYTHON_ERROR
+    return LINALG_ERROR if isinstance(error, torch.linalg.LinAlgError) else PYTHON_ERROR

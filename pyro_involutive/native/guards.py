@@ -13,10 +13,22 @@ from torch import Tensor
 
 # Methods that hand out a tensor's contents without passing through the dispatcher. They are
 # replaced on the class: a function mode is suspended in `torch.tensor([x])` and in backward passes.
-_EXITS = (
-    "item numpy tolist data_ptr untyped_storage apply_ map_ map2_ "
-    "__bool__ __float__ __int__ __index__ __complex__ __dlpack__"
-).split()
+_EXITS = [
+    "item",
+    "numpy",
+    "tolist",
+    "data_ptr",
+    "untyped_storage",
+    "apply_",
+    "map_",
+    "map2_",
+    "__bool__",
+    "__float__",
+    "__int__",
+    "__index__",
+    "__complex__",
+    "__dlpack__",
+]
 _lock = threading.RLock()
 
 

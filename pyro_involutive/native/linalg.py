@@ -50,13 +50,10 @@ def _matmul(out: Tensor, left: View, right: View) -> View:
         return product._replace(shape=tuple(out.shape), strides=dense_strides(out.shape))
     (a, a_layout), (b, b_layout) = _matrices(left), _matrices(right)
     code = (
-        f"matmul({_blas('dgemm')}, {_blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, {{w[0]}}, "
-        f"(Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
+        f"matmul({_blas('dgemm')}, {_blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, "
+        f"{{w[0]}}, (Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
     )
-    return View.of_buffer(
-        *current_scope().routine(code, [a, b], [out.numel()], work=batch * math.prod(sizes)),
-        tuple(out.shape),
-    )
+    return View.of_routine(code, [a, b], tuple(out.shape), batch * math.prod(sizes))
 
 
 @lowers("linalg_cholesky_ex")
@@ -81,9 +78,7 @@ def _solve_triangular(out: Tensor, a: View, b: View, upper: bool, left: bool, un
         f"{{w[0]}}, {{r[0]}}, {{r[1]}}, {upper:d}, {left:d}, {unit:d}, {transposed:d});"
     )
     reads = [(_transposed(a) if transposed else a).stored(), b.stored()]
-    return View.of_buffer(
-        *current_scope().routine(code, reads, [b.numel], work=b.numel * a.shape[-1] // 2), shape
-    )
+    return View.of_routine(code, reads, shape, b.numel * a.shape[-1] // 2)
 
 
 def _transposed(x: View) -> View:

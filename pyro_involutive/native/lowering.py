@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .arrays import Array, View
 from .errors import INDEX_ERROR, LINALG_ERROR
-from .graph import current_scope, dense_strides
+from .graph import Expr, Region, current_scope, dense_strides
 from .pointwise import DIVIDE, MAXIMUM, MULTIPLY, Operand, add, elementwise, reduction
 
 Rule = Callable[..., Any]
@@ -36,10 +36,35 @@ def registrar(table: dict[str, Rule]) -> Callable[..., Callable[[Rule], Rule]]:
 
 lowers = registrar(LOWERINGS)
 
-C_FUNCTIONS = (
-    "exp expm1 exp2 log log1p log2 log10 sqrt sin cos tan asin acos atan sinh cosh tanh "
-    "asinh acosh atanh erf erfc floor ceil trunc lgamma digamma"
-).split()
+C_FUNCTIONS = [
+    "exp",
+    "expm1",
+    "exp2",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "erf",
+    "erfc",
+    "floor",
+    "ceil",
+    "trunc",
+    "lgamma",
+    "digamma",
+]
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGIC = {"and": "&", "or": "|", "xor": "^"}
 _MINIMUM = "({0} < {1}) | ({0} != {0}) ? {0} : {1}"
@@ -175,7 +200,8 @@ def _fill(out: Tensor, target: View, value: float = 0) -> View:
 @lowers("cat")
 def _cat(out: Tensor, parts: Sequence[View], axis: int) -> View:
     shape, strides = tuple(out.shape), dense_strides(out.shape)
-    pieces, offset = {}, 0
+    pieces: dict[Region, Expr] = {}
+    offset = 0
     for part in parts:
         if part.numel:
             window = part._replace(strides=strides, offset=offset)
@@ -209,7 +235,7 @@ def _scan(multiply: bool, out: Tensor, x: View, axis: int, dtype: torch.dtype | 
     length, inner = x.shape[axis], dense_strides(x.shape)[axis]
     outer = x.numel // (length * inner)
     code = f"scan({{w[0]}}, {{r[0]}}, {outer}, {length}, {inner}, {multiply:d});"
-    return View.of_buffer(*current_scope().routine(code, [x.stored()], [x.numel]), x.shape)
+    return View.of_routine(code, [x.stored()], x.shape)
 
 
 lowers("cumsum")(partial(_scan, False))
@@ -235,9 +261,10 @@ def _take(out: Tensor, source: View, offsets: View) -> View:
 
 @lowers("put")
 def _put(out: Tensor, base: View, offsets: View, values: View, accumulate: bool) -> View:
-    code = f"put({{w[0]}}, {{r[0]}}, {base.numel}, {{r[1]}}, {{r[2]}}, {offsets.numel}, {accumulate:d});"
+    sizes = f"{base.numel}, {offsets.numel}, {accumulate:d}"
+    code = f"put({{w[0]}}, {{r[0]}}, {{r[1]}}, {{r[2]}}, {sizes});"
     reads = [base.stored(), _in_range(offsets, base.numel).stored(), values.stored()]
-    result = View.of_buffer(*current_scope().routine(code, reads, [base.numel]), base.shape)
+    result = View.of_routine(code, reads, base.shape)
     return converted(result, torch.bool) if out.dtype == torch.bool else result
 
 

@@ -22,8 +22,9 @@ from .trees import leaves, with_leaves
 class Program:
     """`fn` compiled for arguments shaped like `args`. Raises `Unsupported` if it cannot be.
 
-    Tensors that `fn` closes over are copied now, unless they are `live`. Called inside another trace, a program becomes a
-    call from C to C. It has one workspace, so two threads cannot run it at once.
+    Tensors that `fn` closes over are copied now, unless they are `live`. Called inside another
+    trace, a program becomes a call from C to C. It has one workspace, so two threads cannot run it
+    at once.
     """
 
     def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
@@ -123,6 +124,6 @@ def _raise(status: int) -> NoReturn:
     if status == INDEX_ERROR:
         raise IndexError("An index is out of range. Pass compile=False to see the line.")
     if status == LINALG_ERROR:
-        raise torch._C._LinAlgError("A matrix is singular or not positive definite.")
+        raise torch.linalg.LinAlgError("A matrix is singular or not positive definite.")
     error, pending.error = getattr(pending, "error", None), None
     raise error if error and status_of(error) == status else Abort(status, "A requirement failed.")

@@ -69,8 +69,10 @@ def schedule(scope: Scope) -> list[Block | Routine]:
         for start in range(0, len(nodes), MAX_BLOCK):
             blocks[phase].append(Block(domain, nodes[start : start + MAX_BLOCK]))
     _spill(scope, [block for group in blocks.values() for block in group])
-    phases = sorted(blocks.keys() | routines.keys())
-    return [step for phase in phases for step in (*blocks[phase], *routines[phase])]
+    steps: list[Block | Routine] = []
+    for phase in sorted(blocks.keys() | routines.keys()):
+        steps += [*blocks[phase], *routines[phase]]
+    return steps
 
 
 def _spill(scope: Scope, blocks: list[Block]) -> None:

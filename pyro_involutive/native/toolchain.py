@@ -18,9 +18,16 @@ from .errors import Unsupported
 from .lowering import C_FUNCTIONS
 
 # NaN and infinity mean rejection, so nothing here lets the compiler assume that they are absent.
-FLAGS = "-O2 -shared -fPIC -pipe -w -fopenmp-simd -fno-math-errno -fno-trapping-math".split() + (
-    ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
-)
+FLAGS = [
+    "-O2",
+    "-shared",
+    "-fPIC",
+    "-pipe",
+    "-w",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+] + (["-march=native"] if platform.machine() in ("x86_64", "AMD64") else [])
 
 
 @cache

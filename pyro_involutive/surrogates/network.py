@@ -21,13 +21,18 @@ class Perceptron(nn.Module):
         super().__init__()
         width = 64 if inputs <= 16 or outputs == 1 else 256
         self.bends = nn.Parameter(torch.zeros(len(KNOTS), inputs))
-        self.hidden = nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU())
+        self.hidden = nn.Sequential(
+            nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+        )
         self.last = nn.Linear(width + 2 * inputs, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        hinges = (nn.functional.silu(x - knot) * bend for knot, bend in zip(KNOTS, self.bends, strict=True))
+        hinges = (
+            nn.functional.silu(x - knot) * bend
+            for knot, bend in zip(KNOTS, self.bends, strict=True)
+        )
         bent = sum(hinges, x)
         return self.last(torch.cat([self.hidden(bent), bent, x], -1))
 
@@ -81,7 +86,7 @@ class Regression(nn.Module):
         return linear + (x @ self.curvature * x).sum(-1, keepdim=True) / 2
 
     def forward(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs, and a potential that is zero in the ball and grows like a Cauchy's outside."""
+        """The outputs, and a potential that is zero in the ball and a Cauchy's tail outside."""
         x = self.features(position)
         excess = (x.square().sum() / self.radius**2).clamp(min=1).sqrt() - 1
         shrinkage = (1 + (2 * excess).tanh() / 2) / (1 + excess)

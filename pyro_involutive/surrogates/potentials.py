@@ -121,7 +121,10 @@ class Tempered(Potential):
 
     def __init__(self, approximate: Approximate, start: Values) -> None:
         super().__init__(approximate.density, approximate.charts, start, gradient=True)
-        self.approximate, self.temperature = approximate, live(approximate.split.values.new_ones(()))
+        self.approximate, self.temperature = (
+            approximate,
+            live(approximate.split.values.new_ones(())),
+        )
 
     def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         potential, gradient, values = self.approximate.evaluate(position, values)

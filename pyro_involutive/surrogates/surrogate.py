@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..native import live
-from .network import Architecture, Regression, Perceptron
+from .network import Architecture, Perceptron, Regression
 from .potentials import Approximate, Split
 
 FORMAT = "pyro_involutive.surrogate"
@@ -83,8 +83,8 @@ class Surrogate(nn.Module):
         for aspect, found in _describe(split).items():
             if found != self._problem[aspect]:
                 raise ValueError(
-                    f"The surrogate does not fit this model and kernel. It was trained with {aspect} "
-                    f"{self._problem[aspect]}, but here it is {found}."
+                    f"The surrogate does not fit this model and kernel. It was trained with "
+                    f"{aspect} {self._problem[aspect]}, but here it is {found}."
                 )
         for tensor in (*self.regression.parameters(), *self.regression.buffers()):
             if tensor.is_floating_point():
@@ -113,7 +113,7 @@ class Surrogate(nn.Module):
 def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = None) -> Surrogate:
     """Read what `Surrogate.save` wrote. `network` is the argument that it was trained with."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
             weights = {name: torch.tensor(archive[name]) for name in archive if name != "header"}
         if header["format"] != FORMAT:

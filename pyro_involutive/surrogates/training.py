@@ -15,8 +15,8 @@ from .potentials import Example
 
 BATCH = 128
 EPOCHS = 60
-MIN_STEPS = 1500
-LEARNING_RATE = 4e-3
+MIN_STEPS, MAX_STEPS = 1500, 6000
+LEARNING_RATE = 3e-3
 WEIGHT_DECAY = 0.02
 SLOPE_WEIGHT = 1.0
 MAX_GRADIENT = 1.0
@@ -27,7 +27,9 @@ def stacked(examples: Sequence[Example]) -> Example:
     return tree_map(lambda *column: torch.stack(column), *examples)
 
 
-def set_coordinates(regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor) -> None:
+def set_coordinates(
+    regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor
+) -> None:
     """Standardise the inputs within the span of the rows of `basis`.
 
     A potential is close to a quadratic, so it gets them whitened. A simulator is simplest in its
@@ -129,12 +131,12 @@ def _train(
     cotangents: Tensor,
     slopes: Tensor | None,
 ) -> None:
-    """Adam in float32. The loss is close to the length of the error, which outliers do not rule."""
+    """Adam in float32. The loss grows more slowly than a square, so outliers do not rule it."""
     network = copy.deepcopy(regression.network).float().requires_grad_().train()
     x, targets, weights, cotangents, slopes = tree_map(
         Tensor.float, (x, targets, weights, cotangents, slopes)
     )
-    steps = max(MIN_STEPS, EPOCHS * len(x) // BATCH)
+    steps = max(MIN_STEPS, min(EPOCHS * len(x) // BATCH, MAX_STEPS))
     optimiser = torch.optim.AdamW(
         network.parameters(), betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True
     )
@@ -149,7 +151,7 @@ def _train(
                     (outputs * cotangents[rows]).sum(), inputs, create_graph=True
                 )
                 errors = errors + SLOPE_WEIGHT * (slope - slopes[rows]).square().sum(1)
-            (errors + 1e-6).sqrt().mean().backward()
+            ((errors + 1e-6) ** 0.7).mean().backward()
         ramp = min(1, (step + 1) / 50) * (1 + math.cos(math.pi * step / steps)) / 2
         optimiser.param_groups[0]["lr"] = LEARNING_RATE * ramp
         torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT, foreach=True)

@@ -53,7 +53,7 @@ class Auxiliary(NamedTuple):
         scored = self._run(q, supply)
         if extra := sorted(v.keys() - scored.values.keys()):
             raise InvolutionError(
-                f"The involution returns {quoted(extra)}, which the auxiliary program does not draw."
+                f"The involution returns {quoted(extra)}, which the auxiliary does not draw."
             )
         return scored
 

@@ -106,7 +106,7 @@ def _search(program: Program, dtype: torch.dtype, request: Request) -> tuple[Den
             ):
                 break
             previous = values
-        except (Abort, torch._C._LinAlgError) as error:
+        except (Abort, torch.linalg.LinAlgError) as error:
             fault = str(error)
     raise NoStartingPoint(
         f"Found no starting point: {fault}. Check the data for NaN and impossible values, "
@@ -116,12 +116,12 @@ def _search(program: Program, dtype: torch.dtype, request: Request) -> tuple[Den
 
 @contextmanager
 def _blaming_enumeration(density: Density) -> Iterator[None]:
-    """The model has just run with single discrete values, so an error now comes from all at once."""
+    """The model has just run with single discrete values, so an error comes from all at once."""
     try:
         yield
     except (RuntimeError, ValueError, IndexError, TypeError) as error:
         if not density.summed or isinstance(
-            error, torch._C._LinAlgError | WrongBlackBox | NoStartingPoint
+            error, torch.linalg.LinAlgError | WrongBlackBox | NoStartingPoint
         ):
             raise
         raise ValueError(

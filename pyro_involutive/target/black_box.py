@@ -77,7 +77,8 @@ class BlackBox:
         vjp: Callable[..., Any] | None,
         failures: tuple[type[Exception], ...],
     ) -> None:
-        self.fn, self.vjp, self.failures = fn, vjp, (SolverFailure, *failures)
+        self.fn, self.vjp = fn, vjp
+        self.failures: tuple[type[Exception], ...] = (SolverFailure, *failures)
         self.name, self.prefix = getattr(fn, "__name__", type(fn).__name__), ""
 
     def __call__(self, *inputs: Any) -> Tensor:

@@ -29,7 +29,7 @@ def gaussian_of(fn: Any) -> Gaussian | None:
         return Gaussian(fn.loc, fn.white_shape, fn.sqrt, None)
     if isinstance(fn, StationaryField):
         return Gaussian(fn.loc, fn.loc.shape, fn.colour, fn.whiten)
-    if isinstance(fn, MultivariateNormal) and getattr(fn, "islazy", False):  # GPyTorch's
+    if getattr(fn, "islazy", False):  # GPyTorch's
         mean = fn.mean
         width, colour = _operator_root(fn.lazy_covariance_matrix)
         return Gaussian(mean, (*mean.shape[:-1], width), lambda x: _as_event(fn, colour(x)), None)

@@ -65,5 +65,6 @@ def gradient_of(scalar: Tensor, x: Tensor, create_graph: bool = False) -> Tensor
     """The gradient, which is zero where autograd sees no dependence. The graph is kept."""
     if not (scalar.requires_grad and x.requires_grad):
         return torch.zeros_like(x)
-    options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
-    return torch.autograd.grad(scalar, x, **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(
+        scalar, x, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]

@@ -112,9 +112,9 @@ def _refuse_subsample(site: Message) -> None:
 
 def scored_sites(trace: poutine.Trace) -> Iterator[Message]:
     for site in trace.nodes.values():
-        if site["type"] == "sample" and not site_is_subsample(site):
-            if not site["infer"].get("_deterministic"):
-                yield site
+        is_sample = site["type"] == "sample" and not site_is_subsample(site)
+        if is_sample and not site["infer"].get("_deterministic"):
+            yield site
 
 
 def latent_sites(trace: poutine.Trace) -> dict[str, Message]:

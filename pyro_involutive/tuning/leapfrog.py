@@ -58,8 +58,8 @@ class LeapfrogTuner:
                 tree_map(Tensor.copy_, scale, estimate)
                 if self.settings.adapt_step_size:
                     self.pacer.step.scale(min(factor, max(1.0, 1 / self.pacer.step.value)))
-            if not self.settings.single_step:
+            if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
                 self.pacer.turning_time = self._turning_time.value
-        except torch._C._LinAlgError:
+        except torch.linalg.LinAlgError:
             pass  # The draws are degenerate. Keep the last estimate until the next window.

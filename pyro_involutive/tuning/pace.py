@@ -27,6 +27,7 @@ class Settings:
     step_size: float | None = None
     trajectory_length: float | None = None
     single_step: bool = False
+    finds_own_length: bool = False
     adapt_step_size: bool = True
     adapt_mass_matrix: bool = True
     full_mass: bool | None = None
@@ -71,7 +72,7 @@ class PaceTuner:
         if settings.adapt_step_size:
             self.step.update(probability(-step_error), settled)
         if not settings.single_step:
-            if step_error < BLOWN_UP:
+            if step_error < BLOWN_UP and not settings.finds_own_length:
                 self.reach.update(probability(report["log_ratio"] + step_error), settled)
             if settings.adapt_step_size:
                 self.step.scale(min(1.0, self.turning_time / self.step.value))
@@ -100,4 +101,6 @@ class PaceTuner:
 
     def summary(self) -> dict[str, float]:
         step, shortest, longest = self.numbers
+        if self.settings.finds_own_length:
+            return {"step size": step}
         return {"step size": min(step, longest), "trajectory length": (shortest + longest) / 2}

@@ -11,15 +11,17 @@ ACCEPTANCE = 0.25
 
 
 class ReachTuner:
-    def __init__(self, inner: Tuner, warmup_steps: int, state: State) -> None:
+    def __init__(self, inner: Tuner, warmup_steps: int, shortest: float, state: State) -> None:
         self._inner, self._schedule, self._time = inner, Schedule(warmup_steps), 0
-        self._reach = Controller(1.0, ACCEPTANCE, 1e-4, 1.0)
+        self._reach = Controller(1.0, ACCEPTANCE, shortest, 1.0)
         self.tuning = Tuning(inner.tuning, state.potential.new_ones(()))
 
     def update(self, state: State, report: Report) -> None:
         self._time += 1
         if report["judged surrogate"]:
-            self._reach.update(probability(report["log_ratio"]), self._schedule.is_settled(self._time))
+            self._reach.update(
+                probability(report["log_ratio"]), self._schedule.is_settled(self._time)
+            )
         if self._time == self._schedule.warmup_steps:
             self._reach.freeze()
         self.tuning.reach.fill_(self._reach.value)

@@ -81,7 +81,7 @@ class ReferenceTuner:
             assert isinstance(after, Dense)
             axes, sd, _ = torch.linalg.svd(after.factor)
             factor = mass.step_factor(before, after)
-        except torch._C._LinAlgError:
+        except torch.linalg.LinAlgError:
             return  # The draws are degenerate. Keep the last estimate until the next window.
         if not 0 < factor < math.inf:
             return

@@ -47,12 +47,32 @@ class WithoutKappa(MCMCKernel):
 
 
 FAULTS = {
-    "no Jacobian": (lambda: pi.InvolutiveMH(model, stretch, scale, log_jacobian=lambda q, v: 0.0), {"Jacobian", "invariance"}, '"rate"'),
-    "wrong inverse": (lambda: pi.InvolutiveMH(model, stretch, lambda q, v: (scale(q, v)[0], v)), {"round trip"}, '"rate"'),
-    "dropped value": (lambda: pi.InvolutiveMH(model, stretch, lambda q, v: ({"rate": q["rate"]}, v)), {"dimensions"}, '"shift"'),
+    "no Jacobian": (
+        lambda: pi.InvolutiveMH(model, stretch, scale, log_jacobian=lambda q, v: 0.0),
+        {"Jacobian", "invariance"},
+        '"rate"',
+    ),
+    "wrong inverse": (
+        lambda: pi.InvolutiveMH(model, stretch, lambda q, v: (scale(q, v)[0], v)),
+        {"round trip"},
+        '"rate"',
+    ),
+    "dropped value": (
+        lambda: pi.InvolutiveMH(model, stretch, lambda q, v: ({"rate": q["rate"]}, v)),
+        {"dimensions"},
+        '"shift"',
+    ),
     "missing kappa ratio": (WithoutKappa, {"invariance"}, '"rate"'),
-    "random surrogate": (lambda: pi.SurrogateHMC(model, lambda x: x + torch.randn(2)), {"running"}, "random"),
-    "wrong auxiliary density": (lambda: pi.InvolutiveMH(model, lambda q: pyro.sample("s", Mislabelled(0.0, 0.6)), scale), {"invariance"}, '"rate"'),
+    "random surrogate": (
+        lambda: pi.SurrogateHMC(model, lambda x: x + torch.randn(2)),
+        {"running"},
+        "random",
+    ),
+    "wrong auxiliary density": (
+        lambda: pi.InvolutiveMH(model, lambda q: pyro.sample("s", Mislabelled(0.0, 0.6)), scale),
+        {"invariance"},
+        '"rate"',
+    ),
 }
 
 
@@ -61,7 +81,9 @@ def test_a_planted_fault_is_found_and_named(fault):
     make, checks, culprit = FAULTS[fault]
     report = pi.check_kernel(make(), torch.zeros(2))
     assert not report
-    assert checks <= {finding.check for finding in report.failures if culprit in finding.detail}, report
+    assert checks <= {finding.check for finding in report.failures if culprit in finding.detail}, (
+        report
+    )
 
 
 @pytest.mark.parametrize(
@@ -88,7 +110,11 @@ def test_every_shipped_kernel_passes(make):
 
 
 def test_split_and_merge_passes():
-    report = pi.check_kernel(pi.InvolutiveMH(mixture.model, mixture.choose, mixture.split_or_merge), torch.zeros(3), num_draws=400)
+    report = pi.check_kernel(
+        pi.InvolutiveMH(mixture.model, mixture.choose, mixture.split_or_merge),
+        torch.zeros(3),
+        num_draws=400,
+    )
     assert all(finding.passed for finding in report.findings), report
 
 
@@ -100,12 +126,18 @@ def test_a_model_with_factors_is_reweighted():
 
 
 def test_a_kernel_that_never_moves_shows_nothing():
-    report = pi.check_kernel(pi.RandomWalk(model, step_size=1e6, adapt_step_size=False, adapt_mass_matrix=False), torch.zeros(2), num_draws=100)
+    report = pi.check_kernel(
+        pi.RandomWalk(model, step_size=1e6, adapt_step_size=False, adapt_mass_matrix=False),
+        torch.zeros(2),
+        num_draws=100,
+    )
     assert "moved" in report.failures[0].detail
 
 
 def test_a_flat_prior_cannot_be_simulated():
     def flat():
-        pyro.factor("f", -pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())) ** 2)
+        pyro.factor(
+            "f", -(pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())) ** 2)
+        )
 
     assert "skipped invariance" in repr(pi.check_kernel(pi.HMC(flat)))

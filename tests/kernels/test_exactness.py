@@ -28,8 +28,9 @@ def test_they_do_not_without_the_jacobian():
 def test_native_and_eager_transitions_agree(make):
     def path(compile):
         torch.manual_seed(seed)
+        kernel = make(compile=compile, init_strategy=pyro.infer.autoguide.init_to_sample)
         mcmc = run(
-            make(compile=compile, init_strategy=pyro.infer.autoguide.init_to_sample),
+            kernel,
             draws=15,
             warmup=4,
         )

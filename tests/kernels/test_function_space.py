@@ -16,11 +16,15 @@ KERNELS = {
     "learned PCN": lambda model, **options: pi.PCN(model, learn_reference=True, **options),
     "InfMALA": pi.InfMALA,
     "InfHMC": pi.InfHMC,
-    "wrong surrogate": lambda model, **options: pi.InfHMC(model, lambda f: 0.5 * f - 0.3, **options),
+    "wrong surrogate": lambda model, **options: pi.InfHMC(
+        model, lambda f: 0.5 * f - 0.3, **options
+    ),
     "geometric": pi.GeometricInfHMC,
     "geometric MALA": lambda model, **options: pi.GeometricInfHMC(model, num_steps=1, **options),
     "Gauss-Newton": lambda model, **options: pi.GeometricInfHMC(model, "gauss-newton", **options),
-    "own curvature": lambda model, **options: pi.GeometricInfHMC(model, lambda f: 1 + f.sin()[None] / 2, **options),
+    "own curvature": lambda model, **options: pi.GeometricInfHMC(
+        model, lambda f: 1 + f.sin()[None] / 2, **options
+    ),
 }
 every_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 
@@ -31,7 +35,11 @@ def test_means_hierarchies_and_the_prior_counted_once(kernel):
         shifted = pyro.sample("shifted", dist.Normal(3.0, 1.0))
         centred = pyro.sample("centred", dist.Normal(0.0, 1.0))
         f = pyro.sample("f", dist.Normal(pyro.sample("m", dist.Normal(2.0, 1.0)), 1.0))
-        pyro.sample("y", dist.Normal(torch.stack([shifted, centred, f]), 1.0).to_event(1), obs=torch.tensor([1.0, 2.0, 0.0]))
+        pyro.sample(
+            "y",
+            dist.Normal(torch.stack([shifted, centred, f]), 1.0).to_event(1),
+            obs=torch.tensor([1.0, 2.0, 0.0]),
+        )
 
     draws = samples(kernel(model), draws=8000, warmup=1000)
     columns = torch.stack([draws[name] for name in ("shifted", "centred", "m", "f")], 1)
@@ -66,23 +74,43 @@ def test_gp_regression(kernel):
 
 def priors():
     mean, dense = torch.linspace(1, 2, 6), squared_exponential(6)
-    factor, diagonal, wide = dense[:, :2], torch.linspace(0.2, 1, 6), torch.arange(48.0).sin().view(6, 8)
+    factor, diagonal, wide = (
+        dense[:, :2],
+        torch.linspace(0.2, 1, 6),
+        torch.arange(48.0).sin().view(6, 8),
+    )
     kernel = (-pi.StationaryField.distances((2, 3), 0.5)).exp()
-    circulant = torch.stack([kernel.roll((i, j), (0, 1)).flatten() for i in range(2) for j in range(3)])
+    circulant = torch.stack(
+        [kernel.roll((i, j), (0, 1)).flatten() for i in range(2) for j in range(3)]
+    )
     blocks = torch.stack([dense[:3, :3], 2 * dense[3:, 3:]])
     return mean, {
         "normal": (lambda: dist.Normal(mean, diagonal).to_event(1), diagonal.diag() ** 2),
-        "precision": (lambda: dist.MultivariateNormal(mean, precision_matrix=dense), dense.inverse()),
-        "scale_tril": (lambda: dist.MultivariateNormal(mean, scale_tril=dense.tril()), dense.tril() @ dense.tril().T),
-        "batch": (lambda: dist.MultivariateNormal(mean.view(2, 3), blocks).to_event(1), torch.block_diag(*blocks)),
-        "low rank": (lambda: dist.LowRankMultivariateNormal(mean, factor, diagonal), factor @ factor.T + diagonal.diag()),
+        "precision": (
+            lambda: dist.MultivariateNormal(mean, precision_matrix=dense),
+            dense.inverse(),
+        ),
+        "scale_tril": (
+            lambda: dist.MultivariateNormal(mean, scale_tril=dense.tril()),
+            dense.tril() @ dense.tril().T,
+        ),
+        "batch": (
+            lambda: dist.MultivariateNormal(mean.view(2, 3), blocks).to_event(1),
+            torch.block_diag(*blocks),
+        ),
+        "low rank": (
+            lambda: dist.LowRankMultivariateNormal(mean, factor, diagonal),
+            factor @ factor.T + diagonal.diag(),
+        ),
         "stationary": (lambda: pi.StationaryField(mean.view(2, 3), kernel), circulant),
         "operator": (lambda: pi.OperatorNormal(mean, wide.mv, [8]), wide @ wide.T),
     }
 
 
 @pytest.mark.parametrize("kernel", [pi.InfHMC, pi.HMC])
-@pytest.mark.parametrize("name", ["normal", "precision", "scale_tril", "batch", "low rank", "stationary", "operator"])
+@pytest.mark.parametrize(
+    "name", ["normal", "precision", "scale_tril", "batch", "low rank", "stationary", "operator"]
+)
 def test_each_form_of_prior(name, kernel):
     mean, forms = priors()
     assert_regression(kernel, forms[name][0], mean, forms[name][1], draws=3000)
@@ -98,14 +126,22 @@ def test_gpytorch_priors_keep_their_structure(form, monkeypatch):
     small, large = (linear_operator.to_linear_operator(squared_exponential(n)) for n in (2, 3))
     make = {
         "kronecker": lambda: operators.KroneckerProductLinearOperator(small, large),
-        "low rank": lambda: operators.LowRankRootLinearOperator(squared_exponential(6)[:, :2]).add_jitter(0.3),
+        "low rank": lambda: operators.LowRankRootLinearOperator(
+            squared_exponential(6)[:, :2]
+        ).add_jitter(0.3),
         "toeplitz": lambda: operators.ToeplitzLinearOperator((-torch.arange(6.0) / 2).exp()),
         "kernel": lambda: gpytorch.kernels.MaternKernel(1.5)(torch.linspace(0, 3, 6)),
     }[form]
     covariance, mean = make().to_dense().detach(), torch.ones(6)
     if form != "kernel":
         monkeypatch.setattr(type(make()), "to_dense", None)
-    assert_regression(pi.InfHMC, lambda: gpytorch.distributions.MultivariateNormal(mean, make()), mean, covariance, draws=1500)
+    assert_regression(
+        pi.InfHMC,
+        lambda: gpytorch.distributions.MultivariateNormal(mean, make()),
+        mean,
+        covariance,
+        draws=1500,
+    )
 
 
 def test_a_plate_of_fields():
@@ -120,12 +156,16 @@ def test_a_plate_of_fields():
 def hierarchical():
     """The marginal of y is N(0, scale² K + I), so the posterior of the scale is one integral."""
     y, logs = torch.tensor([2.0, 2.5, 1.0, -1.0]), torch.linspace(-5, 4, 1001)
-    marginal = dist.MultivariateNormal(torch.zeros(4), (2 * logs).exp()[:, None, None] * squared_exponential(4) + torch.eye(4))
+    marginal = dist.MultivariateNormal(
+        torch.zeros(4), (2 * logs).exp()[:, None, None] * squared_exponential(4) + torch.eye(4)
+    )
     weights = (marginal.log_prob(y) + dist.Gamma(3.0, 2.0).log_prob(logs.exp()) + logs).softmax(0)
 
     def model():
         scale = pyro.sample("scale", dist.Gamma(3.0, 2.0))
-        f = pyro.sample("f", dist.MultivariateNormal(torch.zeros(4), scale**2 * squared_exponential(4)))
+        f = pyro.sample(
+            "f", dist.MultivariateNormal(torch.zeros(4), scale**2 * squared_exponential(4))
+        )
         pyro.sample("y", dist.Normal(f, 1.0).to_event(1), obs=y)
 
     return model, weights @ logs.exp()
@@ -146,11 +186,15 @@ def test_hyperparameters(kernel):
 
 def test_the_latents_of_pyros_gp_module():
     x, y = torch.zeros(2, 1), torch.tensor([1.0, -1.0])
-    regression = gp.models.GPRegression(x, y, gp.kernels.RBF(1), noise=torch.tensor(0.2), jitter=0.0)
+    regression = gp.models.GPRegression(
+        x, y, gp.kernels.RBF(1), noise=torch.tensor(0.2), jitter=0.0
+    )
     regression.X = PyroSample(dist.Normal(x, 1.0).to_event())
     gaps = torch.linspace(-9, 9, 1001)
     covariances = (-(gaps**2) / 2).exp()[:, None, None] * (1 - torch.eye(2)) + 1.2 * torch.eye(2)
-    weights = (dist.MultivariateNormal(torch.zeros(2), covariances).log_prob(y) - gaps**2 / 4).softmax(0)
+    weights = (
+        dist.MultivariateNormal(torch.zeros(2), covariances).log_prob(y) - gaps**2 / 4
+    ).softmax(0)
     draws = samples(pi.PCN(regression.model), draws=6000)["X"]
     assert_mean((draws[:, 0] - draws[:, 1]) ** 2, weights @ gaps**2)
 
@@ -172,7 +216,10 @@ def test_a_covariance_that_is_not_positive_definite():
         run(pi.PCN(lambda: pyro.sample("f", pi.StationaryField(0.0, torch.tensor([1.0, 2.0])))))
 
 
-@pytest.mark.parametrize(("kernel", "collapses"), [(pi.PCN, False), (pi.InfMALA, False), (pi.InfHMC, False), (pi.RandomWalk, True)])
+@pytest.mark.parametrize(
+    ("kernel", "collapses"),
+    [(pi.PCN, False), (pi.InfMALA, False), (pi.InfHMC, False), (pi.RandomWalk, True)],
+)
 def test_acceptance_on_a_finer_mesh(kernel, collapses):
     from benchmarks.mesh import acceptance
 

@@ -120,3 +120,24 @@ def test_without_a_compiler(monkeypatch):
         mcmc = run(pi.HMC(gaussian), torch.eye(2), draws=20, warmup=20, num_chains=2)
     assert sum("compiler" in str(warning.message) for warning in caught) == 1
     assert mcmc.diagnostics()["path"]["chain 1"] == "eager"
+
+
+@pytest.mark.parametrize("step_size", [0.15, 0.9])
+def test_nuts_with_deep_and_with_inaccurate_trees(step_size):
+    covariance = torch.tensor([0.25, 1.0, 25.0]).diag()
+    kernel = pi.NUTS(gaussian, step_size=step_size, adapt_step_size=False, max_tree_depth=7)
+    draws = samples(kernel, covariance, draws=20000, warmup=0)["x"]
+    assert_moments(draws, 1.0, covariance.diag())
+    depths, energies = (kernel.diagnostics()[name] for name in ("tree depth", "energy"))
+    assert len(set(depths)) > 3
+    assert depths.max() <= 7
+    potentials = -dist.MultivariateNormal(torch.ones(3), covariance).log_prob(draws)
+    assert_moments(torch.tensor(energies) - potentials, 1.5, 1.5)
+
+
+def test_nuts_reports_divergences():
+    kernel = pi.NUTS(gaussian, step_size=30.0, adapt_step_size=False)
+    assert (
+        len(run(kernel, torch.eye(2), draws=9, warmup=0).diagnostics()["divergences"]["chain 0"])
+        > 5
+    )

@@ -28,7 +28,9 @@ def test_detailed_balance_of_a_state_dependent_mixture(is_open):
         return int(state) if is_open else state
 
     def swapper(table):
-        return pi.InvolutiveMH(model, lambda q: None, lambda q, v: ({"state": table.take(q["state"])}, v))
+        return pi.InvolutiveMH(
+            model, lambda q: None, lambda q, v: ({"state": table.take(q["state"])}, v)
+        )
 
     kernel = pi.Mixture([swapper(table) for table in SWAPS], lambda q: WEIGHTS[q["state"][None]][0])
     kernel.setup(0)
@@ -40,9 +42,13 @@ def test_detailed_balance_of_a_state_dependent_mixture(is_open):
             report = kernel._chain.step()
             ratios[report["block"]] = report["log_ratio"]
             counts[report["block"]] += 1
-        assert ((counts - 200 * chances[state]).abs() <= 4.5 * (200 * chances[state].prod()).sqrt()).all()
+        assert (
+            (counts - 200 * chances[state]).abs() <= 4.5 * (200 * chances[state].prod()).sqrt()
+        ).all()
         for block, log_ratio in ratios.items():
-            matrix[state, SWAPS[block, state]] += chances[state, block] * math.exp(min(log_ratio, 0))
+            matrix[state, SWAPS[block, state]] += chances[state, block] * math.exp(
+                min(log_ratio, 0)
+            )
     flows = TARGET[:, None] * matrix
     assert (flows - flows.diag().diag() > 0).sum() == 8
     assert (flows - flows.T).abs().max() < 1e-12
@@ -58,17 +64,23 @@ def selection_problem():
 
 def masked_selection(x, y):
     with pyro.plate("predictors", 8):
-        slopes = pyro.sample("used", dist.Bernoulli(0.5)) * pyro.sample("slopes", dist.Normal(0.0, 1.0))
+        slopes = pyro.sample("used", dist.Bernoulli(0.5)) * pyro.sample(
+            "slopes", dist.Normal(0.0, 1.0)
+        )
     pyro.sample("y", dist.Normal(x @ slopes, 1.0).to_event(1), obs=y)
 
 
 def branching_selection(x, y):
     used = pyro.sample("used", dist.Bernoulli(0.5).expand([8]).to_event(1))
-    terms = (x[:, i] * pyro.sample(f"slope_{i}", dist.Normal(0.0, 1.0)) for i in range(8) if used[i])
+    terms = (
+        x[:, i] * pyro.sample(f"slope_{i}", dist.Normal(0.0, 1.0)) for i in range(8) if used[i]
+    )
     pyro.sample("y", dist.Normal(sum(terms, 0 * y), 1.0).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize("model", [masked_selection, pytest.param(branching_selection, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "model", [masked_selection, pytest.param(branching_selection, marks=pytest.mark.slow)]
+)
 def test_variable_selection(model):
     x, y, subsets, probabilities = selection_problem()
     used = samples(pi.Gibbs([pi.DiscreteMH(model), pi.HMC(model)]), x, y, draws=6000)["used"]
@@ -100,10 +112,16 @@ def optional(y):
     pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
 
-@pytest.mark.parametrize("combine", [pi.Gibbs, lambda kernels: pi.Mixture(kernels, lambda q: [1 + q["x"] ** 2, 2.0])], ids=["Gibbs", "Mixture"])
+@pytest.mark.parametrize(
+    "combine",
+    [pi.Gibbs, lambda kernels: pi.Mixture(kernels, lambda q: [1 + q["x"] ** 2, 2.0])],
+    ids=["Gibbs", "Mixture"],
+)
 def test_sites_that_come_and_go(combine):
     y = torch.tensor(2.5)
-    odds = 0.3 / 0.7 * (dist.Normal(0, 10**0.5).log_prob(y) - dist.Normal(0, 2**0.5).log_prob(y)).exp()
+    odds = (
+        0.3 / 0.7 * (dist.Normal(0, 10**0.5).log_prob(y) - dist.Normal(0, 2**0.5).log_prob(y)).exp()
+    )
     mcmc = run(combine([pi.DiscreteMH(optional), pi.HMC(optional)]), y, draws=2000, warmup=200)
     draws, chance = mcmc.get_samples(), odds / (1 + odds)
     assert_mean(draws["coin"], chance)
@@ -111,7 +129,10 @@ def test_sites_that_come_and_go(combine):
     assert torch.equal(draws["extra"].isnan().all(1), draws["coin"] == 0)
     assert [("extra" in draw) for draw in pi.ragged(draws)] == (draws["coin"] == 1).tolist()
     summary, present = pi.summarize(draws)["extra"], draws["extra"][draws["coin"] == 1]
-    torch.testing.assert_close(summary, {"present": draws["coin"].mean().expand(2), "mean": present.mean(0), "sd": present.std(0)})
+    torch.testing.assert_close(
+        summary,
+        {"present": draws["coin"].mean().expand(2), "mean": present.mean(0), "sd": present.std(0)},
+    )
     assert mcmc.kernel.diagnostics()["blocks"][1]["draws by path"]["eager"] == 0
     mcmc.summary()
 
@@ -133,7 +154,11 @@ def test_a_site_that_the_prior_never_shows_is_kept():
 def test_draws_that_outgrow_their_room_stop_the_run():
     with pytest.raises(ValueError, match=r'"late".*max_shapes=\{"late": \(\)\}'):
         run(pi.DiscreteMH(rare), draws=100, warmup=0)
-    assert samples(pi.DiscreteMH(rare, max_shapes={"late": ()}), draws=100, warmup=0)["late"].isfinite().any()
+    assert (
+        samples(pi.DiscreteMH(rare, max_shapes={"late": ()}), draws=100, warmup=0)["late"]
+        .isfinite()
+        .any()
+    )
     with pytest.raises(ValueError, match=r'"extra" has shape \(2,\).*max_shapes'):
         run(pi.DiscreteMH(optional, max_shapes={"extra": (1,)}), torch.tensor(2.0))
 
@@ -141,7 +166,12 @@ def test_draws_that_outgrow_their_room_stop_the_run():
 def test_the_cache_of_structures_is_bounded(monkeypatch):
     monkeypatch.setattr(per_structure, "MAX_STRUCTURES", 1)
     kernel = pi.Gibbs([pi.DiscreteMH(optional), pi.MALA(optional)], compile=False)
-    assert run(kernel, torch.tensor(2.0), draws=50, warmup=10).kernel.diagnostics()["blocks"][1]["cached structures"] == 1
+    assert (
+        run(kernel, torch.tensor(2.0), draws=50, warmup=10).kernel.diagnostics()["blocks"][1][
+            "cached structures"
+        ]
+        == 1
+    )
 
 
 def test_a_jump_runs_the_model_once():
@@ -183,24 +213,43 @@ def coal():
 
 def change_point_posterior(times, span, prior, cells=2240, most=12):
     """P(count | data): heights integrated out, and the points summed over a grid by recursion."""
-    grid = torch.cat([torch.zeros(1), (torch.arange(cells) + 0.5) * span / cells, torch.tensor([span])])
+    grid = torch.cat(
+        [torch.zeros(1), (torch.arange(cells) + 0.5) * span / cells, torch.tensor([span])]
+    )
     before = (times < grid[:, None]).sum(1)
     events, lengths, rate = before - before[:, None], grid - grid[:, None], prior.rate
-    segment = rate.log() + (events + 1.0).lgamma() - (events + 1) * (rate + lengths).log() + (lengths / span).log()
+    segment = (
+        rate.log()
+        + (events + 1.0).lgamma()
+        - (events + 1) * (rate + lengths).log()
+        + (lengths / span).log()
+    )
     segment = torch.where(lengths > 0, segment, -math.inf)
     reach, logs = segment[0], []
     for count in range(most + 1):
-        logs.append(reach[-1] + dist.Poisson(3.0).log_prob(torch.tensor(float(count))) + math.lgamma(2 * count + 2))
+        logs.append(
+            reach[-1]
+            + dist.Poisson(3.0).log_prob(torch.tensor(float(count)))
+            + math.lgamma(2 * count + 2)
+        )
         reach = (reach[1:-1, None] + segment[1:-1]).logsumexp(0) - math.log(cells)
     return torch.stack(logs).softmax(0)
 
 
 @needs_data
-@pytest.mark.parametrize(("use_data", "draws"), [(False, 2500), pytest.param(True, 25000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("use_data", "draws"), [(False, 2500), pytest.param(True, 25000, marks=pytest.mark.slow)]
+)
 def test_greens_change_points(use_data, draws):
     times, span, prior = coal()
-    count = samples(change_points.kernel(span, prior), times, span, prior, use_data, draws=draws)["count"]
-    truth = change_point_posterior(times, span, prior) if use_data else dist.Poisson(3.0).log_prob(torch.arange(30.0)).exp()
+    count = samples(change_points.kernel(span, prior), times, span, prior, use_data, draws=draws)[
+        "count"
+    ]
+    truth = (
+        change_point_posterior(times, span, prior)
+        if use_data
+        else dist.Poisson(3.0).log_prob(torch.arange(30.0)).exp()
+    )
     assert_mean(count, truth @ torch.arange(len(truth)).double())
     assert_mean(count[:, None] == torch.arange(2, 5), truth[2:5])
 
@@ -211,9 +260,20 @@ def test_greens_change_points(use_data, draws):
         (lambda: pi.Gibbs([pi.DiscreteMH(optional), pi.HMC(rare)]), "same model"),
         (lambda: pi.Gibbs([pi.DiscreteMH(optional)]), 'updates site.*"x"'),
         (lambda: pi.Gibbs([pi.DiscreteMH(optional), pi.PCN(optional)]), "PCN needs the same sites"),
-        (lambda: pi.Mixture([pi.DiscreteMH(optional), pi.HMC(optional)], [1.0, -0.5]), "non-negative"),
-        (lambda: pi.Mixture([pi.DiscreteMH(optional), pi.HMC(optional)], lambda q: [1.0]), "2 non-negative"),
-        (lambda: pi.InvolutiveMH(optional, lambda q: None, lambda q, v: (q | {"coin": 1 - q["coin"]}, v)), '"extra"'),
+        (
+            lambda: pi.Mixture([pi.DiscreteMH(optional), pi.HMC(optional)], [1.0, -0.5]),
+            "non-negative",
+        ),
+        (
+            lambda: pi.Mixture([pi.DiscreteMH(optional), pi.HMC(optional)], lambda q: [1.0]),
+            "2 non-negative",
+        ),
+        (
+            lambda: pi.InvolutiveMH(
+                optional, lambda q: None, lambda q, v: (q | {"coin": 1 - q["coin"]}, v)
+            ),
+            '"extra"',
+        ),
     ],
 )
 def test_bad_arguments(make, message):

@@ -35,8 +35,14 @@ def test_centred_eight_schools():
     draws = samples(pi.RMHMC(model), data.dataset("eight_schools"), draws=2500)
     reference = data.reference_draws("eight_schools-eight_schools_noncentered")
     low = np.quantile(reference["tau"], 0.05)
-    pairs = [(draws["mu"], reference["mu"]), (draws["tau"], reference["tau"]), (draws["theta"][:, 0], reference["theta[1]"])]
-    pairs += [((x - y.mean()) ** 2, (y - y.mean()) ** 2) for x, y in pairs] + [(draws["tau"] < low, reference["tau"] < low)]
+    pairs = [
+        (draws["mu"], reference["mu"]),
+        (draws["tau"], reference["tau"]),
+        (draws["theta"][:, 0], reference["theta[1]"]),
+    ]
+    pairs += [((x - y.mean()) ** 2, (y - y.mean()) ** 2) for x, y in pairs] + [
+        (draws["tau"] < low, reference["tau"] < low)
+    ]
     for ours, theirs in pairs:
         assert_mean(ours, theirs.mean(), theirs.std() / theirs.size**0.5)
 
@@ -54,7 +60,9 @@ LIKELIHOODS = {
     "exponential": lambda a, b: dist.Exponential((a - b).exp()),
     "gamma": lambda a, b: dist.Gamma(2 + a.exp(), b.exp()),
     "categorical": lambda a, b: dist.Categorical(logits=torch.stack([a, b, 0 * a], -1)),
-    "multivariate": lambda a, b: dist.MultivariateNormal(torch.stack([a, a * b], -1), torch.eye(2) + 0.5),
+    "multivariate": lambda a, b: dist.MultivariateNormal(
+        torch.stack([a, a * b], -1), torch.eye(2) + 0.5
+    ),
 }
 
 
@@ -72,14 +80,20 @@ def test_the_fisher_metric_is_the_variance_of_the_score_plus_the_priors_curvatur
     (scores,) = torch.autograd.grad(likelihood.log_prob(y).sum(), copies)
     kernel = pi.HMC(model, compile=False)
     kernel.setup(0, y[:3])
-    metric = geometry.fisher(kernel._chain.sampler.potential, x.clone().requires_grad_(), x).detach()
+    metric = geometry.fisher(
+        kernel._chain.sampler.potential, x.clone().requires_grad_(), x
+    ).detach()
     products, expected = scores[:, :, None] * scores[:, None], (metric - torch.eye(2) / 4) / 2
     assert ((products.mean(0) - expected).abs() <= 4.5 * products.std(0) / 20000**0.5 + 1e-9).all()
 
 
 def regression():
     weight = pyro.sample("weight", dist.Normal(0.0, 2.0))
-    pyro.sample("y", dist.Poisson((weight * torch.tensor([0.5, 1.0])).exp()).to_event(1), obs=torch.tensor([1.0, 3.0]))
+    pyro.sample(
+        "y",
+        dist.Poisson((weight * torch.tensor([0.5, 1.0])).exp()).to_event(1),
+        obs=torch.tensor([1.0, 3.0]),
+    )
 
 
 class Positive(torch.nn.Module):
@@ -96,14 +110,18 @@ def test_other_metrics(metric):
     grid = torch.linspace(-10, 5, 3001)
     weights = (3.5 * grid - (grid / 2).exp() - grid.exp() - grid**2 / 8).softmax(0)
     kernel = pi.RMHMC(regression, metric if isinstance(metric, str) else metric(), compile=True)
-    assert_moments(samples(kernel)["weight"], weights @ grid, weights @ grid**2 - (weights @ grid) ** 2)
+    assert_moments(
+        samples(kernel)["weight"], weights @ grid, weights @ grid**2 - (weights @ grid) ** 2
+    )
 
 
 def test_failed_solves_are_counted_and_leave_the_posterior_right():
     def model():
         pyro.sample("x", dist.Normal(0.0, 1.0))
 
-    kernel = pi.RMHMC(model, lambda x: 1.5 + (2 * x).sin(), step_size=0.7, num_steps=2, adapt_step_size=False)
+    kernel = pi.RMHMC(
+        model, lambda x: 1.5 + (2 * x).sin(), step_size=0.7, num_steps=2, adapt_step_size=False
+    )
     assert_moments(samples(kernel, draws=20000, warmup=0)["x"], 0.0, 1.0)
     assert kernel.diagnostics()["failures"]["no_convergence"] > 100
 
@@ -154,9 +172,20 @@ def test_a_persistent_momentum_keeps_its_direction():
         (lambda: pi.HMC(zoo.model, persistence=1), "persistence"),
         (lambda: pi.SplitHMC.magnetic(zoo.model, torch.eye(5)), "antisymmetric"),
         (lambda: pi.SplitHMC.gaussian(zoo.model, torch.zeros(2), torch.eye(2)), "5 unconstrained"),
-        (lambda: pi.SplitHMC(zoo.model, [(lambda q, v, t, g: (q + t * v**2, v), 0.5)]), "does not undo"),
-        (lambda: pi.ExtendedPhaseSpaceMH(zoo.model, lambda q, v, g: (q + v, v - g(q))), "does not undo"),
-        (lambda: pi.ExtendedPhaseSpaceMH(zoo.model, zoo.compressing_leapfrog, reversal=lambda q, v: (q, 1 - v)), "linear"),
+        (
+            lambda: pi.SplitHMC(zoo.model, [(lambda q, v, t, g: (q + t * v**2, v), 0.5)]),
+            "does not undo",
+        ),
+        (
+            lambda: pi.ExtendedPhaseSpaceMH(zoo.model, lambda q, v, g: (q + v, v - g(q))),
+            "does not undo",
+        ),
+        (
+            lambda: pi.ExtendedPhaseSpaceMH(
+                zoo.model, zoo.compressing_leapfrog, reversal=lambda q, v: (q, 1 - v)
+            ),
+            "linear",
+        ),
     ],
 )
 def test_bad_arguments(make, message):

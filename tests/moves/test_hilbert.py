@@ -45,7 +45,9 @@ def test_involution_ratio_and_velocity(name):
 
     def propose(z):
         state = move.prepare(evaluate(z[:SIZE]))
-        return move.involution(evaluate, state, z[SIZE:], reference, torch.tensor(0.2), torch.tensor(3))
+        return move.involution(
+            evaluate, state, z[SIZE:], reference, torch.tensor(0.2), torch.tensor(3)
+        )
 
     def involution(z):
         proposal, velocity = propose(z)
@@ -53,11 +55,17 @@ def test_involution_ratio_and_velocity(name):
 
     def log_density(z):
         q, v = z.chunk(2)
-        return MultivariateNormal(0 * q, precision_matrix=precision(q)).log_prob(v) - phi(q) - q @ q / 2
+        return (
+            MultivariateNormal(0 * q, precision_matrix=precision(q)).log_prob(v)
+            - phi(q)
+            - q @ q / 2
+        )
 
     z = 0.7 * torch.randn(2 * SIZE)
     torch.testing.assert_close(involution(involution(z)), z)
     volume = torch.linalg.slogdet(jacobian(involution, z))[1]
-    torch.testing.assert_close(propose(z)[0].log_ratio, log_density(involution(z)) - log_density(z) + volume)
+    torch.testing.assert_close(
+        propose(z)[0].log_ratio, log_density(involution(z)) - log_density(z) + volume
+    )
     root = jacobian(move.geometry(evaluate(z[:SIZE]), reference)[0].velocity, torch.zeros(SIZE))
     torch.testing.assert_close(root @ root.T, precision(z[:SIZE]).inverse())

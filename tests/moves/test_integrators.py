@@ -36,7 +36,9 @@ def evaluate(q, values=NONE):
 
 
 def metric_of(matrix, is_soft):
-    return Metric(partial(geometry.value_of, matrix), partial(geometry.contraction, matrix), is_soft)
+    return Metric(
+        partial(geometry.value_of, matrix), partial(geometry.contraction, matrix), is_soft
+    )
 
 
 def hessian(q, values):
@@ -58,7 +60,10 @@ def split(make, momenta=SIZE):
 
 
 def riemannian(matrix, is_soft=False, **options):
-    move, sd = Riemannian(metric_of(matrix, is_soft), **options), torch.ones(SIZE, dtype=torch.float64)
+    move, sd = (
+        Riemannian(metric_of(matrix, is_soft), **options),
+        torch.ones(SIZE, dtype=torch.float64),
+    )
 
     def involution(q, p, step, count):
         start = implicit.Point(move.prepare(evaluate(q)), move.metric.at(q, NONE, sd), p)
@@ -94,12 +99,16 @@ EXACT = {
 }
 SURROGATE = {
     "verlet, field": riemannian(curved, field=lambda state: state.position.roll(1).sin()),
-    "verlet, hamiltonian": riemannian(curved, hamiltonian=lambda q, p: q @ q + (p**2 + p) @ (1 + q**2) / 4),
+    "verlet, hamiltonian": riemannian(
+        curved, hamiltonian=lambda q, p: q @ q + (p**2 + p) @ (1 + q**2) / 4
+    ),
 }
 
 
 def differences(fn, z, step=1e-4):
-    return torch.stack([(fn(z + step * e) - fn(z - step * e)) / (2 * step) for e in torch.eye(len(z))])
+    return torch.stack(
+        [(fn(z + step * e) - fn(z - step * e)) / (2 * step) for e in torch.eye(len(z))]
+    )
 
 
 @pytest.mark.parametrize("name", EXACT | SURROGATE)
@@ -117,7 +126,9 @@ def test_integrator(name):
     z = 0.6 * torch.randn(SIZE + momenta)
     image, log_ratio = propose(z)
     torch.testing.assert_close(propose(image)[0], z)
-    assert float(torch.linalg.slogdet(differences(lambda z: propose(z)[0], z))[1]) == pytest.approx(0, abs=1e-4)
+    assert float(torch.linalg.slogdet(differences(lambda z: propose(z)[0], z))[1]) == pytest.approx(
+        0, abs=1e-4
+    )
     torch.testing.assert_close(log_ratio, energy(z) - energy(image))
     if name in EXACT:
         starts = 0.6 * torch.randn(3, SIZE + momenta)
@@ -127,8 +138,14 @@ def test_integrator(name):
 
 def test_with_a_constant_metric_the_implicit_scheme_is_leapfrog():
     q, v, step, count = *torch.randn(2, SIZE), torch.tensor(0.1), torch.tensor(5)
-    ours, theirs = riemannian(lambda q, values: torch.eye(SIZE))[0](q, v, step, count), EXACT["leapfrog"][0](q, v, step, count)
-    torch.testing.assert_close((ours[0].state, ours[0].log_ratio, ours[1]), (theirs[0].state, theirs[0].log_ratio, theirs[1]))
+    ours, theirs = (
+        riemannian(lambda q, values: torch.eye(SIZE))[0](q, v, step, count),
+        EXACT["leapfrog"][0](q, v, step, count),
+    )
+    torch.testing.assert_close(
+        (ours[0].state, ours[0].log_ratio, ours[1]),
+        (theirs[0].state, theirs[0].log_ratio, theirs[1]),
+    )
 
 
 def test_an_integrator_that_changes_volume():
@@ -136,33 +153,50 @@ def test_an_integrator_that_changes_volume():
         return torch.func.grad(potential)(q)
 
     def propose(z):
-        proposal, v = PhaseSpace(zoo.compressing_leapfrog, gradient).involution(evaluate, evaluate(z[:SIZE]), z[SIZE:])
+        proposal, v = PhaseSpace(zoo.compressing_leapfrog, gradient).involution(
+            evaluate, evaluate(z[:SIZE]), z[SIZE:]
+        )
         return torch.cat([proposal.state.position, v]), proposal.log_ratio
 
     z = torch.randn(2 * SIZE)
     image, log_ratio = propose(z)
     torch.testing.assert_close(propose(image)[0], z)
     volume = torch.linalg.slogdet(differences(lambda z: propose(z)[0], z))[1]
-    gain = potential(z[:SIZE]) - potential(image[:SIZE]) + (z[SIZE:].square() - image[SIZE:].square()).sum() / 2
+    gain = (
+        potential(z[:SIZE])
+        - potential(image[:SIZE])
+        + (z[SIZE:].square() - image[SIZE:].square()).sum() / 2
+    )
     assert abs(volume) > 1e-4
     assert float(log_ratio) == pytest.approx(float(gain + volume), abs=1e-6)
 
 
-@pytest.mark.parametrize("eigenvalues", [[1.0, 1.0, 1.0], [0.0, 0.0, -2.0], [1e-9, -1e-9, 0.5], [300.0, 300.0, -300.0]])
+@pytest.mark.parametrize(
+    "eigenvalues", [[1.0, 1.0, 1.0], [0.0, 0.0, -2.0], [1e-9, -1e-9, 0.5], [300.0, 300.0, -300.0]]
+)
 def test_softabs_where_eigenvalues_repeat_or_vanish(eigenvalues):
     axes, slopes, p = torch.linalg.qr(torch.randn(3, 3))[0], torch.randn(3, 3, 3), torch.randn(3)
-    metric = metric_of(lambda q, values: axes * torch.tensor(eigenvalues) @ axes.T + (slopes + slopes.mT).permute(1, 2, 0) @ q, True)
+    metric = metric_of(
+        lambda q, values: (
+            axes * torch.tensor(eigenvalues) @ axes.T + (slopes + slopes.mT).permute(1, 2, 0) @ q
+        ),
+        True,
+    )
 
     def frame(q):
         return metric.at(q, NONE, torch.tensor([1.0, 1.0, 1.0]))
 
     expected = differences(lambda q: frame(q).kinetic_energy(p), torch.zeros(3), 1e-6)
-    torch.testing.assert_close(metric.pull(frame(torch.zeros(3)), NONE, p), expected, rtol=1e-5, atol=1e-7)
+    torch.testing.assert_close(
+        metric.pull(frame(torch.zeros(3)), NONE, p), expected, rtol=1e-5, atol=1e-7
+    )
 
 
 def test_solves_that_fail_are_told_apart():
     involution = riemannian(lambda q, values: 1.05 + (3 * q).sin())[0]
-    trials = (involution(*torch.randn(2, SIZE), torch.tensor(0.25), torch.tensor(1)) for _ in range(150))
+    trials = (
+        involution(*torch.randn(2, SIZE), torch.tensor(0.25), torch.tensor(1)) for _ in range(150)
+    )
     assert {int(proposal.state.failure) for proposal, _ in trials} >= {0, Failure.NO_CONVERGENCE}
 
 
@@ -195,4 +229,6 @@ def test_relativistic_momenta_follow_their_density(size, speed, persistence):
         lengths.append(float(v.norm()))
     grid, c = torch.linspace(1e-4, 120, 100_000), speed or 2 * size**0.5
     weights = ((size - 1) * grid.log() - c * (grid**2 + (0.8 * c) ** 2).sqrt()).softmax(0)
-    assert_mean(torch.tensor(lengths)[:, None] ** torch.tensor([1, 2]), [weights @ grid, weights @ grid**2])
+    assert_mean(
+        torch.tensor(lengths)[:, None] ** torch.tensor([1, 2]), [weights @ grid, weights @ grid**2]
+    )

@@ -218,7 +218,7 @@ def test_value_and_gradient(name):
 
     with pyro.validation_enabled(False):
         if name in FALLING_BACK:
-            with pytest.raises(Unsupported, match="leaves torch|depends on values"):
+            with pytest.raises(Unsupported, match=r"leaves torch|depends on values"):
                 Program(value_and_gradient, *point())
             return
         program = Program(value_and_gradient, *point())

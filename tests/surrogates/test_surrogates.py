@@ -25,7 +25,9 @@ def simulator(x):
 
 
 def adjoint(x, c):
-    return np.array([c[0] + c[2] * x[1], 0.6 * c[0] * x[1] + 0.5 * c[1] * np.exp(0.5 * x[1]) + c[2] * x[0]])
+    return np.array(
+        [c[0] + c[2] * x[1], 0.6 * c[0] * x[1] + 0.5 * c[1] * np.exp(0.5 * x[1]) + c[2] * x[0]]
+    )
 
 
 SEEN = torch.tensor([0.8, 1.5, 0.4], dtype=torch.float64)
@@ -42,7 +44,9 @@ def model(forward=in_torch, noise=0.3):
 
 def assert_posterior(draws):
     grid = torch.cartesian_prod(*[torch.linspace(-5, 5, 401)] * 2)
-    weights = (-((in_torch(grid.T).T - SEEN) / 0.3).square().sum(1) / 2 - grid.square().sum(1) / 2).softmax(0)
+    weights = (
+        -((in_torch(grid.T).T - SEEN) / 0.3).square().sum(1) / 2 - grid.square().sum(1) / 2
+    ).softmax(0)
     assert_moments(draws["x"], weights @ grid, weights @ grid**2 - (weights @ grid) ** 2)
 
 
@@ -51,7 +55,11 @@ def learning_inf_hmc(model, **options):
 
 
 @pytest.mark.parametrize("kernel", [pi.SurrogateHMC, learning_inf_hmc])
-@pytest.mark.parametrize("forward", [in_torch, pi.black_box(simulator), pi.black_box(simulator, adjoint)], ids=["torch", "values", "adjoint"])
+@pytest.mark.parametrize(
+    "forward",
+    [in_torch, pi.black_box(simulator), pi.black_box(simulator, adjoint)],
+    ids=["torch", "values", "adjoint"],
+)
 def test_learning_in_warm_up(kernel, forward):
     mcmc = run(kernel(model, fall_back=False, compile=True, max_points=600), forward, warmup=300)
     assert_posterior(mcmc.get_samples())
@@ -71,7 +79,10 @@ def test_the_network_does_not_grow_with_the_mesh():
             pyro.sample("y", dist.Normal(means, 0.5).to_event(1), obs=torch.ones(2))
 
         kernel = learning_inf_hmc(field, fall_back=False)
-        means = samples(kernel, draws=1000, warmup=300)["f"].view(1000, 2, -1).sum(2) / (points / 2) ** 0.5
+        means = (
+            samples(kernel, draws=1000, warmup=300)["f"].view(1000, 2, -1).sum(2)
+            / (points / 2) ** 0.5
+        )
         assert_moments(means, 0.8, 0.2)
         return sum(weight.numel() for weight in kernel.surrogate.parameters())
 
@@ -84,7 +95,12 @@ def test_retraining_does_not_compile_again(monkeypatch):
     for weight in surrogate.parameters():
         weight.mul_(0.99)
     monkeypatch.setattr(toolchain.subprocess, "Popen", None)
-    assert run(pi.SurrogateHMC(model, surrogate), box, draws=20, warmup=20).kernel.diagnostics()["path"] == "native"
+    assert (
+        run(pi.SurrogateHMC(model, surrogate), box, draws=20, warmup=20).kernel.diagnostics()[
+            "path"
+        ]
+        == "native"
+    )
 
 
 def narrow(inputs, outputs):
@@ -99,13 +115,21 @@ def test_train_save_load_and_sample(network, tmp_path, capsys):
     assert trained.report.held_out_error > 0
     assert trained.report.expected_acceptance > 0.8
     position = torch.tensor([0.5, 0.7], requires_grad=True)
-    exact = torch.autograd.grad(((in_torch(position) - SEEN) / 0.3).square().sum() / 2 + position @ position / 2, position)[0]
+    exact = torch.autograd.grad(
+        ((in_torch(position) - SEEN) / 0.3).square().sum() / 2 + position @ position / 2, position
+    )[0]
     torch.testing.assert_close(trained(position), exact, atol=0.5, rtol=0)
     trained.save(tmp_path / "surrogate")
     loaded = pi.load_surrogate(tmp_path / "surrogate", network)
     assert loaded.report == trained.report
-    assert_posterior(samples(pickle.loads(pickle.dumps(pi.SurrogateHMC(model, loaded))), box, warmup=100))
-    assert_posterior(samples(pi.RMHMC(model, lambda x: torch.full((2,), 15.0), surrogate=loaded), box, warmup=200))
+    assert_posterior(
+        samples(pickle.loads(pickle.dumps(pi.SurrogateHMC(model, loaded))), box, warmup=100)
+    )
+    assert_posterior(
+        samples(
+            pi.RMHMC(model, lambda x: torch.full((2,), 15.0), surrogate=loaded), box, warmup=200
+        )
+    )
     if network:
         with pytest.raises(ValueError, match="same network="):
             pi.load_surrogate(tmp_path / "surrogate")
@@ -115,7 +139,9 @@ VERSION_1 = Path(__file__).with_name("version_1.npz")
 
 
 def test_a_file_of_format_version_1_opens():
-    mcmc = run(pi.SurrogateHMC(model, pi.load_surrogate(VERSION_1)), pi.black_box(simulator), warmup=100)
+    mcmc = run(
+        pi.SurrogateHMC(model, pi.load_surrogate(VERSION_1)), pi.black_box(simulator), warmup=100
+    )
     assert mcmc.kernel.diagnostics()["acceptance rate"] > 0.8
     assert_posterior(mcmc.get_samples())
 
@@ -136,7 +162,9 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged or is not"):
             pi.load_surrogate(path)
-    np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})})
+    np.savez(
+        path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})}
+    )
     with pytest.raises(ValueError, match="version 99"):
         pi.load_surrogate(path)
 
@@ -160,7 +188,9 @@ def test_only_proposals_that_pass_are_evaluated():
 
 def bimodal():
     x = pyro.sample("x", dist.Normal(0.0, 10.0))
-    pyro.factor("modes", torch.logaddexp(-((x - 1.75) ** 2) / 2, -((x + 1.75) ** 2) / 2) + x**2 / 200)
+    pyro.factor(
+        "modes", torch.logaddexp(-((x - 1.75) ** 2) / 2, -((x + 1.75) ** 2) / 2) + x**2 / 200
+    )
 
 
 def heavy_tailed():
@@ -170,7 +200,10 @@ def heavy_tailed():
 
 @pytest.mark.parametrize(
     ("target", "seen", "event", "chance"),
-    [(bimodal, (1.0, 2.5), lambda x: x < 0, 0.5), (heavy_tailed, (-0.5, 0.5), lambda x: x.abs() > 4, 1 - 4 / 18**0.5)],
+    [
+        (bimodal, (1.0, 2.5), lambda x: x < 0, 0.5),
+        (heavy_tailed, (-0.5, 0.5), lambda x: x.abs() > 4, 1 - 4 / 18**0.5),
+    ],
 )
 def test_a_surrogate_that_saw_part_of_the_space_stays_exact(target, seen, event, chance):
     part = torch.linspace(*seen, 256)
@@ -194,7 +227,9 @@ def test_a_poor_surrogate_is_dropped(monkeypatch):
     fit = training.fit
     monkeypatch.setattr("pyro_involutive.kernels.learning.fit", spoil)
     with pytest.warns(UserWarning, match="too poor"):
-        mcmc = run(pi.SurrogateHMC(model, max_points=256), pi.black_box(simulator, adjoint), warmup=600)
+        mcmc = run(
+            pi.SurrogateHMC(model, max_points=256), pi.black_box(simulator, adjoint), warmup=600
+        )
     assert_posterior(mcmc.get_samples())
 
 

@@ -39,7 +39,11 @@ def test_the_solver_runs_once_per_position_and_is_counted(kernel, compile):
     assert_moments(mcmc.get_samples()["x"], [0.8, 1.6], 0.2)
     counts = mcmc.kernel.diagnostics()
     assert counts["path"] == ("native" if compile else "eager")
-    assert len(set(positions)) == len(positions) == counts["solver calls"] + counts["warm-up solver calls"]
+    assert (
+        len(set(positions))
+        == len(positions)
+        == counts["solver calls"] + counts["warm-up solver calls"]
+    )
     assert counts["solver calls"] == counts["steps"]
     assert len(adjoints) == counts["adjoint calls"] + counts["warm-up adjoint calls"]
     assert bool(adjoints) == (kernel is not pi.PCN)
@@ -74,7 +78,9 @@ def test_a_gradient_kernel_needs_a_vjp():
         run(pi.HMC(model), pi.black_box(double))
 
 
-@pytest.mark.parametrize(("vjp", "message"), [(lambda x, c: 3 * c, "finite differences"), (lambda x, c: c[:1], "shapes")])
+@pytest.mark.parametrize(
+    ("vjp", "message"), [(lambda x, c: 3 * c, "finite differences"), (lambda x, c: c[:1], "shapes")]
+)
 def test_a_wrong_vjp(vjp, message):
     with pytest.raises(ValueError, match=message):
         run(pi.HMC(model), pi.black_box(double, vjp))
@@ -115,5 +121,8 @@ def test_the_membrane_solver_reproduces_the_published_outputs(case):
 @needs_data
 @pytest.mark.slow
 def test_the_membrane_agrees_with_hmc():
-    ours, reference = (samples(kernel(problems.membrane()), draws=1500)["log_theta"] for kernel in (pi.GeometricInfHMC, pi.HMC))
+    ours, reference = (
+        samples(kernel(problems.membrane()), draws=1500)["log_theta"]
+        for kernel in (pi.GeometricInfHMC, pi.HMC)
+    )
     assert_mean(ours - reference, 0.0)

@@ -1,0 +1,173 @@
+"""The multinomial No-U-Turn sampler, without recursion.
+
+It picks its next state within the trajectory, so the accept step has nothing left to decide.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..native import Rows, select, when, while_loop
+from ..target.state import Failure, State
+from .accept import Evaluate, Noise, Proposal
+from .leapfrog import Leapfrog, PhasePoint, Tuning
+from .pace import DIVERGENT_ERROR
+
+
+class Branch(NamedTuple):
+    """Consecutive points of a trajectory, with one of them picked by its weight."""
+
+    tip: PhasePoint
+    picked: State
+    picked_energy: Tensor
+    log_weight: Tensor
+    momentum_sum: Tensor
+    length: Tensor
+    acceptance_sum: Tensor
+    failure: Tensor
+    is_over: Tensor
+
+
+class Tree(NamedTuple):
+    whole: Branch  # its tip is the forward end
+    tail: PhasePoint
+    depth: Tensor
+    moved: Tensor
+
+
+def uniforms_needed(max_depth: int) -> int:
+    return 3 + 2 * max_depth + 2**max_depth
+
+
+def _turns(momentum_sum: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    inner = momentum_sum - (first + last) / 2
+    return (inner @ first <= 0) | (inner @ last <= 0)
+
+
+def _pick(uniforms: Tensor, index: Tensor) -> Tensor:
+    return uniforms.take(index.long())
+
+
+@dataclass(frozen=True)
+class NoUTurn:
+    """A move. `marks` holds, for each unfinished subtree, its first momentum and the sum before it.
+
+    With `is_bounded` a trajectory also ends at twice the pace's longest duration, which it must
+    where the potential may be flat.
+    """
+
+    leapfrog: Leapfrog
+    marks: Rows
+    max_depth: int
+    is_bounded: bool = False
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
+        zero, uniforms, pace = torch.zeros_like(state.potential), noise.uniform, tuning.pace
+        step = pace.step_size * (1 - pace.jitter * uniforms[2] ** 3)
+        limit = 2 * pace.longest if self.is_bounded else zero + math.inf
+        step = torch.minimum(step, limit)
+        start = PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient))
+        energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)
+
+        def double(tree: Tree) -> Tree:
+            old = tree.whole
+            forward = _pick(uniforms, 3 + 2 * tree.depth) < 0.5
+            near, far = select(forward, (old.tip, tree.tail), (tree.tail, old.tip))
+            empty = old._replace(
+                tip=near, log_weight=zero - math.inf, momentum_sum=0 * old.momentum_sum, length=zero
+            )
+
+            def extend(branch: Branch) -> Branch:
+                tip = self.leapfrog.step(
+                    evaluate, branch.tip, tuning.scale, torch.where(forward, step, -step)
+                )
+                uniform = _pick(uniforms, 3 + 2 * self.max_depth + old.length + branch.length)
+                return self._with_leaf(branch, tip, energy, uniform)
+
+            new = while_loop(lambda b: (b.length < old.length) & ~b.is_over, extend, empty)
+            # Favouring the new half moves further and keeps the chain exact.
+            jumps = ~new.is_over & (
+                _pick(uniforms, 4 + 2 * tree.depth) < (new.log_weight - old.log_weight).exp()
+            )
+            total = old.momentum_sum + new.momentum_sum
+            tip, tail = select(forward, (new.tip, far), (far, new.tip))
+            whole = Branch(
+                tip,
+                *select(jumps, new[1:3], old[1:3]),
+                log_weight=torch.logaddexp(old.log_weight, new.log_weight),
+                momentum_sum=total,
+                length=old.length + new.length,
+                acceptance_sum=new.acceptance_sum,
+                failure=new.failure,
+                is_over=new.is_over | _turns(total, far.momentum, new.tip.momentum),
+            )
+            return Tree(whole, tail, tree.depth + 1, tree.moved | jumps)
+
+        def proceed(tree: Tree) -> Tensor:
+            return (
+                (tree.depth < self.max_depth)
+                & ~tree.whole.is_over
+                & (tree.whole.length * step <= limit)
+            )
+
+        root = Branch(start, state, energy, zero, start.momentum, zero + 1, zero, zero, zero != 0)
+        end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, zero != 0))
+        steps = end.length - 1
+        statistics = {
+            "steps": steps,
+            "exact values": steps * (len(self.leapfrog.scheme) // 2),
+            "step_error": -(end.acceptance_sum / steps).log(),
+            "failure": end.failure,
+            "tree depth": depth,
+            "energy": end.picked_energy,
+        }
+        return Proposal(end.picked, torch.where(moved, zero, -math.inf), statistics)
+
+    def prepare(self, state: State) -> State:
+        return state
+
+    def _with_leaf(
+        self, branch: Branch, tip: PhasePoint, initial_energy: Tensor, uniform: Tensor
+    ) -> Branch:
+        energy = tip.state.potential + self.leapfrog.kinetic.energy(tip.momentum)
+        diverged = ~(energy - initial_energy < DIVERGENT_ERROR)
+        failure = torch.where(
+            (tip.state.failure == 0) & diverged, Failure.DIVERGENCE, tip.state.failure
+        )
+        log_weight = torch.where(failure == 0, initial_energy - energy, -math.inf)
+        total_weight = torch.logaddexp(branch.log_weight, log_weight)
+        total = branch.momentum_sum + tip.momentum
+        return Branch(
+            tip,
+            *select(uniform < (log_weight - total_weight).exp(), (tip.state, energy), branch[1:3]),
+            log_weight=total_weight,
+            momentum_sum=total,
+            length=branch.length + 1,
+            acceptance_sum=branch.acceptance_sum + log_weight.clamp(max=0).exp(),
+            failure=failure,
+            is_over=(failure != 0) | self._closes_a_turn(branch, tip.momentum, total),
+        )
+
+    def _closes_a_turn(self, branch: Branch, momentum: Tensor, total: Tensor) -> Tensor:
+        """Leaf n opens subtrees if n is even, and closes one for each trailing 1 in its binary
+        form. The number of 1s in n // 2 is a slot that no open subtree is using."""
+        leaf, no = branch.length, branch.length < 0
+        powers = 2.0 ** torch.arange(1, self.max_depth + 1, dtype=leaf.dtype, device=leaf.device)
+        halved = (leaf / powers).floor()
+        slot = (halved - 2 * (halved / 2).floor()).sum()
+        closed = (((leaf + 1) / powers).floor() > halved).sum()
+
+        def mark() -> Tensor:
+            self.marks[slot] = torch.stack([momentum, branch.momentum_sum])
+            return no
+
+        def check(carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            first, before = self.marks[slot - carried[0]]
+            return carried[0] + 1, _turns(total - before, first, momentum)
+
+        return while_loop(
+            lambda c: (c[0] < closed) & ~c[1], check, (0 * leaf, when(closed == 0, mark, no))
+        )[1]
