@@ -1,7 +1,6 @@
 """Fit a regression to exact examples."""
 
 import copy
-import math
 from collections.abc import Sequence
 
 import torch
@@ -11,15 +10,14 @@ from ..moves.scales import Dense, Scale
 from ..native import tree_map
 from ..tuning import mass
 from .network import Regression
+from .optimiser import Soap
 from .potentials import Example
 
-BATCH = 128
+BATCH = 256
 EPOCHS = 60
-MIN_STEPS, MAX_STEPS = 1500, 6000
-LEARNING_RATE = 3e-3
-WEIGHT_DECAY = 0.02
-SLOPE_WEIGHT = 1.0
-MAX_GRADIENT = 1.0
+MIN_STEPS, MAX_STEPS = 400, 2000
+LEARNING_RATE = 1.2e-2
+SLOPE_WEIGHT = 0.15
 RIDGE = 1e-4
 
 
@@ -131,15 +129,13 @@ def _train(
     cotangents: Tensor,
     slopes: Tensor | None,
 ) -> None:
-    """Adam in float32. The loss grows more slowly than a square, so outliers do not rule it."""
+    """In float32. The loss grows more slowly than a square, so outliers do not rule it."""
     network = copy.deepcopy(regression.network).float().requires_grad_().train()
     x, targets, weights, cotangents, slopes = tree_map(
         Tensor.float, (x, targets, weights, cotangents, slopes)
     )
     steps = max(MIN_STEPS, min(EPOCHS * len(x) // BATCH, MAX_STEPS))
-    optimiser = torch.optim.AdamW(
-        network.parameters(), betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True
-    )
+    optimiser = Soap(network.parameters())
     for step in range(steps):
         rows = torch.randint(len(x), (BATCH,), device=x.device)
         with torch.enable_grad():
@@ -151,11 +147,7 @@ def _train(
                     (outputs * cotangents[rows]).sum(), inputs, create_graph=True
                 )
                 errors = errors + SLOPE_WEIGHT * (slope - slopes[rows]).square().sum(1)
-            ((errors + 1e-6) ** 0.7).mean().backward()
-        ramp = min(1, (step + 1) / 50) * (1 + math.cos(math.pi * step / steps)) / 2
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * ramp
-        torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT, foreach=True)
-        optimiser.step()
-        optimiser.zero_grad()
+            loss = ((errors + 1e-6) ** 0.7).mean()
+        optimiser.descend(loss, LEARNING_RATE * min((step + 1) / 50, 1 - step / steps))
     if all(tensor.isfinite().all() for tensor in network.parameters()):
         regression.network.load_state_dict(network.state_dict())

@@ -15,11 +15,6 @@ from pyro_involutive.surrogates import training
 from tests.statistics import assert_mean, assert_moments, run, samples
 
 
-@pytest.fixture(autouse=True)
-def short_training(monkeypatch):
-    monkeypatch.setattr(training, "MIN_STEPS", 300)
-
-
 def simulator(x):
     return np.array([x[0] + 0.3 * x[1] ** 2, np.exp(0.5 * x[1]), x[0] * x[1]])
 
