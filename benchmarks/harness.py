@@ -28,9 +28,11 @@ def report(**figures: object) -> None:
 
 
 def peak_megabytes() -> float:
-    """The peak resident memory of this process."""
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    """The peak resident memory of this process. Linux's `ru_maxrss` would include its parent's."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def print_header(*columns: str) -> None:

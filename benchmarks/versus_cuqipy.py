@@ -16,7 +16,7 @@ from .harness import in_new_process, print_header, print_row, report
 from .runs import run
 
 SIZE, STRIDE, NOISE = 1000, 50, 0.5
-WARMUP, DRAWS = 2000, 20000
+WARMUP, DRAWS = 1000, 8000
 
 GRID = np.linspace(0, 1, SIZE)
 SCALED = np.sqrt(3) * abs(GRID[:, None] - GRID) / 0.2
@@ -30,17 +30,14 @@ def model():
     pyro.sample("y", dist.Normal(f[::STRIDE], NOISE).to_event(1), obs=torch.from_numpy(SEEN))
 
 
-def cuqipy(form):
+def cuqipy():
+    """An upper triangular root of the precision is the fastest form that CUQIpy samples rightly."""
     import cuqi
 
     np.random.seed(0)
     start = time.perf_counter()
-    given = (
-        {"cov": COVARIANCE}
-        if form == "cov"
-        else {"sqrtprec": np.linalg.cholesky(np.linalg.inv(COVARIANCE)).T}
-    )
-    f = cuqi.distribution.Gaussian(np.zeros(SIZE), **given, name="f")
+    root = np.linalg.cholesky(np.linalg.inv(COVARIANCE)).T
+    f = cuqi.distribution.Gaussian(np.zeros(SIZE), sqrtprec=root, name="f")
     forward = cuqi.model.Model(lambda f: f[::STRIDE], len(SEEN), SIZE)
     y = cuqi.distribution.Gaussian(forward(f), NOISE**2, name="y")
     sampler = cuqi.sampler.PCN(
@@ -51,10 +48,10 @@ def cuqipy(form):
     return sampler.get_samples().samples.T[-DRAWS:], time.perf_counter() - start
 
 
-def measure(name, form=None):
+def measure(name):
     torch.set_default_dtype(torch.float64)
     if name == "CUQIpy":
-        draws, seconds = cuqipy(form)
+        draws, seconds = cuqipy()
     else:
         result = run(getattr(pi, name)(model), WARMUP, DRAWS)
         draws, seconds = np.concatenate(list(result.draws.values())).T, result.seconds
@@ -71,8 +68,7 @@ def measure(name, form=None):
 def compare():
     os.environ["TQDM_DISABLE"] = "1"
     print_header("sampler", "seconds", "least ESS", "ESS/s", "ratio", "worst error of a mean")
-    peers = [in_new_process(__spec__.name, "CUQIpy", form) for form in ("cov", "sqrtprec")]
-    peer = max(peers, key=lambda result: result["ess"] / result["seconds"])
+    peer = in_new_process(__spec__.name, "CUQIpy")
     for name in ("CUQIpy's pCN", "PCN", "InfHMC", "GeometricInfHMC"):
         result = peer if name.startswith("CUQIpy") else in_new_process(__spec__.name, name)
         rate = result["ess"] / result["seconds"]

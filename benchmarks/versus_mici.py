@@ -34,7 +34,8 @@ SETTINGS = {
     ],
     "pima": [(0.2, 5, 0), (0.25, 4, 0), (0.3, 3, 0), (0.4, 2, 0), (0.4, 3, 0), (0.5, 2, 0)],
 }
-TRIAL_DRAWS = {"funnel": 250, "pima": 500}
+TRIAL_DRAWS = {"funnel": 100, "pima": 500}
+BEST = {"funnel": (0.1, 40, 1e6), "pima": (0.4, 3, 0)}  # what --search found
 
 
 def pima():
@@ -72,7 +73,7 @@ def mici_funnel(mici, coefficient):
         matrix = e * np.eye(10)
         matrix[0, 1:] = matrix[1:, 0] = -e * q[1:]
         matrix[0, 0] = 1 / 9 + e * (q[1:] @ q[1:]) / 2
-        return matrix
+        return matrix + np.diag(1e-9 * np.arange(10))  # Mici gives NaN where eigenvalues repeat.
 
     def third_derivative(q):
         def contract(m):
@@ -133,7 +134,7 @@ def run_mici(problem, setting, draws):
     return accuracy.columns({"q": np.array(traces["pos"][0])}), time.perf_counter() - start
 
 
-def measure(sampler, problem):
+def measure(sampler, problem, search):
     torch.set_default_dtype(torch.float64)
     if sampler == "ours":
         result, setting = run(our_kernel(problem), WARMUP, DRAWS), None
@@ -144,7 +145,7 @@ def measure(sampler, problem):
             draws, seconds = run_mici(problem, setting, TRIAL_DRAWS[problem])
             return accuracy.least_ess(draws) / seconds
 
-        setting = max(SETTINGS[problem], key=trial_rate)
+        setting = max(SETTINGS[problem], key=trial_rate) if search == "True" else BEST[problem]
         draws, seconds = run_mici(problem, setting, DRAWS)
     first = next(iter(draws.values()))
     report(
@@ -155,11 +156,11 @@ def measure(sampler, problem):
     )
 
 
-def compare(problems):
+def compare(problems, search):
     print_header("problem", "sampler", "least ESS", "seconds", "ESS/s", "ratio", "first coordinate")
     for problem in problems:
         peer, ours = (
-            in_new_process(__spec__.name, sampler, problem) for sampler in ("mici", "ours")
+            in_new_process(__spec__.name, sampler, problem, search) for sampler in ("mici", "ours")
         )
         for name, result in ((f"Mici {peer['setting']}", peer), ("RMHMC", ours)):
             rate = result["ess"] / result["seconds"]
@@ -201,11 +202,12 @@ def scaling():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument("--search", action="store_true", help="try Mici's settings again")
     parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     if options.worker:
         measure(*options.worker)
     else:
-        compare(options.problems)
+        compare(options.problems, options.search)
         scaling()

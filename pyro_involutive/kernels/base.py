@@ -22,10 +22,10 @@ from ..target.density import Density
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..target.program import Program
-from ..target.structures import is_traceable
+from ..target.structures import tracing_obstacle
 from .chain import Conditions, InvalidStart, Markov
-from .engine import CompileMode
-from .padding import Padded, Shapes, envelope, scout
+from .engine import CompileMode, report_fallback
+from .padding import Padded, Shapes, envelope, scout, structure_varies
 from .tally import Tally, standstill
 
 
@@ -52,6 +52,7 @@ class Kernel(MCMCKernel):
     """
 
     _moves_discrete_sites = False
+    _survives_jumps = False
     _uses_gradient = False
     _chain: Markov | None
     _current: Values
@@ -103,21 +104,17 @@ class Kernel(MCMCKernel):
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov: ...
 
     def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        raise ValueError(
-            f"{type(self).__name__} needs the same sites in every run of the model. Between jumps, "
-            "HMC, MALA and RandomWalk can move the continuous sites."
-        )
+        """The chain for a model whose structure changes, if the kernel `_survives_jumps`."""
+        raise NotImplementedError
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._forget_chain()
         self._ledger, self._tally, self._warmup_left = Ledger(), Tally(), warmup_steps
         with self._ledger:
             density, start = bind(self._program(args, kwargs), self._request())
-            # A model that can be traced has one structure. One that cannot may have many.
-            may_jump = self._moves_discrete_sites and not (density.summed or density.whitened)
-            self._is_open = may_jump and not is_traceable(density, start)
+            shapes = self._room_for_jumps(density, start, warmup_steps)
+            self._is_open = shapes is not None
             density = replace(density, is_open=self._is_open)
-            shapes = self._scout(density, warmup_steps) if self._is_open else None
             self._names = sorted(shapes or density.names)
             _require_sites("save_params", self._saved, self._names)
             self._check_sites(self._names)
@@ -162,6 +159,7 @@ class Kernel(MCMCKernel):
         return self._diagnostics
 
     def cleanup(self) -> None:
+        self._given_params = None
         self._forget_chain()
 
     @property
@@ -236,14 +234,26 @@ class Kernel(MCMCKernel):
         begin = self._start_open_chain if density.is_open else self._start_chain
         return begin(density, start, conditions)
 
-    def _scout(self, density: Density, warmup_steps: int) -> Shapes:
+    def _room_for_jumps(self, density: Density, start: Values, warmup_steps: int) -> Shapes | None:
+        """The shapes of the draws, if this kernel could change the model's structure."""
+        may_jump = self._moves_discrete_sites and self._survives_jumps
+        if not may_jump or density.summed or density.whitened:
+            return None
+        if (obstacle := tracing_obstacle(density, start)) is None:
+            return None
+
         def scouting_chain(steps: int) -> Markov:
             start = bind(density.program, replace(self._request(), initial_params=None))[1]
-            return self._start(density, start, self._conditions(steps)._replace(compile=False))
+            return self._start_open_chain(
+                replace(density, is_open=True),
+                start,
+                self._conditions(steps)._replace(compile=False),
+            )
 
-        return envelope(
-            scout(density.program, scouting_chain, warmup_steps), self._max_shapes or {}
-        )
+        draws = scout(density.program, scouting_chain, warmup_steps)
+        if self._compile and not structure_varies(draws):  # Otherwise eager jumps are no surprise.
+            report_fallback("The model", obstacle, self._compile, self._warn)
+        return envelope(draws, self._max_shapes or {})
 
     def _advance_unpadded(self, values: Values, steps: int) -> Values | None:
         """For `check_kernel`: a few steps from `values`, or None if that is no valid start."""

@@ -34,6 +34,7 @@ class Composite(Kernel):
             raise TypeError(f"Pass sites= and acceptance= to the kernels inside the {name}.")
         super().__init__(first.model, first.potential_fn, **options)
         self._moves_discrete_sites = any(kernel._moves_discrete_sites for kernel in self.kernels)
+        self._survives_jumps = all(kernel._survives_jumps for kernel in self.kernels)
 
     def _updates(self, name: str, is_discrete: bool = False) -> bool:
         return any(kernel._updates(name, is_discrete) for kernel in self.kernels)

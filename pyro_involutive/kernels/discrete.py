@@ -28,7 +28,7 @@ class DiscreteMH(Kernel):
     as a result are drawn from their priors. It takes the arguments of `Kernel`.
     """
 
-    _moves_discrete_sites = True
+    _moves_discrete_sites = _survives_jumps = True
 
     def _updates(self, name: str, is_discrete: bool = False) -> bool:
         return is_discrete and super()._updates(name, is_discrete)

@@ -139,11 +139,15 @@ class Engine:
 
     def _fall_back(self, subject: str, reason: str) -> None:
         self.reason = reason
-        if self.mode is True:
-            raise RuntimeError(f'{subject} cannot be compiled: {reason}. Pass compile="auto".')
-        self.warn(
-            f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this."
-        )
+        report_fallback(subject, reason, self.mode, self.warn)
+
+
+def report_fallback(
+    subject: str, reason: str, mode: CompileMode, warn: Callable[[str], None]
+) -> None:
+    if mode is True:
+        raise RuntimeError(f'{subject} cannot be compiled: {reason}. Pass compile="auto".')
+    warn(f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this.")
 
 
 def compiled_if_possible(fn: Callable[..., Any], *args: Any) -> Any:

@@ -55,6 +55,7 @@ class HMC(Stepped):
                 f'kinetic must be "gaussian", "relativistic" or a Relativistic, not {kinetic!r}.'
             )
         self._persistence = checked_persistence(persistence)
+        self._survives_jumps = not persistence
         self._leapfrog = Leapfrog(
             scheme=scheme_of(integrator), kinetic=energy, keeps_momentum=persistence > 0
         )
@@ -70,8 +71,6 @@ class HMC(Stepped):
                 return None
             return self._sampler(self._potential(density, values), self._leapfrog, 0)
 
-        if self._persistence:
-            raise ValueError("A momentum cannot persist while the model's structure changes.")
         return PerStructure(sampler, self._settings, density, start, conditions)
 
     def _move(self, potential: Potential, start: Values) -> Leapfrog:

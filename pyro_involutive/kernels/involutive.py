@@ -35,7 +35,7 @@ class InvolutiveMH(Kernel):
         **options: The arguments of `Kernel`.
     """
 
-    _moves_discrete_sites = True
+    _moves_discrete_sites = _survives_jumps = True
 
     def __init__(
         self,

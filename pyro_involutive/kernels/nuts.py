@@ -13,7 +13,6 @@ from ..native import Rows
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.potential import Potential
-from .base import Kernel
 from .chain import Conditions, Markov, Sampler
 from .hamiltonian import HMC
 from .steered import Steering
@@ -74,17 +73,14 @@ class NUTS(HMC):
             target_accept_prob=target_accept_prob,
             **options,
         )
-        self._max_depth, self._uses_gradient = max_tree_depth, not self._steering.has_potential
-        self._settings = replace(self._settings, finds_own_length=not self._steering.has_potential)
+        self._max_depth = max_tree_depth
+        self._uses_gradient = self._survives_jumps = is_exact = not self._steering.has_potential
+        self._settings = replace(self._settings, finds_own_length=is_exact)
 
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         if self._steering.has_potential:
             return self._steering.chain(family_of(self, density, start), start, conditions)
         return super()._start_chain(density, start, conditions)
-
-    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        owner = Kernel if self._steering.has_potential else HMC
-        return owner._start_open_chain(self, density, start, conditions)
 
     def _sampler(self, potential: Potential, move: Leapfrog, warmup_steps: int) -> Sampler:
         device = next(iter(potential.density.sites.values())).device

@@ -39,6 +39,10 @@ def scout(
     return draws
 
 
+def structure_varies(draws: Iterable[Values]) -> bool:
+    return len({frozenset((name, x.shape) for name, x in draw.items()) for draw in draws}) > 1
+
+
 def envelope(draws: Iterable[Values], wanted: Mapping[str, Sequence[int]]) -> Shapes:
     """Room for every site seen, with as much again along each axis that varied."""
     seen: dict[str, set[tuple[int, ...]]] = {}

@@ -10,7 +10,7 @@ import torch
 
 from ..target.density import Density
 from ..target.layout import Values
-from ..target.structures import fixed_at, is_traceable, visit_at
+from ..target.structures import fixed_at, tracing_obstacle, visit_at
 from ..tuning.pace import Settings
 from ..tuning.ragged import SharedTuning, StructureTuner
 from ..tuning.tuner import Report
@@ -97,7 +97,8 @@ class PerStructure:
         scalars = [name for name in discrete if values[name].numel() == 1]
         options: list[list[str]] = [[], scalars, discrete]
         return next(
-            (x for x in options if is_traceable(fixed_at(self._density, there, x), values)), []
+            (x for x in options if not tracing_obstacle(fixed_at(self._density, there, x), values)),
+            [],
         )
 
     def _new_chain(self, values: Values, constants: list[str]) -> Chain | None:

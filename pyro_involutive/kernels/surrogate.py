@@ -18,7 +18,6 @@ from ..target.density import Density
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..tuning.reference import MAX_RANK, informed_directions
-from .base import Kernel
 from .chain import Conditions, Markov, Sampler
 from .family import Family
 from .fields import Frozen
@@ -68,7 +67,7 @@ class SurrogateHMC(HMC):
                 "A pair of step sizes is for the leapfrog, so it cannot go with integrator=."
             )
         super().__init__(model, step_size=step_size, **options)
-        self._velocity = velocity
+        self._velocity, self._survives_jumps = velocity, False
         if kick is not None:
             self._leapfrog = replace(self._leapfrog, scheme=(kick, 1.0, kick))
         if self._steering.has_potential and (
@@ -85,8 +84,6 @@ class SurrogateHMC(HMC):
         if self._steering.has_potential:
             return self._steering.chain(family_of(self, density, start), start, conditions)
         return super()._start_chain(density, start, conditions)
-
-    _start_open_chain = Kernel._start_open_chain  # A surrogate is for one structure.
 
     def _move(self, potential: Potential, start: Values) -> Leapfrog:
         position, move = potential.position_of(potential.density.layout.pack(start)), self._leapfrog

@@ -43,7 +43,8 @@ class StructureError(ValueError):
     def __init__(self, finding: str) -> None:
         super().__init__(
             f"{finding}, but this kernel needs the same sites in every run of the model. "
-            "Sample a model whose structure changes with InvolutiveMH."
+            "Change the structure with InvolutiveMH or DiscreteMH, and move continuous sites "
+            "between jumps with HMC, NUTS, MALA or RandomWalk in Gibbs."
         )
 
 

@@ -16,15 +16,15 @@ from .program import Message, latent_sites, log_prob, require_support, scored_si
 from .supports import is_discrete
 
 
-def is_traceable(density: Density, values: Values) -> bool:
-    """If it is, no value decides which sites there are, so the structure is fixed."""
+def tracing_obstacle(density: Density, values: Values) -> str | None:
+    """Why the model cannot be traced. If it can, no value decides which sites there are."""
     potential = Potential(density, {}, values, gradient=False)
     flat = density.layout.pack(values)
     try:
         trace(potential, (flat[:0], flat))
-    except Unsupported:
-        return False
-    return True
+    except Unsupported as error:
+        return str(error)
+    return None
 
 
 _dtypes: dict[type, torch.dtype] = {}

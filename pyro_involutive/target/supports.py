@@ -28,9 +28,17 @@ _BOUNDED = (
 def support_of(fn: Distribution) -> Any:
     """The constraint on one event, without any `independent` around it."""
     support: Any = fn.support
-    while isinstance(support, constraints.independent):
+    while isinstance(support, constraints.independent) or _is_plain_mixture(support):
         support = support.base_constraint
     return support
+
+
+def _is_plain_mixture(support: Any) -> bool:
+    """Whether it is that of a mixture whose components all have one support."""
+    if not isinstance(support, torch.distributions.constraints.MixtureSameFamilyConstraint):
+        return False
+    inner = getattr(support.base_constraint, "base_constraint", support.base_constraint)
+    return not any(isinstance(bound, Tensor) for bound in vars(inner).values())
 
 
 def is_discrete(fn: Distribution) -> bool:
@@ -51,7 +59,7 @@ def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
         return inside
     try:
         support: Any = fn.support
-    except NotImplementedError:
+    except (NotImplementedError, AttributeError):
         return None
     return (
         support.check(value)
@@ -94,7 +102,7 @@ class Unconstrained(NamedTuple):
         support = support_of(fn)
         if support is constraints.positive_definite or support is constraints.lower_cholesky:
             return _FromTriangle(squared=support is constraints.positive_definite)
-        return _StickBreaking() if support is constraints.simplex else biject_to(fn.support)
+        return _StickBreaking() if support is constraints.simplex else biject_to(support)
 
 
 class _StickBreaking(StickBreakingTransform):

@@ -24,7 +24,17 @@ def test_they_do_not_without_the_jacobian():
     assert drift(kernel, zoo.exact_draw, zoo.features) > TOLERANCE
 
 
-@every_kernel
+# Eagerly, these spend long on tuning for their surrogate or on third derivatives.
+SLOW_EAGERLY = ("SurrogateHMC, cheaper", "NUTS, cheaper", "RMHMC")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(make, id=name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY))
+        for name, make in zoo.KERNELS.items()
+    ],
+)
 def test_native_and_eager_transitions_agree(make):
     def path(compile):
         torch.manual_seed(seed)

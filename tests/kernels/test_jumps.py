@@ -21,6 +21,7 @@ WEIGHTS = torch.tensor([[1.0, 2.0], [5.0, 1.0], [0.3, 0.7], [1.0, 0.0], [2.0, 9.
 SWAPS = torch.tensor([[1, 0, 3, 2, 4], [4, 2, 1, 3, 0]])
 
 
+@pytest.mark.filterwarnings("ignore:.*runs eagerly")
 @pytest.mark.parametrize("is_open", [False, True])
 def test_detailed_balance_of_a_state_dependent_mixture(is_open):
     def model():
@@ -151,6 +152,7 @@ def test_a_site_that_the_prior_never_shows_is_kept():
     assert draws["coin"].any()
 
 
+@pytest.mark.filterwarnings("ignore:.*runs eagerly")
 def test_draws_that_outgrow_their_room_stop_the_run():
     with pytest.raises(ValueError, match=r'"late".*max_shapes=\{"late": \(\)\}'):
         run(pi.DiscreteMH(rare), draws=100, warmup=0)
@@ -254,12 +256,13 @@ def test_greens_change_points(use_data, draws):
     assert_mean(count[:, None] == torch.arange(2, 5), truth[2:5])
 
 
+@pytest.mark.filterwarnings("ignore:.*runs eagerly")
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: pi.Gibbs([pi.DiscreteMH(optional), pi.HMC(rare)]), "same model"),
         (lambda: pi.Gibbs([pi.DiscreteMH(optional)]), 'updates site.*"x"'),
-        (lambda: pi.Gibbs([pi.DiscreteMH(optional), pi.PCN(optional)]), "PCN needs the same sites"),
+        (lambda: pi.Gibbs([pi.DiscreteMH(optional), pi.PCN(optional)]), "one branch only"),
         (
             lambda: pi.Mixture([pi.DiscreteMH(optional), pi.HMC(optional)], [1.0, -0.5]),
             "non-negative",

@@ -308,3 +308,37 @@ def test_an_index_out_of_range_raises_in_compiled_code():
 
     with pytest.raises(IndexError):
         run(pi.RandomWalk(model, compile=True))
+
+
+def test_a_latent_mixture():
+    def model():
+        modes = dist.Normal(torch.tensor([-1.0, 1.5]), 1.0)
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), modes))
+
+    assert_moments(samples(pi.HMC(model))["x"], 0.25, 1 + 1.25**2)
+
+
+def test_a_latent_whose_prior_depends_on_a_summed_out_site():
+    def model():
+        pyro.sample("x", dist.Normal(2 * pyro.sample("coin", dist.Bernoulli(0.25)), 1.0))
+
+    assert_moments(samples(pi.HMC(model))["x"], 0.5, 1.75)
+
+
+def test_a_random_density():
+    def model():
+        pyro.sample("x", dist.Normal(torch.randn(()), 1.0))
+
+    with pytest.raises(ValueError, match="density is random"):
+        run(pi.HMC(model))
+
+
+def test_a_branch_under_a_kernel_that_could_jump():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("wall", torch.tensor(0.0 if x > 0 else -math.inf))
+
+    with pytest.warns(UserWarning, match=r"runs eagerly.*test_models.py"):
+        assert_moments(samples(metropolis(model), draws=3000, warmup=50)["x"], *HALF_NORMAL)
+    with pytest.raises(RuntimeError, match="cannot be compiled"):
+        run(metropolis(model, compile=True))
