@@ -4,6 +4,7 @@ The ratio is ρ(S(q, v)) |det ∇S(q, v)| / ρ(q, v), where ρ is the target tim
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ..native import attempt, when
 from ..target.auxiliary import Auxiliary, InvolutionError, Scored
 from ..target.density import Density
 from ..target.layout import Values, quoted
-from ..target.precision import Promotion
+from ..target.precision import Promotion, default_is_single
 from ..target.state import State
 from ..target.supports import free_entries, from_free_entries
 from .accept import Evaluate, Noise, Proposal
@@ -27,7 +28,7 @@ Supports = tuple[Mapping[str, Any], Mapping[str, Any]]  # of the continuous site
 
 def apply(involution: Involution, q: Values, v: Values) -> tuple[Values, Values]:
     """S(q, v), with its result checked for form."""
-    with Promotion():
+    with Promotion() if default_is_single() else nullcontext():
         image = involution(dict(q), dict(v))
     if not (
         isinstance(image, tuple | list)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .layout import Values, quoted
+from .precision import default_is_single
 from .program import Message, Program, latent_sites, require_support
 from .supports import is_discrete, support_of
 
@@ -58,7 +59,11 @@ class Auxiliary(NamedTuple):
         return scored
 
     def _run(self, q: Values, supply: Callable[[Message], None]) -> Scored:
-        program = Program(self.fn, ({name: value.clone() for name, value in q.items()},))
+        program = Program(
+            self.fn,
+            ({name: value.clone() for name, value in q.items()},),
+            promotes=default_is_single(),
+        )
         trace = program.run(supply)
         sites = latent_sites(trace)
         with program.numerics():

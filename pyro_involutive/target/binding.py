@@ -20,6 +20,7 @@ from .density import Density, Site, white, white_site
 from .gaussians import gaussian_of, is_always_whitened
 from .layout import Values, quoted
 from .potential import Potential
+from .precision import Promotion, default_is_single
 from .program import Message, Program, latent_sites, log_prob, scored_sites
 from .supports import Unconstrained, is_discrete
 
@@ -73,9 +74,18 @@ def bind(program: Program, request: Request) -> tuple[Density, Values]:
                 "observations that rounds the log density too coarsely; convert it to float64.",
                 stacklevel=2,
             )
-        return density, start
+        return _without_idle_promotion(density, start), start
     assert first_error is not None
     raise first_error
+
+
+def _without_idle_promotion(density: Density, start: Values) -> Density:
+    if default_is_single():
+        return density
+    plain = replace(density, program=replace(density.program, promotes=False))
+    with torch.no_grad(), Promotion() as spy:
+        plain.log_density(plain.run(start))
+    return density if spy.has_promoted else plain
 
 
 def _variants(program: Program) -> Iterator[tuple[Program, torch.dtype]]:

@@ -26,7 +26,7 @@ class Promotion(TorchFunctionMode):
 
     def __init__(self, detach_numpy: bool = False) -> None:
         super().__init__()
-        self.detach_numpy = detach_numpy
+        self.detach_numpy, self.has_promoted = detach_numpy, False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -36,6 +36,7 @@ class Promotion(TorchFunctionMode):
             return func(args[0].detach(), *args[1:], **kwargs)
         dtypes = {tensor.dtype for tensor in leaves((args, kwargs))}
         if torch.float32 in dtypes and torch.float64 in dtypes and "out" not in kwargs:
+            self.has_promoted = True
             in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
             dtype = args[0].dtype if in_place and isinstance(args[0], Tensor) else torch.float64
             if dtype.is_floating_point:
@@ -43,3 +44,8 @@ class Promotion(TorchFunctionMode):
                     lambda x: x.to(dtype) if x.is_floating_point() else x, (args, kwargs)
                 )
         return func(*args, **kwargs)
+
+
+def default_is_single() -> bool:
+    """Whether tensors made on the fly are float32. If not, the mode can often be spared."""
+    return torch.get_default_dtype() != torch.float64

@@ -1,7 +1,7 @@
 """One run of a Pyro program with its latent values supplied from outside."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro import poutine
+from pyro import distributions, poutine
 from pyro.distributions import constraints
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
@@ -33,6 +33,7 @@ class Program:
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
     detach_numpy: bool = False
+    promotes: bool = True  # It doubles the time of an eager run.
 
     def run(self, supply: Supply) -> poutine.Trace:
         """Run it. `supply` sees each latent site's message and may set its value."""
@@ -40,19 +41,28 @@ class Program:
             self.fn(*self.args, **self.kwargs)
         return recorder.trace
 
-    def numerics(self) -> "_Numerics":
-        return _Numerics(self.detach_numpy)
+    @contextmanager
+    def numerics(self) -> Iterator[None]:
+        """Float64 promotion without Pyro's validation. Where a distribution insists on validating,
+        a parameter outside its range counts as a failure."""
+        needs_mode = self.promotes or self.detach_numpy or active_tracer()
+        mode = _TracedValidation(self.detach_numpy) if needs_mode else nullcontext()
+        try:
+            with _without_validation(), mode:
+                yield
+        except ValueError as error:
+            if "Expected parameter" in str(error) or "Expected value argument" in str(error):
+                raise Abort(Failure.OUTSIDE_SUPPORT, str(error).splitlines()[0]) from error
+            raise
 
 
-class _Numerics(Promotion):
-    """Float64 promotion without Pyro's validation. Where a distribution insists on validating, a
-    parameter outside its range counts as a failure."""
+def _without_validation() -> AbstractContextManager[None]:
+    return (
+        pyro.validation_enabled(False) if distributions.is_validation_enabled() else nullcontext()
+    )
 
-    def __enter__(self) -> "_Numerics":
-        self._validation = pyro.validation_enabled(False)
-        self._validation.__enter__()
-        return super().__enter__()
 
+class _TracedValidation(Promotion):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
@@ -60,14 +70,6 @@ class _Numerics(Promotion):
             require(args[0], Failure.OUTSIDE_SUPPORT, "validation failed")
             return True
         return super().__torch_function__(func, types, args, kwargs)
-
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        super().__exit__(kind, error, traceback)
-        self._validation.__exit__(None, None, None)
-        if isinstance(error, ValueError) and any(
-            phrase in str(error) for phrase in ("Expected parameter", "Expected value argument")
-        ):
-            raise Abort(Failure.OUTSIDE_SUPPORT, str(error).splitlines()[0]) from error
 
 
 _replaced_data: ContextVar[dict[str, Tensor] | None] = ContextVar("data", default=None)
