@@ -147,4 +147,5 @@ class Chain:
     def _require_valid_state(self) -> None:
         if self.state.failure:
             cause = Failure(int(self.state.failure)).name.lower().replace("_", " ")
-            raise InvalidStart(f"The chain cannot start from these values: {cause}.")
+            subject = self.sampler.potential.subject
+            raise InvalidStart(f"The chain cannot start here, where {subject} fails: {cause}.")

@@ -10,7 +10,7 @@ from ..surrogates.surrogate import Surrogate, TrainingReport
 from ..target.layout import Values
 from ..tuning.reach import ACCEPTANCE, ReachTuner
 from ..tuning.tuner import Report
-from .chain import Chain, Conditions, Sampler, Wrapper
+from .chain import Chain, Conditions, InvalidStart, Sampler, Wrapper
 from .family import Family
 from .learning import Learner, Pilot, Progress, Recipe
 
@@ -112,11 +112,18 @@ class Learning(Wrapper):
         self._exact_progress, self._pilot = self._pilot.progress(), None
         split = Split(self.family.exact, self.values(), self.recipe.cheaper)
         learner = Learner(self.family, split, self.recipe, self.conditions, gradients is not None)
-        surrogate = learner.learn(draws, gradients)
-        self._keep(surrogate)
-        self.inner = delayed_chain(
-            self.family, surrogate._attach(split), split.start, self._remaining(), surrogate.report
-        )
+        try:
+            surrogate = learner.learn(draws, gradients)
+            self._keep(surrogate)
+            potential, remaining = surrogate._attach(split), self._remaining()
+            self.inner = delayed_chain(
+                self.family, potential, split.start, remaining, surrogate.report
+            )
+        except InvalidStart:
+            if not self._may_fall_back:
+                raise
+            self._give_up("is too poor to be finite where the posterior is")
+            return
         self._progress = Progress(self._exact_progress.sd, self.inner.state.position)
         self._status = {"surrogate": "in use", "training": surrogate.report}
 

@@ -71,8 +71,8 @@ class Pilot:
     def step(self) -> Any:
         for _ in range(self.thinning):
             report = self.chain.step()
+            self._evaluations += report["exact values"] + report["exact gradients"]
         self._time += 1
-        self._evaluations += report["exact values"] + report["exact gradients"]
         if 2 * self._time > self.draws:
             self._kept.append(copy_tree(self.chain.state))
         return report

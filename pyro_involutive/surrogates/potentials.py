@@ -105,6 +105,8 @@ class Split:
 class Approximate(Potential):
     """Ũ. It leaves the values as they are, since only the exact potential's are ever used."""
 
+    subject = "the surrogate"
+
     def __init__(self, split: Split, learned: Learned | None) -> None:
         super().__init__(split.exact.density, split.exact.charts, split.start, gradient=True)
         self.split, self.learned = split, learned
@@ -118,6 +120,8 @@ class Approximate(Potential):
 
 class Tempered(Potential):
     """Ũ divided by a temperature that can change without compiling again."""
+
+    subject = "the surrogate"
 
     def __init__(self, approximate: Approximate, start: Values) -> None:
         super().__init__(approximate.density, approximate.charts, start, gradient=True)

@@ -16,6 +16,8 @@ from .supports import Chart
 class Potential:
     """Sites with a chart make up the position. The others are held at the `values` passed in."""
 
+    subject = "the model"  # for messages
+
     def __init__(
         self, density: Density, charts: Mapping[str, Chart], start: Values, gradient: bool
     ) -> None:

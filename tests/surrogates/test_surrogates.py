@@ -214,10 +214,11 @@ def test_a_surrogate_that_is_dearer_than_the_gradient_is_dropped():
     assert_posterior(mcmc.get_samples())
 
 
-def test_a_poor_surrogate_is_dropped(monkeypatch):
+@pytest.mark.parametrize("offset", [1.5, 1e3])
+def test_a_poor_surrogate_is_dropped(offset, monkeypatch):
     def spoil(regression, *data):
         fit(regression, *data)
-        regression.slope.mul_(40.0)
+        regression.intercept.add_(offset)
 
     fit = training.fit
     monkeypatch.setattr("pyro_involutive.kernels.learning.fit", spoil)
