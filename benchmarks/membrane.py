@@ -20,7 +20,7 @@ KERNELS = {
         500,
         2000,
     ),
-    "SurrogateHMC": (pi.SurrogateHMC, 1000, 4000),
+    "SurrogateHMC": (pi.SurrogateHMC, 1000, 3000),
 }
 
 

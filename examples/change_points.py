@@ -60,6 +60,7 @@ def main(draws=3000):
     left.legend()
     counts = mcmc.get_samples()["count"].long().bincount()
     right.bar(range(len(counts)), counts / draws)
+    right.locator_params("x", integer=True)
     right.set(xlabel="change points", ylabel="probability")
     figure.savefig("change_points.png", dpi=110)
 

@@ -78,6 +78,7 @@ def main(draws=3000):
     left.set(xlabel="data", ylabel="density")
     counts = (mcmc.get_samples()["extra"].long() + 1).bincount()
     right.bar(range(len(counts)), counts / draws)
+    right.locator_params("x", integer=True)
     right.set(xlabel="components", ylabel="probability")
     figure.savefig("mixture.png", dpi=110)
 

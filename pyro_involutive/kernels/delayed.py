@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..moves.delayed import INNER_MOVES, Delayed
+from ..moves.delayed import Delayed
 from ..native import Program
 from ..surrogates.potentials import Approximate, Split
 from ..surrogates.surrogate import Surrogate, TrainingReport
@@ -15,6 +15,7 @@ from .family import Family
 from .learning import Learner, Pilot, Progress, Recipe
 
 SURROGATE_WARMUP = 600
+ACCURATE = 0.95  # expected acceptance
 MIN_WARMUP = 200
 NETWORK_WORK = 30_000  # multiplications in the gradient of the smallest default network
 
@@ -32,13 +33,15 @@ def delayed_chain(
     for _ in range(SURROGATE_WARMUP):
         scout.step()
     # Rejections come in runs, and one run should not shorten a surrogate that is known to be good.
-    shortest = 0.7 if report and report.expected_acceptance > ACCEPTANCE else 1e-4
+    expected = report.expected_acceptance if report else 0.0
+    shortest = 0.7 if expected > ACCEPTANCE else 1e-4
+    move = Delayed(scout.engine.evaluate, sampler.move, is_accurate=expected > ACCURATE)
     delayed = Sampler(
         family.exact,
-        Delayed(scout.engine.evaluate, sampler.move),
+        move,
         lambda state: ReachTuner(scout.tuner, conditions.warmup_steps, shortest, state),
-        normals=INNER_MOVES * family.exact.layout.size,
-        uniforms=2 + INNER_MOVES * sampler.uniforms,
+        normals=move.moves * family.exact.layout.size,
+        uniforms=2 + move.moves * sampler.uniforms,
     )
     chain = Chain(delayed, start, conditions)
     if (

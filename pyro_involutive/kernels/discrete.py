@@ -90,4 +90,6 @@ class BirthDeath(InvolutiveMH):
         if not all(hasattr(fn, "log_prob") for fn in moves.proposals.values()):
             raise TypeError("proposal and the values of marks must be Pyro distributions.")
         options.setdefault("sites", [count, *moves.proposals])
-        super().__init__(model, moves.auxiliary, moves.involution, **options)
+        super().__init__(
+            model, moves.auxiliary, moves.involution, log_jacobian=moves.log_jacobian, **options
+        )

@@ -41,6 +41,10 @@ class OrderedList:
                 moved[name], back[f"new {name}"] = _spliced(q[name], at, at + 1), q[name][at]
         return moved, back
 
+    def log_jacobian(self, q: Values, v: Values) -> float:
+        """Values only change places."""
+        return 0.0
+
 
 def _spliced(x: Tensor, start: int, stop: int, *inserted: Tensor) -> Tensor:
     return torch.cat([x[:start], *inserted, x[stop:]])

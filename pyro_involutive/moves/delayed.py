@@ -43,17 +43,28 @@ class Delayed:
 
     surrogate: Evaluate
     inner: Move
+    # Several moves make a proposal nearly independent, which is the best use of a rare acceptance.
+    # One move of HMC does better than independence, if the surrogate is accurate.
+    is_accurate: bool = False
+
+    @property
+    def moves(self) -> int:
+        return 1 if self.is_accurate else INNER_MOVES
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         blind, size = noise.uniform[1] > 1 - BLIND_SHARE, len(state.position)
         zero = torch.zeros_like(state.potential)
         # Short trajectories lead out of the places where the surrogate is far too high.
-        reach = tuning.reach * torch.where(noise.uniform[1] < SHORT_SHARE, 0.2, 1.0)
-        normals, uniforms = (
-            noise.normal.view(INNER_MOVES, size),
-            noise.uniform[2:].view(INNER_MOVES, -1),
+        reach = tuning.reach * torch.where(
+            noise.uniform[1] < SHORT_SHARE * (not self.is_accurate), 0.2, 1.0
         )
-        inner_tuning = tuning.inner._replace(pace=_paced(tuning.inner.pace, reach, blind, size))
+        normals, uniforms = (
+            noise.normal.view(self.moves, size),
+            noise.uniform[2:].view(self.moves, -1),
+        )
+        inner_tuning = tuning.inner._replace(
+            pace=_paced(tuning.inner.pace, reach, blind, self.moves * size)
+        )
 
         def guide(position: Tensor, values: Tensor) -> State:
             flat = State(position, zero, torch.zeros_like(position), values, zero)
@@ -75,7 +86,7 @@ class Delayed:
 
         start = guide(state.position, state.values)
         end = while_loop(
-            lambda walk: (walk.moves < INNER_MOVES) & (start.failure == 0),
+            lambda walk: (walk.moves < self.moves) & (start.failure == 0),
             move,
             Walk(start, zero, zero, zero),
         )
@@ -94,9 +105,9 @@ class Delayed:
         return state
 
 
-def _paced(pace: Pace, reach: Tensor, blind: Tensor, size: int) -> Pace:
+def _paced(pace: Pace, reach: Tensor, blind: Tensor, normals: int) -> Pace:
     """Without a field, the inner moves add up to one step of a random walk."""
-    stride = reach * min(1.0, 2 / math.sqrt(INNER_MOVES * size))
+    stride = reach * min(1.0, 2 / math.sqrt(normals))
     guided = pace._replace(shortest=reach * pace.shortest, longest=reach * pace.longest)
     return select(
         blind, pace._replace(step_size=stride, shortest=stride / 4, longest=stride), guided

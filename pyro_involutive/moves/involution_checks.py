@@ -87,7 +87,8 @@ def faults(
     The quick form is the round trip alone, and runs the model only to confirm a fault.
     """
     q, forward = here.values, green.auxiliary.draw(here.values)
-    image, supports = green.image(q, here.supports, forward), (here.supports, forward.supports)
+    supports = here.supports, forward.supports
+    image = Image.of(green.involution, q, forward.values, supports)
     try:
         round_trip = round_trip_fault(green.involution, q, forward.values, image)
     except (KeyError, IndexError, RuntimeError) as error:

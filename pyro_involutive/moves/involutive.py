@@ -117,7 +117,8 @@ class Green:
     log_jacobian: LogJacobian | None = None
 
     def image(self, q: Values, supports: Mapping[str, Any], forward: Scored) -> Image:
-        return Image.of(self.involution, q, forward.values, (supports, forward.supports))
+        tracked = (supports, forward.supports) if self.log_jacobian is None else ({}, {})
+        return Image.of(self.involution, q, forward.values, tracked)
 
     def log_correction(
         self,

@@ -10,39 +10,23 @@ from ..native import tree_map
 from ..target.state import State
 from . import mass
 from .length import TurningTime
-from .pace import PaceTuner, Settings
-from .schedule import Schedule, Window
-from .tuner import Report
+from .pace import Settings
+from .windowed import WindowedTuner
 
 
-class LeapfrogTuner:
+class LeapfrogTuner(WindowedTuner):
     def __init__(self, settings: Settings, warmup_steps: int, state: State) -> None:
-        self.settings, self.schedule = settings, Schedule(warmup_steps)
-        self.pacer = PaceTuner(settings, self.schedule, state.position)
+        max_rows = 1000 if len(state.position) <= mass.MAX_DENSE else 200
+        super().__init__(settings, warmup_steps, state, max_rows)
         self.adapts_mass = settings.adapt_mass_matrix and bool(self.schedule.updates)
         sd = torch.ones_like(state.position)
         if self.adapts_mass and settings.adapt_step_size:
             sd = state.gradient.abs().clamp(min=1).rsqrt()
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
         self.tuning = Tuning(self.pacer.pace, scale)
-        self._window = Window(1000 if len(sd) <= mass.MAX_DENSE else 200, 3 * len(sd))
-        self._turning_time, self._previous = TurningTime(), state.position.clone()
+        self._turning_time = TurningTime()
 
-    def update(self, state: State, report: Report) -> None:
-        time = self.pacer.time + 1
-        if time <= self.schedule.last_update:
-            self._window.add(time, state.position, state.gradient, state.position - self._previous)
-            self._previous.copy_(state.position)
-        if time in self.schedule.updates:
-            self._estimate(*self._window.columns())
-        self.pacer.update(report)
-
-    def summary(self) -> dict[str, float]:
-        return self.pacer.summary()
-
-    def _estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
-        if int(draws.diff(dim=0).any(1).sum()) < 2:
-            return
+    def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         scale = self.tuning.scale
         try:
             if self.adapts_mass:

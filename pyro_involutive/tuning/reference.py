@@ -11,9 +11,8 @@ from ..native import tree_map
 from ..target.state import State
 from . import mass
 from .length import TurningTime
-from .pace import PaceTuner, Settings
-from .schedule import Schedule, Window
-from .tuner import Report
+from .pace import Settings
+from .windowed import WindowedTuner
 
 MAX_RANK = 64
 INFORMED = 0.02  # a direction along which DΦ varies less than this is left to the prior
@@ -29,7 +28,7 @@ def informed_directions(gradients: Tensor, rank: int, threshold: float = INFORME
     return directions[: min(rank, int((spread**2 > threshold * len(gradients)).sum()))]
 
 
-class ReferenceTuner:
+class ReferenceTuner(WindowedTuner):
     """With `rank` above zero it learns the reference: from gradients, or from draws alone along
     the given `directions`."""
 
@@ -41,29 +40,16 @@ class ReferenceTuner:
         directions: Tensor | None,
         state: State,
     ) -> None:
-        self.settings, self.schedule = settings, Schedule(warmup_steps)
-        self.pacer = PaceTuner(settings, self.schedule, state.position)
+        super().__init__(settings, warmup_steps, state, 600 if rank else 0)
         self.rank, self._directions = min(rank, len(state.position)), directions
         self.tuning = Tuning(self.pacer.pace, prior_reference(state.position, self.rank))
-        self._window = Window(600, 3 * len(state.position))
-        self._turning_time, self._previous = TurningTime(), state.position.clone()
-
-    def update(self, state: State, report: Report) -> None:
-        time = self.pacer.time + 1
-        if self.rank and time <= self.schedule.last_update:
-            self._window.add(time, state.position, state.gradient, state.position - self._previous)
-            self._previous.copy_(state.position)
-            if time in self.schedule.updates:
-                self._estimate(*self._window.columns())
-        self.pacer.update(report)
+        self._turning_time = TurningTime()
 
     def summary(self) -> dict[str, float]:
         learned = {"rank": int((self.tuning.reference.sd != 1).sum())} if self.rank else {}
         return self.pacer.summary() | learned
 
-    def _estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
-        if int(draws.diff(dim=0).any(1).sum()) < 2:
-            return
+    def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         basis = self._directions
         if basis is None:
             basis = informed_directions(gradients, self.rank)
