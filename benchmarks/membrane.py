@@ -1,6 +1,7 @@
 """ESS per solve on the membrane. These are counts, so other work on the machine does not matter."""
 
 import argparse
+import itertools
 
 import torch
 
@@ -24,31 +25,42 @@ KERNELS = {
 }
 
 
-def compare(names, seed):
+def break_even(result, reference):
+    """The draws after which `result` has spent fewer solves than HMC would for as large a median
+    ESS, warm-up and training included."""
+    gain = result.per_solve()[0] / reference.per_solve()[0] - 1
+    debt = result.warmup_solves - reference.warmup_solves
+    if gain <= 0:
+        return "never"
+    return f"{max(debt, 0) / gain / result.solves * result.diagnostics['draws']:,.0f}"
+
+
+def compare(names, seeds):
     print_header(
-        "kernel",
+        "kernel, seed",
         "acceptance",
         "solves",
         "median ESS",
         "ESS per 1,000 solves, median / least",
         "warm-up solves",
         "worst error against HMC",
+        "draws to break even",
     )
     reference = None
-    for name in ["HMC", *names]:
+    for name, seed in [("HMC", seeds[0]), *itertools.product(names, seeds)]:
         kernel, warmup, draws = KERNELS[name]
         result = run(kernel(problems.membrane()), warmup, draws, seed)
-        error = accuracy.worst_error(result.draws, reference) if reference else None
-        reference = reference or result.draws
         print_row(
-            name,
+            f"{name}, {seed}",
             f"{result.diagnostics['acceptance rate']:.2f}",
             f"{result.solves:,}",
             f"{accuracy.median_ess(result.draws):.0f}",
             "{:.2f} / {:.2f}".format(*result.per_solve()),
             f"{result.warmup_solves:,}",
-            "" if error is None else f"{error:.1f}",
+            f"{accuracy.worst_error(result.draws, reference.draws):.1f}" if reference else "",
+            break_even(result, reference) if reference else "",
         )
+        reference = reference or result
 
 
 if __name__ == "__main__":
@@ -56,7 +68,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--kernels", nargs="+", choices=list(KERNELS)[1:], default=list(KERNELS)[1:]
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
-    compare(options.kernels, options.seed)
+    compare(options.kernels, options.seeds)

@@ -2,14 +2,12 @@
 
 import warnings
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
-import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import identity_transform
@@ -23,10 +21,13 @@ from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..target.program import Program
 from ..target.structures import tracing_obstacle
+from ..workers import Workers
 from .chain import Conditions, InvalidStart, Markov
+from .course import Course, Pupil
 from .engine import CompileMode, report_fallback
+from .feed import Feed
 from .padding import Padded, Shapes, envelope, scout, structure_varies
-from .tally import Tally, standstill
+from .tally import standstill
 
 
 class Kernel(MCMCKernel):
@@ -54,9 +55,6 @@ class Kernel(MCMCKernel):
     _moves_discrete_sites = False
     _survives_jumps = False
     _uses_gradient = False
-    _chain: Markov | None
-    _current: Values
-    _initial: Values
 
     def __init__(
         self,
@@ -98,7 +96,7 @@ class Kernel(MCMCKernel):
         self._max_shapes, self._is_open = max_shapes, False
         self._names: list[str] = []
         self._warned: set[str] = set()
-        self._forget_chain()
+        self._feed: Feed | None = None
 
     @abstractmethod
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov: ...
@@ -108,64 +106,35 @@ class Kernel(MCMCKernel):
         raise NotImplementedError
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._forget_chain()
-        self._ledger, self._tally, self._warmup_left = Ledger(), Tally(), warmup_steps
-        with self._ledger:
-            density, start = bind(self._program(args, kwargs), self._request())
-            shapes = self._room_for_jumps(density, start, warmup_steps)
-            self._is_open = shapes is not None
-            density = replace(density, is_open=self._is_open)
-            self._names = sorted(shapes or density.names)
-            _require_sites("save_params", self._saved, self._names)
-            self._check_sites(self._names)
-            self._check_coverage(density)
-            chain = self._start(density, start, self._conditions(warmup_steps))
-        self._chain, self._warmup_calls = Padded(chain, shapes) if shapes else chain, Counter[str]()
-        dtypes = [site.dtype for site in density.sites.values()]
-        self._dtype = reduce(torch.promote_types, dtypes, torch.float32 if shapes else dtypes[0])
+        self._feed = None
+        course = self._course(warmup_steps, args, kwargs, self._given_params)
+        self._names, self._is_open = course.names, course.density.is_open
+        _require_sites("save_params", self._saved, self._names)
+        self._feed = Feed(course, course.density.draw_dtype)
         if self.model is not None:
-            self.transforms = dict.fromkeys(shapes or density.sites, identity_transform)
-        if not warmup_steps:
-            with self._ledger:
-                self._end_warmup()
-        self._initial = self._publish()
+            self.transforms = dict.fromkeys(self._feed.initial, identity_transform)
 
     def sample(self, params: Values) -> Values:
-        chain = self._running()
-        with self._ledger:
-            if not self._is_current(params):
-                chain.move_to(params)
-            self._tally.add(chain.step())
-            self._warmup_left -= 1
-            if self._warmup_left == 0:
-                self._end_warmup()
-        return self._publish()
+        return self._running().after(params)
 
     def logging(self) -> dict[str, str]:
-        step_size, acceptance = self._running().step_size(), f"{self._tally.acceptance_rate:.3f}"
-        if step_size is None:
-            return {"acc. prob": acceptance}
-        return {"step size": f"{step_size:.2e}", "acc. prob": acceptance}
+        return self._running().logging()
 
     def diagnostics(self) -> dict[str, Any]:
         """Counts since warm-up ended, the tuned values, and which path ran."""
-        if self._chain is not None:
-            self._diagnostics = self._tally.summary() | self._chain.diagnostics()
-            for kind in ("solver calls", "adjoint calls"):
-                self._diagnostics[kind] = self._ledger.calls[kind]
-                self._diagnostics[f"warm-up {kind}"] = self._warmup_calls[kind]
+        if self._feed is not None:
+            self._diagnostics = self._feed.diagnostics()
             if message := standstill(self._diagnostics):
                 warnings.warn(message, stacklevel=2)
         return self._diagnostics
 
     def cleanup(self) -> None:
-        self._given_params = None
-        self._forget_chain()
+        self._given_params = self._feed = None
 
     @property
     def initial_params(self) -> Values | None:
         """Where the chain starts. Like Pyro's kernels, it takes unconstrained values."""
-        return self._given_params if self._chain is None else self._initial
+        return self._given_params if self._feed is None else self._feed.initial
 
     @initial_params.setter
     def initial_params(self, params: Values) -> None:
@@ -181,23 +150,49 @@ class Kernel(MCMCKernel):
         self._saved = sorted(set(names))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chain": None, "_ledger": None, "_current": {}, "_initial": {}}
+        return vars(self) | {"_feed": None}
 
-    def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+    def _course(
+        self,
+        warmup_steps: int,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        initial_params: Values | None,
+        workers: Workers | None = None,
+    ) -> Course:
+        """A new chain. The kernel itself keeps nothing of it."""
+        pupils: list[Pupil] = []
+        conditions = self._conditions(warmup_steps)._replace(workers=workers, enrol=pupils.append)
+        with Ledger() as ledger:
+            density, start = self._bind(args, kwargs, initial_params)
+            shapes = self._room_for_jumps(density, start, warmup_steps)
+            density = replace(density, is_open=shapes is not None)
+            names = sorted(shapes or density.names)
+            self._check_sites(names)
+            self._check_coverage(density)
+            chain = self._start(density, start, conditions)
+        chain = Padded(chain, shapes) if shapes else chain
+        return Course(chain, density, start, names, ledger, pupils, warmup_steps)
+
+    def _bind(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], initial_params: Values | None = None
+    ) -> tuple[Density, Values]:
         if self.model is not None:
-            return Program(self.model, args, kwargs)
-        if not self._given_params:
+            program = Program(self.model, args, kwargs)
+        elif initial_params:
+            assert self.potential_fn is not None
+            program = Program(partial(model_of_potential, self.potential_fn, initial_params))
+        else:
             raise ValueError("A potential_fn needs MCMC(..., initial_params={name: tensor}).")
-        assert self.potential_fn is not None
-        return Program(partial(model_of_potential, self.potential_fn, self._given_params))
+        return bind(program, self._request(initial_params))
 
-    def _request(self) -> Request:
+    def _request(self, initial_params: Values | None = None) -> Request:
         return Request(
             held_discrete=self._holds,
             differentiated=self._differentiates,
             gaussian_reference=self._whitens,
             init_strategy=self._init_strategy,
-            initial_params=self._given_params,
+            initial_params=initial_params,
             transforms=self._user_transforms if self.model is not None else None,
             max_plate_nesting=self._max_plate_nesting,
         )
@@ -212,6 +207,10 @@ class Kernel(MCMCKernel):
 
     def _differentiates(self, name: str) -> bool:
         return self._uses_gradient and self._updates(name)
+
+    def _learns(self) -> bool:
+        """Whether warm-up trains a surrogate."""
+        return False
 
     def _whitens(self, name: str) -> bool:
         return False
@@ -243,7 +242,7 @@ class Kernel(MCMCKernel):
             return None
 
         def scouting_chain(steps: int) -> Markov:
-            start = bind(density.program, replace(self._request(), initial_params=None))[1]
+            start = bind(density.program, self._request())[1]
             return self._start_open_chain(
                 replace(density, is_open=True),
                 start,
@@ -257,12 +256,13 @@ class Kernel(MCMCKernel):
 
     def _advance_unpadded(self, values: Values, steps: int) -> Values | None:
         """For `check_kernel`: a few steps from `values`, or None if that is no valid start."""
-        chain = self._running()
+        feed = self._running()
+        chain = feed.course.chain
         chain = chain.inner if isinstance(chain, Padded) else chain
-        with self._ledger:
+        with feed.course.ledger:
             try:
                 chain.move_to(
-                    {n: x for n, x in values.items() if self._is_open or n in self._current}
+                    {n: x for n, x in values.items() if self._is_open or n in feed.initial}
                 )
                 for _ in range(steps):
                     chain.step()
@@ -276,34 +276,15 @@ class Kernel(MCMCKernel):
     def _conditions(self, warmup_steps: int) -> Conditions:
         return Conditions(warmup_steps, RULES[self._acceptance], self._compile, self._warn)
 
-    def _end_warmup(self) -> None:
-        self._running().end_warmup()
-        self._tally, self._warmup_calls, self._ledger.calls = Tally(), self._ledger.calls, Counter()
-
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             warnings.warn(message, stacklevel=2)
 
-    def _running(self) -> Markov:
-        if self._chain is None:
+    def _running(self) -> Feed:
+        if self._feed is None:
             raise RuntimeError("Call setup first, or pass the kernel to pyro.infer.MCMC.")
-        return self._chain
-
-    def _publish(self) -> Values:
-        self._current = self._running().values(self._dtype)
-        self._versions = [value._version for value in self._current.values()]
-        return dict(self._current)
-
-    def _is_current(self, params: Values) -> bool:
-        """Whether `params` are the very tensors that were handed out last, and unchanged."""
-        return len(params) == len(self._current) and all(
-            params.get(name) is value and value._version == version
-            for (name, value), version in zip(self._current.items(), self._versions, strict=True)
-        )
-
-    def _forget_chain(self) -> None:
-        self._chain, self._current, self._initial = None, {}, {}
+        return self._feed
 
 
 def _matches(name: str, pattern: str) -> bool:

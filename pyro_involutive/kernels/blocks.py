@@ -1,10 +1,11 @@
 """Chains made of chains that share one set of values."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
+from ..snapshots import Snapshot, Stateful, plain, tensors
 from ..target.layout import Values
 from ..target.state import Failure
 from ..tuning.tuner import Report
@@ -21,8 +22,10 @@ def merged(reports: Sequence[Report]) -> Report:
     }
 
 
-class Blocks:
+class Blocks(Stateful):
     """Takes each block in turn. A block recomputes what it caches if another one has moved."""
+
+    _saved: ClassVar[tuple[str, ...]] = ("blocks", "_stale", "_tallies")
 
     def __init__(self, blocks: Sequence[Markov | None], start: Values) -> None:
         self.blocks, self._values = list(blocks), start
@@ -38,6 +41,9 @@ class Blocks:
 
     def step(self) -> Report:
         return merged([self.step_block(index) for index in range(len(self.blocks))])
+
+    def leap(self, most: int) -> None:
+        return None
 
     def step_block(self, index: int) -> Report:
         block = self.blocks[index]
@@ -75,3 +81,10 @@ class Blocks:
             ),
             "callbacks": sorted({name for block in blocks for name in block["callbacks"]}),
         }
+
+    def snapshot(self) -> Snapshot:
+        return super().snapshot() | {"values": plain(self._values)}
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        self._values = tensors(saved["values"], next(iter(self._values.values())))

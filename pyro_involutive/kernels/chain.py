@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ..moves.accept import Move, Noise, Rule
 from ..native import copy_tree, tree_map
+from ..snapshots import Snapshot, Stateful
 from ..target.layout import Values
 from ..target.potential import Potential
 from ..target.state import Failure, State
 from ..tuning.tuner import Report, Tuner, Untuned
+from ..workers import Workers
 from .engine import CompileMode, Engine
+from .leaps import Draws, Leaps, with_costs
 
 
 class InvalidStart(ValueError):
@@ -30,6 +33,9 @@ class Markov(Protocol):
 
     def step(self) -> Report: ...
 
+    def leap(self, most: int) -> Draws | None:
+        """After warm-up, up to `most` steps in one call of compiled code, if that is possible."""
+
     def end_warmup(self) -> None:
         """Stop all tuning."""
 
@@ -37,9 +43,15 @@ class Markov(Protocol):
 
     def diagnostics(self) -> dict[str, Any]: ...
 
+    def snapshot(self) -> Snapshot: ...
 
-class Wrapper:
+    def restore(self, saved: Snapshot) -> None: ...
+
+
+class Wrapper(Stateful):
     """A chain that leaves to an inner one whatever it does not override."""
+
+    _saved: ClassVar[tuple[str, ...]] = ("inner",)
 
     def __init__(self, inner: Markov) -> None:
         self.inner = inner
@@ -52,6 +64,9 @@ class Wrapper:
 
     def step(self) -> Report:
         return self.inner.step()
+
+    def leap(self, most: int) -> Draws | None:
+        return None
 
     def end_warmup(self) -> None:
         self.inner.end_warmup()
@@ -70,6 +85,8 @@ class Conditions(NamedTuple):
     rule: Rule
     compile: CompileMode
     warn: Callable[[str], None]
+    workers: Workers | None = None  # for the solves that train a surrogate
+    enrol: Callable[[Any], None] = lambda pupil: None  # hears of each chain that learns one
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,9 @@ class Sampler:
     uniforms: int = 3
 
 
-class Chain:
+class Chain(Stateful):
+    _saved = ("state", "tuner", "noise", "_tuning_steps")
+
     def __init__(self, sampler: Sampler, start: Values, conditions: Conditions) -> None:
         self.sampler, self._tuning_steps = sampler, conditions.warmup_steps
         potential, self.density = sampler.potential, sampler.potential.density
@@ -100,6 +119,7 @@ class Chain:
         self.engine = Engine(
             potential, sampler.move, conditions.rule, arguments, conditions.compile, conditions.warn
         )
+        self._leaps: Leaps | None = None
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
         return self.density.layout.unpack(self.state.values.to(dtype, copy=True))
@@ -118,13 +138,16 @@ class Chain:
             self.sampler.inspect(self.density.values(self.state.values), self._tuning_steps > 0)
         self.sampler.refresh(self.noise.normal)
         self.noise.uniform.uniform_()
-        report = self.engine.advance()
-        evaluations = report.setdefault("exact values", report.get("steps", 1))
-        report["exact gradients"] = evaluations * self.sampler.potential.has_gradient
+        report = with_costs(self.engine.advance(), self.sampler.potential)
         if self._tuning_steps:
             self._tuning_steps -= 1
             self.tuner.update(self.state, report)
         return report
+
+    def leap(self, most: int) -> Draws | None:
+        if self._leaps is None and not (self._tuning_steps or self.sampler.inspect):
+            self._leaps = Leaps(self.engine, self.sampler.refresh)
+        return self._leaps.take(most) if self._leaps else None
 
     def end_warmup(self) -> None:
         self._tuning_steps, path = 0, self.engine.path

@@ -48,6 +48,9 @@ class Composite(Kernel):
     def _whitens(self, name: str) -> bool:
         return any(kernel._whitens(name) for kernel in self.kernels)
 
+    def _learns(self) -> bool:
+        return any(kernel._learns() for kernel in self.kernels)
+
     def _check_sites(self, names: Collection[str]) -> None:
         for kernel in self.kernels:
             kernel._check_sites(names)

@@ -55,6 +55,8 @@ class DiscreteMH(Kernel):
 class Sweep(Wrapper):
     """Repeats a step a random number of times: a fixed number of flips could keep a parity."""
 
+    _saved = ("inner", "_count")
+
     def __init__(self, inner: Markov, supports: Mapping[str, Any], start: Values) -> None:
         super().__init__(inner)
         self._count = sum(elements(support, start[name]) for name, support in supports.items())

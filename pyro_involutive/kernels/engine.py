@@ -56,6 +56,21 @@ class Engine:
         self._advance()
         return dict(zip(self.statistics, self._report.tolist(), strict=True))
 
+    @property
+    def work(self) -> int | None:
+        """The multiplications in one step, roughly, if transitions can follow one another without
+        Python in between."""
+        if self._transition is None or self._keeps_momentum or self.callbacks:
+            return None
+        return self._transition.work
+
+    def bind_many(self, noise: Noise, reports: Tensor, values: Tensor) -> Callable[[int], None]:
+        """Transitions in one call, with a row each of the three arguments."""
+        assert self._transition is not None
+        return self._transition.bind_many(
+            (*self.arguments[:2], noise), (self.state, reports, (), values)
+        )
+
     def restart(self, values: Tensor) -> None:
         """Move to `values` and recompute all that is cached."""
         if self._restart is None:
@@ -90,20 +105,22 @@ class Engine:
 
     def _run(
         self, state: State, tuning: Any, noise: Noise
-    ) -> tuple[State, Tensor, tuple[Tensor, ...]]:
+    ) -> tuple[State, Tensor, tuple[Tensor, ...], Tensor]:
+        """The values come twice, so that a series of calls can leave a row of them each."""
         with torch.no_grad():
             proposal = self.move(self.evaluate, state, tuning, noise)
             state, report = accept(state, proposal, noise.uniform[0], self.rule)
         self.statistics, self._keeps_momentum = list(report), bool(proposal.momenta)
         kept = (select(report["accepted"], *proposal.momenta),) if proposal.momenta else ()
-        return state, torch.stack([value.to(torch.float64) for value in report.values()]), kept
+        numbers = torch.stack([value.to(torch.float64) for value in report.values()])
+        return state, numbers, kept, state.values
 
     def _state_at(self, values: Tensor) -> State:
         with torch.no_grad():
             return self.move.prepare(self.evaluate(self.potential.position_of(values), values))
 
     def _advance_eagerly(self) -> None:
-        state, self._report, kept = self._run(*self.arguments)
+        state, self._report, kept, _ = self._run(*self.arguments)
         tree_map(Tensor.copy_, (self.state, self._kept()), copy_tree((state, kept)))
 
     def _kept(self) -> tuple[Tensor, ...]:
@@ -129,7 +146,7 @@ class Engine:
             if self._transition is not None:
                 self._report = self.state.potential.new_zeros(len(self.statistics))
                 self._advance = self._transition.bind(
-                    self.arguments, (self.state, self._report, self._kept())
+                    self.arguments, (self.state, self._report, self._kept(), self.state.values)
                 )
                 self.reason = None
         except Unsupported as error:

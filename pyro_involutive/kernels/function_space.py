@@ -181,6 +181,9 @@ class InfHMC(FunctionSpace):
         """The one given, or the one last learned."""
         return self._steering.surrogate
 
+    def _learns(self) -> bool:
+        return self._steering.learns
+
     def _field_chain(self, field: GaussianField, start: Values, conditions: Conditions) -> Markov:
         if not self._steering.has_potential:
             return super()._field_chain(field, start, conditions)

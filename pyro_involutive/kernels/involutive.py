@@ -90,7 +90,8 @@ class InvolutiveMH(Kernel):
     def _inspect(self, here: Scored, score: Callable[[Values], Scored], time: int) -> None:
         """A hand-written Jacobian is taken at its word here. `check_kernel` tests it."""
         thorough = time % DERIVATIVE_CHECK_PERIOD == 0 and self.log_jacobian is None
-        found = faults(self._green, here, score, self._may_change, thorough)
+        with torch.random.fork_rng(devices=[]):  # Checking leaves the chain as it would be without.
+            found = faults(self._green, here, score, self._may_change, thorough)
         if found:
             raise InvolutionError(next(iter(found.values())))
 

@@ -10,6 +10,7 @@ from ..moves.accept import Rule, decide
 from ..moves.discrete import UNIFORMS
 from ..moves.jumps import Jump
 from ..native import Abort
+from ..snapshots import Snapshot, Stateful, plain, tensors
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.state import Failure
@@ -20,7 +21,7 @@ from .chain import Conditions
 REASON = "the model's values decide its structure"
 
 
-class JumpChain:
+class JumpChain(Stateful):
     def __init__(
         self,
         jump: Jump,
@@ -50,6 +51,9 @@ class JumpChain:
             self._here = there
         return {name: float(value) for name, value in report.items()} | {"exact values": 1}
 
+    def leap(self, most: int) -> None:
+        return None
+
     def end_warmup(self) -> None:
         self._warming_up = False
 
@@ -58,6 +62,13 @@ class JumpChain:
 
     def diagnostics(self) -> dict[str, Any]:
         return {"path": "eager", "fallback reason": REASON, "callbacks": []}
+
+    def snapshot(self) -> Snapshot:
+        return {"values": plain(self.values()), "warming_up": self._warming_up}
+
+    def restore(self, saved: Snapshot) -> None:
+        self._warming_up = saved["warming_up"]
+        self.move_to(tensors(saved["values"], next(iter(self._here.terms.values()))))
 
     def _propose(self, uniforms: Tensor) -> tuple[Visit, Tensor, int]:
         try:

@@ -1,36 +1,32 @@
-"""Learn a surrogate: a pilot run, then rounds of exploring with it and training it."""
+"""Learn a surrogate, in rounds of exploring with it and training it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from ..native import copy_tree
+from ..native import tree_map
+from ..snapshots import Snapshot, Stateful, plain, tensors
 from ..surrogates.network import Architecture
-from ..surrogates.potentials import Approximate, Example, Split, Tempered
+from ..surrogates.potentials import Example, Split
 from ..surrogates.surrogate import Surrogate, TrainingReport
-from ..surrogates.training import fit, set_coordinates, stacked
+from ..surrogates.training import fit, set_coordinates
 from ..surrogates.validation import report_on
-from ..target.layout import Values
-from ..target.state import State
-from .chain import Chain, Conditions
-from .engine import compiled_if_possible
+from .chain import Conditions
+from .explorer import WALKERS, Explorer
 from .family import Family
+from .labelling import Labeller, joined
 
 MAX_HEAT = 2.0  # in widths of the typical set
 POKED_SHARE = 0.4
 POKE = 3.0  # standard deviations
 MIN_DRAWS = 10
-HELD_OUT = 128
+HELD_OUT = 4 * WALKERS
 MAX_ROUND = 5000  # Each round reaches a little further into the tails, so there must be many.
 MAX_NUMBERS = 2**26  # in the training set
-EXPLORER_WARMUP = 300
-PILOT_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,6 @@ class Recipe:
     network: Architecture | None = None
     cheaper: Callable[..., Any] | None = None
     max_points: int = 30_000
-    progress: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.network, nn.Module) or not (
@@ -54,68 +49,14 @@ class Recipe:
             raise ValueError(f"max_points must be at least {2 * HELD_OUT}, not {self.max_points}.")
 
 
-class Pilot:
-    """An exact chain whose later draws are the first training points."""
-
-    def __init__(self, family: Family, start: Values, conditions: Conditions) -> None:
-        size = family.exact.layout.size
-        self.has_gradient = family.differentiated(start) is not None
-        self.draws = max(PILOT_DRAWS, min(3 * size, 2 * PILOT_DRAWS))
-        self.thinning = 1 if self.has_gradient else min(max(10, 3 * size), 100)
-        self.chain = family.exact_chain(
-            start, conditions._replace(warmup_steps=self.draws * self.thinning)
-        )
-        self._time, self._evaluations = 0, 0.0
-        self._kept: list[State] = []
-
-    def step(self) -> Any:
-        for _ in range(self.thinning):
-            report = self.chain.step()
-            self._evaluations += report["exact values"] + report["exact gradients"]
-        self._time += 1
-        if 2 * self._time > self.draws:
-            self._kept.append(copy_tree(self.chain.state))
-        return report
-
-    def finish(self) -> tuple[Tensor, Tensor | None]:
-        """Run to the end. The positions, and the gradients there if there are any."""
-        while self._time < self.draws:
-            self.step()
-        positions = torch.stack([state.position for state in self._kept])
-        return positions, torch.stack(
-            [state.gradient for state in self._kept]
-        ) if self.has_gradient else None
-
-    def progress(self) -> "Progress":
-        """That of the kept draws."""
-        positions = torch.stack([state.position for state in self._kept])
-        progress = Progress(positions.std(0), positions[0])
-        for position in positions[1:]:
-            progress.add(position, self._evaluations / self._time)
-        return progress
-
-
-class Progress:
-    """Squared distance covered per exact evaluation, which compares two chains on one target."""
-
-    def __init__(self, sd: Tensor, position: Tensor) -> None:
-        self.sd, self._position, self._distance, self._cost = sd, position.clone(), 0.0, 0.0
-
-    def add(self, position: Tensor, evaluations: float) -> None:
-        self._distance += float(((position - self._position) / self.sd).square().mean())
-        self._position, self._cost = position.clone(), self._cost + evaluations
-
-    @property
-    def rate(self) -> float:
-        return self._distance / max(self._cost, 1)
-
-
-class Learner:
+class Learner(Stateful):
     """Each round draws new points from the surrogate's own posterior and evaluates them exactly.
 
     They are nearly independent, they lie where the surrogate would lead a chain, and before they
-    join the training set they measure its error honestly.
+    join the training set they measure its error honestly. The first round takes the given `draws`.
     """
+
+    _saved = ("evaluations", "_wanted", "_ceiling", "_errors", "_order")
 
     def __init__(
         self,
@@ -123,111 +64,130 @@ class Learner:
         split: Split,
         recipe: Recipe,
         conditions: Conditions,
-        with_gradient: bool,
+        draws: Tensor,
+        gradients: Tensor | None,
     ) -> None:
-        self.family, self.split, self.recipe, self.conditions = family, split, recipe, conditions
-        self.with_gradient = with_gradient
-        self._label: Callable[..., Example] = partial(split.example, with_gradient)
-        if conditions.compile:
-            self._label = compiled_if_possible(self._label, split.position, split.values)
-        self._examples: list[Example] = []
-        self.limit = min(
+        self.family, self.split, self.conditions = family, split, conditions
+        self._network, self._draws, self._gradients = recipe.network, draws, gradients
+        self._with_gradient = family.differentiated(split.start) is not None
+        self._label = Labeller(split, self._with_gradient, conditions)
+        self._limit = min(
             recipe.max_points, MAX_NUMBERS // (2 * len(split.position) + 2 * split.outputs)
         )
+        self._distinct = draws.unique(dim=0)
+        self._order = torch.randperm(len(self._distinct))[: self._limit]
+        self._basis = family.basis(draws, gradients)
+        self._axes = self._basis * (draws @ self._basis.mT).std(0)[:, None]
+        self.evaluations, self._wanted, self._ceiling = 0, len(self._order), math.inf
+        self._errors = draws.new_zeros(HELD_OUT)
+        self._examples: Example | None = None
+        self._round: list[Example] = []
+        self._surrogate: Surrogate | None = None
+        self._explorer: Explorer | None = None
 
-    def learn(self, draws: Tensor, gradients: Tensor | None) -> Surrogate:
-        with tqdm(desc="Surrogate", unit=" points", disable=not self.recipe.progress) as self._bar:
-            surrogate = self._first_fit(draws, gradients)
-            potential = surrogate._attach(self.split)
-            while True:
-                explore, count = self._explorer(potential), len(self._examples)
-                held_out = [explore(0.0) for _ in range(HELD_OUT)]
-                surrogate.report = report_on(torch.stack([error for _, error in held_out]), count)
-                self._bar.set_postfix(acceptance=f"{surrogate.report.expected_acceptance:.2f}")
-                if _is_good(surrogate.report) or self.limit - count < max(
-                    HELD_OUT, self.limit // 8
-                ):
-                    return surrogate
-                more = min(max(min(count, MAX_ROUND), 3 * HELD_OUT), self.limit - count) - HELD_OUT
-                fresh = held_out + [explore(index / more) for index in range(more)]
-                if not self._add([example for example, _ in fresh]):
-                    return surrogate
-                self._fit(surrogate)
+    @property
+    def expected_acceptance(self) -> float:
+        return self._surrogate.report.expected_acceptance if self._surrogate else 0.0
 
-    def _first_fit(self, draws: Tensor, gradients: Tensor | None) -> Surrogate:
-        distinct = draws.unique(dim=0)
-        distinct = distinct[torch.randperm(len(distinct))[: self.limit]]
-        if self._add([self._example(position) for position in distinct]) < MIN_DRAWS:
+    def work(self) -> Surrogate | None:
+        """One batch of evaluations or one fit. The surrogate, if that was the last."""
+        done = sum(len(batch.position) for batch in self._round)
+        if done >= self._wanted:
+            return None if self._train() else self._surrogate
+        if self._surrogate is None:
+            self._evaluate(self._distinct[self._order[done : done + WALKERS]])
+            return None
+        self._explore(self._surrogate, done)
+        return self._judge(self._surrogate) if done + WALKERS == HELD_OUT else None
+
+    def snapshot(self) -> Snapshot:
+        return super().snapshot() | {
+            "examples": plain(self._examples),
+            "round": plain([joined(*self._round)] if self._round else []),
+            "surrogate": self._surrogate and self._surrogate._snapshot(),
+            "explorer": plain(self._explorer),
+        }
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        examples, batches = tensors([saved["examples"], saved["round"]], self._draws)
+        self._examples = examples and Example(**examples)
+        self._round = [Example(**batch) for batch in batches]
+        self._surrogate = self._explorer = None
+        if saved["surrogate"]:
+            self._surrogate = Surrogate._restored(self.split, self._network, saved["surrogate"])
+        if self._surrogate and saved["explorer"]:
+            self._explorer = self._new_explorer(self._surrogate)
+            self._explorer.restore(saved["explorer"])
+
+    def _evaluate(self, positions: Tensor) -> Example:
+        self._round.append(self._label(positions))
+        self.evaluations += len(positions)
+        return self._round[-1]
+
+    def _new_explorer(self, surrogate: Surrogate) -> Explorer:
+        return Explorer(self.family, surrogate._attach(self.split), self.conditions)
+
+    def _explore(self, surrogate: Surrogate, done: int) -> None:
+        """After the held-out points, a round reaches further and further out. A surrogate's own
+        draws avoid the places where it is too high, and those are where a chain would stick."""
+        assert self._examples is not None
+        if self._explorer is None:
+            self._explorer = self._new_explorer(surrogate)
+            self._explorer.warm_up(self._examples.position[0])
+        heat = max(done - HELD_OUT + WALKERS / 2, 0) / max(self._wanted - HELD_OUT, 1)
+        inputs, walkers = len(self._basis), self._explorer.walkers
+        expected = self._explorer.advance(1 + heat * MAX_HEAT / inputs**0.5, 1 + (inputs < 20))
+        poked = torch.rand_like(expected) < POKED_SHARE * bool(self.split.shapes and heat)
+        exact = self._evaluate(walkers + poked[:, None] * self._pokes()).potential
+        if done < HELD_OUT:
+            self._errors[done : done + WALKERS] = exact - expected
+        lost = ~poked & ~(exact < self._ceiling)
+        walkers[lost] = self._examples.position[torch.randint(MIN_DRAWS, (int(lost.sum()),))]
+
+    def _pokes(self) -> Tensor:
+        """Far out along an axis or two, where a long tail may hide. A simulator's output is smooth
+        there however unlikely the point, so an emulator learns from it."""
+        axes = self._axes[torch.randint(len(self._axes), (WALKERS, 1 + len(self._axes) // 32))]
+        return POKE * (torch.randn_like(axes[..., :1]) * axes).sum(1)
+
+    def _judge(self, surrogate: Surrogate) -> Surrogate | None:
+        assert self._examples is not None
+        count = len(self._examples.position)
+        surrogate.report, room = report_on(self._errors, count), self._limit - count
+        if _is_good(surrogate.report) or room < max(HELD_OUT, self._limit // 8):
+            return surrogate
+        self._wanted = min(max(min(count, MAX_ROUND), 3 * HELD_OUT), room) // WALKERS * WALKERS
+        return None
+
+    def _train(self) -> bool:
+        """Learn from this round, unless the model failed at all of its points."""
+        fresh = joined(*self._round)
+        finite = torch.stack([x.reshape(len(x), -1).isfinite().all(1) for x in fresh]).all(0)
+        fresh = tree_map(lambda column: column[finite], fresh)
+        if self._surrogate is None:
+            self._surrogate = self._untrained(fresh.potential)
+        self._examples = joined(self._examples, fresh) if self._examples else fresh
+        self._round, self._wanted, self._explorer = [], HELD_OUT, None
+        if finite.any():
+            emulates = bool(self.split.shapes)
+            with torch.no_grad():
+                fit(self._surrogate.regression, self._examples, self._with_gradient, emulates)
+        return bool(finite.any())
+
+    def _untrained(self, potentials: Tensor) -> Surrogate:
+        if len(potentials) < MIN_DRAWS:
             raise ValueError(
                 f"A surrogate needs {MIN_DRAWS} distinct draws at which the model is finite."
             )
-        potentials = torch.stack([example.potential for example in self._examples])
         # Points far less likely than these are a mistake of the surrogate's, not the posterior.
-        basis = self.family.basis(draws, gradients)
-        self._inputs, self._axes = len(basis), basis * (draws @ basis.mT).std(0)[:, None]
-        self._ceiling = potentials.median() + 20 + 8 * math.sqrt(self._inputs)
-        surrogate = Surrogate._untrained(self.split, len(basis), self.recipe.network)
+        self._ceiling = float(potentials.median()) + 20 + 8 * len(self._basis) ** 0.5
+        surrogate = Surrogate._untrained(self.split, len(self._basis), self._network)
+        gradients = self._gradients
         if gradients is not None and self.family.has_reference:
-            gradients = gradients + draws
-        set_coordinates(surrogate.regression, draws, gradients, basis)
-        self._fit(surrogate)
+            gradients = gradients + self._draws
+        set_coordinates(surrogate.regression, self._draws, gradients, self._basis)
         return surrogate
-
-    def _fit(self, surrogate: Surrogate) -> None:
-        with torch.no_grad():
-            fit(
-                surrogate.regression,
-                stacked(self._examples),
-                self.with_gradient,
-                bool(self.split.shapes),
-            )
-
-    def _example(self, position: Tensor) -> Example:
-        self._bar.update()
-        return self._label(position, self.split.values)
-
-    def _poked(self, position: Tensor) -> Tensor:
-        """A point far out along an axis or two, where a long tail may hide. A simulator's output is
-        smooth there however unlikely the point, so an emulator learns from it."""
-        axes = self._axes[torch.randint(len(self._axes), (1 + len(self._axes) // 32,))]
-        return position + POKE * torch.randn_like(axes[:, 0]) @ axes
-
-    def _add(self, examples: list[Example]) -> int:
-        usable = [example for example in examples if all(part.isfinite().all() for part in example)]
-        self._examples += usable
-        return len(usable)
-
-    def _explorer(self, potential: Approximate) -> Callable[[float], tuple[Example, Tensor]]:
-        """Draws from the surrogate, each with its exact example and the surrogate's error there.
-
-        With `heat` up to 1 they come from further out. A surrogate's own draws avoid the places
-        where it is too high, and those are where a chain would stick.
-        """
-        tempered = Tempered(potential, self.split.start)
-        conditions = self.conditions._replace(warmup_steps=EXPLORER_WARMUP)
-        chain = Chain(
-            self.family.hamiltonian(tempered, EXPLORER_WARMUP), self.split.start, conditions
-        )
-        chain.jump(self._examples[0].position)
-        for _ in range(EXPLORER_WARMUP):
-            chain.step()
-
-        def explore(heat: float) -> tuple[Example, Tensor]:
-            tempered.temperature.fill_(1 + heat * MAX_HEAT / math.sqrt(self._inputs))
-            chain.jump(chain.state.position.clone())
-            for _ in range(1 + (self._inputs < 20)):
-                chain.step()
-            if self.split.shapes and heat and torch.rand(()) < POKED_SHARE:
-                return self._example(
-                    self._poked(chain.state.position)
-                ), chain.state.potential * math.nan
-            example = self._example(chain.state.position.clone())
-            error = example.potential - chain.state.potential * tempered.temperature
-            if not example.potential < self._ceiling:
-                chain.jump(self._examples[int(torch.randint(MIN_DRAWS, ()))].position)
-            return example, error
-
-        return explore
 
 
 def _is_good(report: TrainingReport) -> bool:

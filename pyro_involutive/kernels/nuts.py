@@ -77,6 +77,9 @@ class NUTS(HMC):
         self._uses_gradient = self._survives_jumps = is_exact = not self._steering.has_potential
         self._settings = replace(self._settings, finds_own_length=is_exact)
 
+    def _learns(self) -> bool:
+        return self._steering.learns
+
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         if self._steering.has_potential:
             return self._steering.chain(family_of(self, density, start), start, conditions)

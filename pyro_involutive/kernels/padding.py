@@ -65,6 +65,8 @@ def envelope(draws: Iterable[Values], wanted: Mapping[str, Sequence[int]]) -> Sh
 class Padded(Wrapper):
     """Warm-up draws are thrown away, so only later ones have to fit."""
 
+    _saved = ("inner", "_is_kept", "_in_warmup")
+
     def __init__(self, inner: Markov, shapes: Shapes) -> None:
         super().__init__(inner)
         self._shapes, self._is_kept = shapes, False

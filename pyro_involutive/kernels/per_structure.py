@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..snapshots import Snapshot, Stateful, plain, tensors
 from ..target.density import Density
 from ..target.layout import Values
 from ..target.structures import fixed_at, tracing_obstacle, visit_at
@@ -21,11 +22,13 @@ MAX_STRUCTURES = 128
 Shapes = tuple[tuple[str, torch.Size], ...]
 
 
-class PerStructure:
+class PerStructure(Stateful):
     """Keeps a chain for each recent structure, and compiles it on its second use.
 
     All of them share one tuning, so that it does not matter which ones are in the cache.
     """
+
+    _saved = ("_shared", "_paths")
 
     def __init__(
         self,
@@ -37,9 +40,10 @@ class PerStructure:
     ) -> None:
         self._sampler, self._density, self._conditions = sampler, density, conditions
         self._shared = SharedTuning(settings, conditions.warmup_steps, next(iter(start.values())))
-        self._chains: OrderedDict[Any, Chain | None] = OrderedDict()
+        self._chains: OrderedDict[Any, tuple[Values, Chain | None]] = OrderedDict()
         self._constants: OrderedDict[Shapes, list[str]] = OrderedDict()
         self._paths: dict[str, int] = dict.fromkeys(("native", "mixed", "eager"), 0)
+        self._chain: Chain | None
         self.move_to(start)
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
@@ -48,12 +52,7 @@ class PerStructure:
         return self._chain.values(dtype)
 
     def move_to(self, values: Values) -> None:
-        shapes = tuple(sorted((name, value.shape) for name, value in values.items()))
-        constants = _cached(self._constants, shapes, lambda: self._deciding_sites(values))
-        key = (shapes, *(tuple(values[name].flatten().tolist()) for name in constants))
-        self._values, is_new = values, key not in self._chains
-        self._chain = _cached(self._chains, key, lambda: self._new_chain(values, constants))
-        if self._chain is not None and not is_new:
+        if not self._enter(values) and self._chain is not None:
             self._chain.move_to(values)
 
     def step(self) -> Report:
@@ -67,6 +66,9 @@ class PerStructure:
         self._paths[chain.engine.path] += 1
         return chain.step()
 
+    def leap(self, most: int) -> None:
+        return None
+
     def end_warmup(self) -> None:
         self._shared.is_frozen = True
         self._paths = dict.fromkeys(self._paths, 0)
@@ -77,7 +79,7 @@ class PerStructure:
         return self._shared.pacer.summary()["step size"]
 
     def diagnostics(self) -> dict[str, Any]:
-        chains = [chain.diagnostics() for chain in self._chains.values() if chain]
+        chains = [chain.diagnostics() for _, chain in self._chains.values() if chain]
         usual = max(self._paths, key=self._paths.__getitem__)
         reasons = (chain["fallback reason"] for chain in chains if chain["path"] == usual)
         return self._shared.pacer.summary() | {
@@ -87,6 +89,34 @@ class PerStructure:
             "fallback reason": next(reasons, None),
             "callbacks": sorted({name for chain in chains for name in chain["callbacks"]}),
         }
+
+    def snapshot(self) -> Snapshot:
+        """The cache is part of it, since compiled and eager code round differently."""
+        cache = plain(list(self._chains.values()))
+        return super().snapshot() | {"cache": cache, "values": plain(self._values)}
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        like = next(iter(self._values.values()))
+        for example, state in saved["cache"]:
+            self._enter(tensors(example, like))
+            if (chain := self._chain) is not None:
+                chain.restore(state)
+                is_due = state["tuner"]["uses"] > 1 and self._conditions.compile
+                if is_due and not chain.engine.mode:
+                    chain.engine.compile(self._conditions.compile)
+        self._values = tensors(saved["values"], like)
+
+    def _enter(self, values: Values) -> bool:
+        """Take up the chain for the structure of `values`, and say whether it is a new one."""
+        shapes = tuple(sorted((name, value.shape) for name, value in values.items()))
+        constants = _cached(self._constants, shapes, lambda: self._deciding_sites(values))
+        key = (shapes, *(tuple(values[name].flatten().tolist()) for name in constants))
+        self._values, is_new = values, key not in self._chains
+        _, self._chain = _cached(
+            self._chains, key, lambda: (values, self._new_chain(values, constants))
+        )
+        return is_new
 
     def _deciding_sites(self, values: Values) -> list[str]:
         """The fewest discrete sites that must be constants for the model to be traced."""

@@ -6,23 +6,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..moves.leapfrog import Leapfrog
 from ..native import Abort
 from ..surrogates.network import Architecture
 from ..surrogates.potentials import Split
 from ..surrogates.surrogate import Surrogate
-from ..target.binding import bind
 from ..target.black_box import Ledger
 from ..target.density import Density
 from ..target.layout import Values, quoted
 from ..target.potential import Potential
 from ..tuning.reference import MAX_RANK, informed_directions
+from ..workers import Workers
 from .chain import Conditions, Markov, Sampler
 from .family import Family
 from .fields import Frozen
 from .hamiltonian import HMC, RandomWalk
-from .learning import Learner, Pilot, Recipe
+from .learning import Learner, Recipe
+from .pilot import Pilot
 from .steered import Steering
 from .stepped import Model, split_step
 
@@ -80,6 +82,9 @@ class SurrogateHMC(HMC):
         """The one given, or the one last learned."""
         return self._steering.surrogate
 
+    def _learns(self) -> bool:
+        return self._steering.learns
+
     def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
         if self._steering.has_potential:
             return self._steering.chain(family_of(self, density, start), start, conditions)
@@ -130,6 +135,7 @@ def train_surrogate(
     max_points: int = Recipe.max_points,
     init_strategy: Callable[..., Any] | None = None,
     progress: bool = True,
+    n_jobs: int | None = None,
     **kwargs: Any,
 ) -> Surrogate:
     """Train a surrogate of `model(*args, **kwargs)` for `SurrogateHMC`. See its `report`.
@@ -143,26 +149,32 @@ def train_surrogate(
         max_points: The most exact evaluations to train on.
         init_strategy: Where the pilot run starts.
         progress: Whether to show a progress bar.
+        n_jobs: The workers that share slow solves, as in joblib. By default there are none, unless
+            `joblib.parallel_config` names some.
     """
-    recipe = Recipe(network, cheaper, max_points, progress)
+    recipe = Recipe(network, cheaper, max_points)
     kernel = SurrogateHMC(model, init_strategy=init_strategy)
     with Ledger():
-        density, start = bind(kernel._program(args, kwargs), kernel._request())
-        family, conditions = family_of(kernel, density, start), kernel._conditions(0)
+        density, start = kernel._bind(args, kwargs)
+        family = family_of(kernel, density, start)
+        conditions = kernel._conditions(0)._replace(workers=Workers.available(n_jobs, threads=1))
         if draws is None:
             pilot = Pilot(family, start, conditions)
-            positions, gradients = pilot.finish()
-            start = pilot.chain.values()
+            while not pilot.is_over:
+                pilot.step()
+            positions, gradients, start = pilot.positions, pilot.gradients, pilot.chain.values()
         else:
             positions, gradients = _positions(family.exact, draws), None
             start = density.layout.unpack(
                 family.exact(positions[-1], density.layout.pack(start)).values
             )
-        has_gradient = family.differentiated(start) is not None
-        learner = Learner(
-            family, Split(family.exact, start, cheaper), recipe, conditions, has_gradient
-        )
-        return learner.learn(positions, gradients)
+        split = Split(family.exact, start, cheaper)
+        learner = Learner(family, split, recipe, conditions, positions, gradients)
+        with tqdm(desc="Surrogate", unit=" points", disable=not progress) as bar:
+            while (surrogate := learner.work()) is None:
+                bar.set_postfix(acceptance=f"{learner.expected_acceptance:.2f}", refresh=False)
+                bar.update(learner.evaluations - bar.n)
+        return surrogate
 
 
 def _positions(potential: Potential, draws: Values) -> Tensor:

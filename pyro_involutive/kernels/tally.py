@@ -1,52 +1,61 @@
 """Counts over one stage of a run, warm-up or sampling."""
 
-from array import array
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from ..snapshots import Stateful
 from ..target.state import Failure
 from ..tuning.tuner import Report
 
 MIN_DRAWS_TO_BE_STUCK = 10
 COSTS = ("steps", "exact values", "exact gradients", "surrogate calls")
 
+Reports = dict[str, np.ndarray]  # of several draws
 
-class Tally:
+
+class Tally(Stateful):
+    _saved = ("draws", "accepted", "costs", "failures", "divergences")
+
     def __init__(self) -> None:
         self.draws = 0
         self.accepted, self.costs = 0.0, dict.fromkeys(COSTS, 0.0)
-        self.failures: Counter[float] = Counter()
+        self.failures = {cause.name.lower(): 0 for cause in Failure if cause}
         self.divergences: list[int] = []
-        self.series = {name: array("d") for name in ("tree depth", "energy")}
 
     @property
     def acceptance_rate(self) -> float:
         return self.accepted / max(self.draws, 1)
 
     def add(self, report: Report) -> None:
-        if failure := report["failure"]:
-            self.failures[failure] += 1
-            if failure == Failure.DIVERGENCE:
-                self.divergences.append(self.draws)
-        if "tree depth" in report:
-            for name, series in self.series.items():
-                series.append(report[name])
+        if report["failure"]:
+            self._add_failure(report["failure"], self.draws)
         self.draws += 1
         self.accepted += report["accepted"]
         for cost in COSTS:
             self.costs[cost] += report.get(cost, 0)
 
+    def add_all(self, reports: Reports) -> None:
+        for index in reports["failure"].nonzero()[0].tolist():
+            self._add_failure(reports["failure"][index], self.draws + index)
+        self.draws += len(reports["accepted"])
+        self.accepted += float(reports["accepted"].sum())
+        for cost in reports.keys() & COSTS:
+            self.costs[cost] += float(reports[cost].sum())
+
     def summary(self) -> dict[str, Any]:
         return {
-            **{name: np.array(series) for name, series in self.series.items() if series},
             "draws": self.draws,
             "divergences": list(self.divergences),
             "acceptance rate": self.acceptance_rate,
-            "failures": {cause.name.lower(): self.failures[cause] for cause in Failure if cause},
+            "failures": dict(self.failures),
             **{cost: int(count) for cost, count in self.costs.items()},
         }
+
+    def _add_failure(self, cause: float, draw: int) -> None:
+        self.failures[Failure(int(cause)).name.lower()] += 1
+        if cause == Failure.DIVERGENCE:
+            self.divergences.append(draw)
 
 
 def standstill(diagnostics: dict[str, Any], subject: str = "The chain") -> str | None:

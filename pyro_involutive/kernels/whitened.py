@@ -11,6 +11,7 @@ from ..target.gaussians import gaussian_of
 from ..target.layout import Layout, Values
 from .chain import Markov, Wrapper
 from .engine import compiled_if_possible
+from .leaps import Draws
 
 
 def with_white_noise(density: Density, names: Collection[str], values: Values) -> Values:
@@ -36,6 +37,10 @@ class Whitened(Wrapper):
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
         values = self.inner.values(dtype)
         return {name: values[name] for name in self._outer.shapes}
+
+    def leap(self, most: int) -> Draws | None:
+        draws = self.inner.leap(most)
+        return draws and draws._replace(values={n: draws.values[n] for n in self._outer.shapes})
 
     def move_to(self, values: Values) -> None:
         flat = self._outer.pack(values).detach()

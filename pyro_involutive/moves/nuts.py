@@ -16,6 +16,10 @@ from .accept import Evaluate, Noise, Proposal
 from .leapfrog import Leapfrog, PhasePoint, Tuning
 from .pace import DIVERGENT_ERROR
 
+# A uniform that has made a choice is uniform again within the side that it chose. Each choice uses
+# up at most a bit of it on average.
+LEAVES_PER_UNIFORM = 16
+
 
 class Branch(NamedTuple):
     """Consecutive points of a trajectory, with one of them picked by its weight."""
@@ -29,6 +33,7 @@ class Branch(NamedTuple):
     acceptance_sum: Tensor
     failure: Tensor
     is_over: Tensor
+    uniform: Tensor  # what the last choice left of one
 
 
 class Tree(NamedTuple):
@@ -39,7 +44,7 @@ class Tree(NamedTuple):
 
 
 def uniforms_needed(max_depth: int) -> int:
-    return 3 + 2 * max_depth + 2**max_depth
+    return 4 + 2 * max_depth + 2**max_depth // LEAVES_PER_UNIFORM
 
 
 def _turns(momentum_sum: Tensor, first: Tensor, last: Tensor) -> Tensor:
@@ -84,7 +89,9 @@ class NoUTurn:
                 tip = self.leapfrog.step(
                     evaluate, branch.tip, tuning.scale, torch.where(forward, step, -step)
                 )
-                uniform = _pick(uniforms, 3 + 2 * self.max_depth + old.length + branch.length)
+                turn = (old.length + branch.length - 1) / LEAVES_PER_UNIFORM
+                fresh = _pick(uniforms, 3 + 2 * self.max_depth + turn)
+                uniform = torch.where(turn == turn.floor(), fresh, branch.uniform)
                 return self._with_leaf(branch, tip, energy, uniform)
 
             new = while_loop(lambda b: (b.length < old.length) & ~b.is_over, extend, empty)
@@ -103,6 +110,7 @@ class NoUTurn:
                 acceptance_sum=new.acceptance_sum,
                 failure=new.failure,
                 is_over=new.is_over | _turns(total, far.momentum, new.tip.momentum),
+                uniform=new.uniform,
             )
             return Tree(whole, tail, tree.depth + 1, tree.moved | jumps)
 
@@ -113,8 +121,9 @@ class NoUTurn:
                 & (tree.whole.length * step <= limit)
             )
 
-        root = Branch(start, state, energy, zero, start.momentum, zero + 1, zero, zero, zero != 0)
-        end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, zero != 0))
+        no = zero != 0
+        root = Branch(start, state, energy, zero, start.momentum, zero + 1, zero, zero, no, zero)
+        end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, no))
         steps = end.length - 1
         statistics = {
             "steps": steps,
@@ -140,15 +149,18 @@ class NoUTurn:
         log_weight = torch.where(failure == 0, initial_energy - energy, -math.inf)
         total_weight = torch.logaddexp(branch.log_weight, log_weight)
         total = branch.momentum_sum + tip.momentum
+        chance = (log_weight - total_weight).exp()
+        is_picked = (uniform < chance) | (chance == 1)
         return Branch(
             tip,
-            *select(uniform < (log_weight - total_weight).exp(), (tip.state, energy), branch[1:3]),
+            *select(is_picked, (tip.state, energy), branch[1:3]),
             log_weight=total_weight,
             momentum_sum=total,
             length=branch.length + 1,
             acceptance_sum=branch.acceptance_sum + log_weight.clamp(max=0).exp(),
             failure=failure,
             is_over=(failure != 0) | self._closes_a_turn(branch, tip.momentum, total),
+            uniform=torch.where(is_picked, uniform / chance, (uniform - chance) / (1 - chance)),
         )
 
     def _closes_a_turn(self, branch: Branch, momentum: Tensor, total: Tensor) -> Tensor:

@@ -68,10 +68,7 @@ class Program:
         All are contiguous float64 tensors, and a result may be one of the arguments.
         """
         tensors = leaves((args, results))
-        if not all(tensor.dtype == torch.float64 and tensor.is_contiguous() for tensor in tensors):
-            raise ValueError("Only contiguous float64 tensors can be bound.")
-        entry, workspace, links = self._frame
-        io = _pointer_array([tensor.data_ptr() for tensor in tensors])
+        (entry, workspace, links), io = self._frame, _pointers_to(tensors)
 
         def run(_alive: tuple[Program, list[Tensor]] = (self, tensors)) -> None:
             if status := entry(workspace, io, links):
@@ -79,11 +76,35 @@ class Program:
 
         return run
 
+    def bind_many(self, args: Any, results: Any) -> Callable[[int], None]:
+        """Like `bind`, for a given number of calls at once. A tensor with one axis more than the
+        program expects has a row for each of them."""
+        tensors = leaves((args, results))
+        frame, io, repeat = self._frame, _pointers_to(tensors), self._code.repeat
+        shapes = self._shapes + [real_shape(example) for example in leaves(self._example)]
+        pairs = zip(tensors, shapes, strict=True)
+        rows = [x if x.dim() > len(shape) else None for x, shape in pairs]
+        most = min(len(x) for x in rows if x is not None)
+        strides = (ctypes.c_long * len(rows))(*(0 if x is None else x[0].numel() for x in rows))
+        fixed = (frame[0], frame[1], io, frame[2], ctypes.c_long(len(rows)), strides)
+
+        def run(count: int, _alive: tuple[Program, list[Tensor]] = (self, tensors)) -> None:
+            if not 0 <= count <= most:
+                raise ValueError(f"There are rows for {most} calls, not for {count}.")
+            if status := repeat(*fixed, ctypes.c_long(count)):
+                _raise(status)
+
+        return run
+
+    @cached_property
+    def _code(self) -> ctypes.CDLL:
+        return self._library.load()
+
     @cached_property
     def _frame(self) -> tuple[Any, ctypes.c_void_p, Any]:
         """The entry point, the workspace and the links, once the compiler is done."""
         links = _pointer_array([_address(link) for link in self._links])
-        return self._library.load().run, ctypes.c_void_p(self._workspace.data_ptr()), links
+        return self._code.run, ctypes.c_void_p(self._workspace.data_ptr()), links
 
     @cached_property
     def _frame_table(self) -> Any:
@@ -99,6 +120,12 @@ class Program:
         )
         buffers = scope.routine(code, reads, sizes, effect=self._has_effects, work=self.work)
         return tracer.stand_ins(self._example, buffers)
+
+
+def _pointers_to(tensors: Sequence[Tensor]) -> Any:
+    if not all(tensor.dtype == torch.float64 and tensor.is_contiguous() for tensor in tensors):
+        raise ValueError("Only contiguous float64 tensors can be bound.")
+    return _pointer_array([tensor.data_ptr() for tensor in tensors])
 
 
 def _pointer_array(addresses: Sequence[int | None]) -> Any:

@@ -152,3 +152,14 @@ static inline int eigh(void *dsyev, long batch, int n, int lower, double *values
     ((Fortran9)dsyev)("V", lower ? "U" : "L", &n, vectors, &n, values, work, &size, &info);
   return info;
 }
+
+/* Call `entry` `count` times, moving each of its `size` pointers on by its stride in between. */
+int repeat(Entry entry, FRAME, long size, const long *strides, long count) {
+  double *at[size];
+  for (long i = 0; i < size; i++) at[i] = io[i];
+  while (count--) {
+    TRY(entry(w, at, links));
+    for (long i = 0; i < size; i++) at[i] += strides[i];
+  }
+  return 0;
+}

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..native import live
+from ..snapshots import Snapshot, plain, tensors
 from .network import Architecture, Perceptron, Regression
 from .potentials import Approximate, Split
 
@@ -70,6 +71,17 @@ class Surrogate(nn.Module):
         return Surrogate(
             _describe(split), regression.to(split.position.device), architecture is None
         )
+
+    @staticmethod
+    def _restored(split: Split, architecture: Architecture | None, saved: Snapshot) -> "Surrogate":
+        weights = tensors(saved["weights"], split.position)
+        surrogate = Surrogate._untrained(split, len(weights["projection"]), architecture)
+        surrogate.regression.load_state_dict(weights)
+        surrogate.report = TrainingReport(**saved["report"])
+        return surrogate
+
+    def _snapshot(self) -> Snapshot:
+        return {"weights": plain(self.regression.state_dict()), "report": asdict(self.report)}
 
     def forward(self, position: Tensor) -> Tensor:
         if self._potential is None:

@@ -1,7 +1,6 @@
 """Fit a regression to exact examples."""
 
 import copy
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,10 +18,6 @@ MIN_STEPS, MAX_STEPS = 400, 2000
 LEARNING_RATE = 1.2e-2
 SLOPE_WEIGHT = 0.15
 RIDGE = 1e-4
-
-
-def stacked(examples: Sequence[Example]) -> Example:
-    return tree_map(lambda *column: torch.stack(column), *examples)
 
 
 def set_coordinates(

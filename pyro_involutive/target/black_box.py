@@ -29,7 +29,8 @@ class SolverFailure(Exception):
 class Ledger:
     """One chain's account of its black boxes: counts, and the last few results."""
 
-    def __init__(self) -> None:
+    def __init__(self, checks_vjp: bool = True) -> None:
+        self.checks_vjp = checks_vjp
         self.calls: Counter[str] = Counter()
         self.checked: set[Any] = set()
         self._recent: OrderedDict[Any, Any] = OrderedDict()
@@ -58,6 +59,12 @@ def _copied(result: Any) -> Any:
 
 _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 _interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
+
+
+def count_calls(calls: Counter[str]) -> None:
+    """Add calls that were made elsewhere to the current chain's."""
+    if ledger := _ledger.get():
+        ledger.calls.update(calls)
 
 
 @contextmanager
@@ -172,7 +179,7 @@ class _Solve(torch.autograd.Function):
                 "black_box(fn, vjp=...), or use PCN, RandomWalk or SurrogateHMC, which need none."
             )
         identity = getattr(box.vjp, "__code__", box.name)  # A model may make its box in every run.
-        if ledger is not None and identity not in ledger.checked:
+        if ledger and ledger.checks_vjp and identity not in ledger.checked:
             opaque(partial(box._check_vjp, wanted), *ctx.saved_tensors)
             ledger.checked.add(identity)
         gradients = opaque(box._backward, *ctx.saved_tensors, cotangent, name=f"vjp of {box.name}")

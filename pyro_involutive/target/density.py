@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -100,6 +100,12 @@ class Density:
     @property
     def continuous(self) -> list[str]:
         return [name for name in self.names if not self.sites[name].is_discrete]
+
+    @property
+    def draw_dtype(self) -> torch.dtype:
+        """One type that holds the values of all sites, and NaN where they may be absent."""
+        dtypes = [site.dtype for site in self.sites.values()]
+        return reduce(torch.promote_types, dtypes, torch.float32 if self.is_open else dtypes[0])
 
     def moved(self, name: str) -> str:
         """What a kernel moves in order to move this site."""

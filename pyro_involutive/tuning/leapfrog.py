@@ -9,7 +9,6 @@ from ..moves.leapfrog import Tuning
 from ..native import tree_map
 from ..target.state import State
 from . import mass
-from .length import TurningTime
 from .pace import Settings
 from .windowed import WindowedTuner
 
@@ -24,7 +23,6 @@ class LeapfrogTuner(WindowedTuner):
             sd = state.gradient.abs().clamp(min=1).rsqrt()
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
         self.tuning = Tuning(self.pacer.pace, scale)
-        self._turning_time = TurningTime()
 
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         scale = self.tuning.scale

@@ -5,16 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from ..snapshots import Stateful
+
 WANTED_CORRELATION = 0.2
 MAX_DETOUR = 2.0
 
 
-class TurningTime:
+class TurningTime(Stateful):
     """The time in which the posterior's widest direction turns around.
 
     For a Gaussian of deviation σ that is πσ. A curved posterior takes a detour, which shows as
     correlation between successive draws, so the time is stretched until that is low.
     """
+
+    _saved = ("value", "_detour")
 
     def __init__(self, max_detour: float = MAX_DETOUR) -> None:
         self.value, self._detour, self._max_detour = math.pi, 1.0, max_detour

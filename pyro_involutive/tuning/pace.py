@@ -1,6 +1,7 @@
 """The warm-up of a step size and a trajectory length."""
 
 import math
+from array import array
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..moves.pace import Pace
 from ..moves.retry import BLOWN_UP
+from ..snapshots import Snapshot, Stateful
 from .schedule import Schedule
 from .step_size import Controller, probability
 from .tuner import Report
@@ -44,12 +46,14 @@ class Settings:
                 raise ValueError(f"{name} must be positive and finite, not {value}.")
 
 
-class PaceTuner:
+class PaceTuner(Stateful):
     """Tunes the step on the integrator's own error, and shortens trajectories for the rest.
 
     One controller would not do: under a wrong field or at a wall, acceptance does not tend to 1
     with the step, which would shrink for ever.
     """
+
+    _saved = ("time", "step", "reach", "turning_time")
 
     def __init__(self, settings: Settings, schedule: Schedule, like: Tensor) -> None:
         self.settings, self.schedule, self.time = settings, schedule, 0
@@ -58,6 +62,8 @@ class PaceTuner:
         self.reach = Controller(1.0, REACH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
         self._numbers = like.new_zeros(5)
+        self._staged = array("d", [0.0] * 5)
+        self._staging = torch.frombuffer(self._staged, dtype=torch.float64)
         self.pace = Pace(*self._numbers)
         self.publish()
 
@@ -97,7 +103,12 @@ class PaceTuner:
         self.numbers = step, shortest, longest
         free = settings.adapt_step_size and not settings.single_step
         jitter, retry = STEP_JITTER * free, free and (self.is_warm or self.time > BURN_IN)
-        self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
+        self._staged[:] = array("d", (*self.numbers, jitter, retry))
+        self._numbers.copy_(self._staging)
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        self.publish()
 
     def summary(self) -> dict[str, float]:
         step, shortest, longest = self.numbers

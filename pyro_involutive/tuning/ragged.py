@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..moves.leapfrog import Tuning
 from ..moves.scales import Diagonal
+from ..snapshots import Stateful
 from ..target.layout import Layout, Values
 from ..target.state import State
 from .pace import PaceTuner, Settings
@@ -17,9 +18,11 @@ from .tuner import Report
 MEMORY = 30  # draws
 
 
-class SharedTuning:
+class SharedTuning(Stateful):
     """A site's scale is its conditional one, 1 / rms(∇U). Unlike the spread of its draws, that
     does not grow with the differences between structures. A random walk has only that spread."""
+
+    _saved = ("pacer", "is_frozen", "_precisions", "_means")
 
     def __init__(self, settings: Settings, warmup_steps: int, like: Tensor) -> None:
         self.pacer = PaceTuner(settings, Schedule(warmup_steps), like.to(torch.float64))
@@ -61,8 +64,10 @@ def _blended(average: float, new: float) -> float:
     return average + (min(new, 10 * average) - average) / MEMORY
 
 
-class StructureTuner:
+class StructureTuner(Stateful):
     """The shared tuning as one structure's move needs it."""
+
+    _saved = ("_time", "uses", "_sd")
 
     def __init__(self, shared: SharedTuning, layout: Layout, state: State) -> None:
         self._shared, self._layout, self._time, self.uses = shared, layout, -1, 0

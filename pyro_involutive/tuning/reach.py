@@ -1,6 +1,7 @@
 """The warm-up of delayed acceptance: how far to trust the surrogate in one go."""
 
 from ..moves.delayed import Tuning
+from ..snapshots import Stateful
 from ..target.state import State
 from .schedule import Schedule
 from .step_size import Controller, probability
@@ -10,7 +11,9 @@ from .tuner import Report, Tuner
 ACCEPTANCE = 0.25
 
 
-class ReachTuner:
+class ReachTuner(Stateful):
+    _saved = ("_inner", "_time", "_reach", "tuning")
+
     def __init__(self, inner: Tuner, warmup_steps: int, shortest: float, state: State) -> None:
         self._inner, self._schedule, self._time = inner, Schedule(warmup_steps), 0
         self._reach = Controller(1.0, ACCEPTANCE, shortest, 1.0)

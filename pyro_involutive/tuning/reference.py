@@ -10,7 +10,6 @@ from ..moves.scales import Dense
 from ..native import tree_map
 from ..target.state import State
 from . import mass
-from .length import TurningTime
 from .pace import Settings
 from .windowed import WindowedTuner
 
@@ -32,6 +31,8 @@ class ReferenceTuner(WindowedTuner):
     """With `rank` above zero it learns the reference: from gradients, or from draws alone along
     the given `directions`."""
 
+    _saved = (*WindowedTuner._saved, "_directions")
+
     def __init__(
         self,
         settings: Settings,
@@ -43,7 +44,6 @@ class ReferenceTuner(WindowedTuner):
         super().__init__(settings, warmup_steps, state, 600 if rank else 0)
         self.rank, self._directions = min(rank, len(state.position)), directions
         self.tuning = Tuning(self.pacer.pace, prior_reference(state.position, self.rank))
-        self._turning_time = TurningTime()
 
     def summary(self) -> dict[str, float]:
         learned = {"rank": int((self.tuning.reference.sd != 1).sum())} if self.rank else {}

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..snapshots import Snapshot, Stateful, plain, tensors
+
 FIRST_UPDATE = 6
 GROWTH = 1.2
 SETTLING_SHARE = 0.15  # the end of warm-up tunes the step alone
@@ -28,11 +30,12 @@ class Schedule:
         return time > self.last_update + (self.warmup_steps - self.last_update) / 5
 
 
-class Window:
-    """The later half of a growing sequence of vectors, thinned to bounded memory."""
+class Window(Stateful):
+    """The later half of a growing sequence of triples of vectors, thinned to bounded memory."""
 
-    def __init__(self, max_rows: int, width: int) -> None:
-        self._max_rows = max(16, min(max_rows, MAX_NUMBERS // max(width, 1)))
+    def __init__(self, max_rows: int, like: Tensor) -> None:
+        self._like = like
+        self._max_rows = max(16, min(max_rows, MAX_NUMBERS // max(3 * len(like), 1)))
         self._rows: list[tuple[int, Tensor]] = []
         self._stride = 1
 
@@ -46,6 +49,17 @@ class Window:
             self._stride *= 2
             self._rows = [row for row in self._rows if row[0] % self._stride == 0]
 
+    def clear(self) -> None:
+        self._rows = []
+
     def columns(self) -> tuple[Tensor, ...]:
         """One matrix for each part, with a row per draw."""
         return torch.stack([row for _, row in self._rows], 1).unbind()
+
+    def snapshot(self) -> Snapshot:
+        rows = torch.stack([row for _, row in self._rows]) if self._rows else []
+        return {"stride": self._stride, "times": [t for t, _ in self._rows], "rows": plain(rows)}
+
+    def restore(self, saved: Snapshot) -> None:
+        self._stride = saved["stride"]
+        self._rows = list(zip(saved["times"], tensors(saved["rows"], self._like), strict=True))

@@ -2,13 +2,17 @@
 
 import math
 
+from ..snapshots import Stateful
 
-class Controller:
+
+class Controller(Stateful):
     """Stochastic approximation of the value at which the mean acceptance is `target`.
 
     Its gain decays slowly, so it follows a changing mass matrix without the restarts that dual
     averaging needs, and the average of its last iterates attains the target.
     """
+
+    _saved = ("_log", "_time", "_settled_count", "_settled_sum")
 
     def __init__(self, value: float, target: float, lowest: float, highest: float) -> None:
         self.target, self._limits = target, (math.log(lowest), math.log(highest))

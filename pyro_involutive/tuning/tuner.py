@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from ..snapshots import Stateful
 from ..target.state import State
 
 Report = Mapping[str, float]
@@ -19,7 +20,7 @@ class Tuner(Protocol):
     def summary(self) -> dict[str, float]: ...
 
 
-class Untuned:
+class Untuned(Stateful):
     tuning = ()
 
     def update(self, state: State, report: Report) -> None:

@@ -39,8 +39,8 @@ def test_detailed_balance_of_a_state_dependent_mixture(is_open):
     for state in range(5):
         ratios, counts = {}, torch.zeros(2)
         for _ in range(200):
-            kernel._chain.move_to({"state": torch.tensor(float(state))})
-            report = kernel._chain.step()
+            kernel._feed.course.chain.move_to({"state": torch.tensor(float(state))})
+            report = kernel._feed.course.chain.step()
             ratios[report["block"]] = report["log_ratio"]
             counts[report["block"]] += 1
         assert (

@@ -10,6 +10,7 @@ import torch
 from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
+from pyro_involutive.kernels.feed import LEAD
 from tests import zoo
 from tests.statistics import assert_mean, assert_moments, run, samples
 
@@ -113,7 +114,7 @@ def test_no_tensor_is_kept_per_draw():
         pi.HMC(big), 230, 100, hook_fn=live_tensors, disable_progbar=True
     )
     mcmc.run(torch.randn(1_000_000))
-    assert counts[1] <= counts[0]
+    assert counts[1] - counts[0] <= 220 // LEAD  # the draws made in advance
 
 
 def test_a_chain_that_never_moves():
