@@ -13,15 +13,12 @@ with warnings.catch_warnings():
 
 def parameters(model, data, samples) -> dict[str, np.ndarray]:
     """Each scalar that the model returns, under Stan's name, with shape (1, draw)."""
-    count = len(next(iter(samples.values())))
+    samples = {name: torch.tensor(np.asarray(draws)) for name, draws in samples.items()}
     with pyro.validation_enabled(False):
-        draws = [
-            pyro.condition(model, {name: value[i] for name, value in samples.items()})(data)
-            for i in range(count)
-        ]
+        draws = torch.vmap(lambda draw: pyro.condition(model, draw)(data), chunk_size=1000)(samples)
     scalars = {}
-    for name in draws[0]:
-        values = torch.stack([draw[name] for draw in draws]).numpy()
+    for name, values in draws.items():
+        values = values.numpy()
         if values.ndim == 1:
             scalars[name] = values[None]
         else:

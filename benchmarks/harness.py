@@ -9,14 +9,24 @@ import sys
 import tempfile
 from pathlib import Path
 
-CACHE_VARIABLES = ("PYRO_INVOLUTIVE_CACHE", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+CACHE_VARIABLES = (
+    "PYRO_INVOLUTIVE_CACHE",
+    "XDG_CACHE_HOME",
+    "NUMBA_CACHE_DIR",
+    "JAX_COMPILATION_CACHE_DIR",
+)
 
 
-def in_new_process(module: str, *args: object) -> dict:
-    """Run `python -m module --worker args...` and return what it passed to `report`."""
-    with tempfile.TemporaryDirectory() as cache:
+def in_new_process(module: str, *args: object, cache: str | None = None) -> dict:
+    """Run `python -m module --worker args...` and return what it passed to `report`.
+
+    Its caches are empty, unless `cache` names a folder that an earlier run has filled.
+    """
+    with tempfile.TemporaryDirectory() as empty:
+        cache = cache or empty
         command = [sys.executable, "-m", module, "--worker", *map(str, args)]
         environment = os.environ | dict.fromkeys(CACHE_VARIABLES, cache)
+        environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         output = subprocess.run(
             command, env=environment, stdout=subprocess.PIPE, text=True, check=True
         )

@@ -12,6 +12,8 @@ from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
 from .kernels.riemannian import RMHMC
 from .kernels.surrogate import SurrogateHMC, train_surrogate
 from .moves.momenta import Relativistic
+from .running.identity import CheckpointError
+from .running.sample import sample
 from .surrogates.surrogate import load_surrogate
 from .target.black_box import SolverFailure, black_box
 from .target.ordered import OrderedUniform
@@ -24,6 +26,7 @@ __all__ = [
     "PCN",
     "RMHMC",
     "BirthDeath",
+    "CheckpointError",
     "DiscreteMH",
     "ExtendedPhaseSpaceMH",
     "GeometricInfHMC",
@@ -45,6 +48,7 @@ __all__ = [
     "check_kernel",
     "load_surrogate",
     "ragged",
+    "sample",
     "summarize",
     "train_surrogate",
 ]

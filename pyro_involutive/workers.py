@@ -2,7 +2,8 @@
 
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -12,7 +13,8 @@ import torch
 
 Content = TypeVar("Content")
 
-MAX_UNPACKED = 4
+RETRIES = 2
+MAX_UNPACKED = 2
 _unpacked: OrderedDict[str, Any] = OrderedDict()
 
 
@@ -23,18 +25,53 @@ class Workers(NamedTuple):
     threads: int
 
     @staticmethod
-    def available(n_jobs: int | None, threads: int) -> "Workers | None":
-        """The workers that joblib would use for `n_jobs`, if there are several."""
+    def of(n_jobs: int | None, threads: int) -> "Workers":
         import joblib  # Pyro's driver has no need of it, so it should not wait for it.
 
-        jobs = joblib.effective_n_jobs(n_jobs)
-        return Workers(jobs, threads) if jobs > 1 else None
+        return Workers(joblib.effective_n_jobs(n_jobs), threads)
 
-    def map(self, fn: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+    @staticmethod
+    def filling(n_jobs: int | None, threads: int) -> "Workers":
+        """Unless the user says how many, as many as the cores have room for."""
         import joblib
 
-        parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
-        return list(parallel(joblib.delayed(fn)(*call) for call in calls))
+        if n_jobs is None:
+            n_jobs = joblib.parallel.get_active_backend()[1] or joblib.cpu_count() // threads or 1
+        return Workers.of(n_jobs, threads)
+
+    def able_to_take(self, parcel: "Parcel[Any]", warn: Callable[[str], None]) -> "Workers":
+        try:
+            return self if self.jobs > 1 and parcel.packed else self._replace(jobs=1)
+        except Exception as error:  # Whatever an object's own pickling raises.
+            warn(
+                f"The model cannot be sent to other processes ({error}), so all work is done in "
+                "this one. n_jobs=1 silences this."
+            )
+            return self._replace(jobs=1)
+
+    def map(
+        self,
+        fn: Callable[..., Any],
+        calls: Sequence[tuple[Any, ...]],
+        may_retry: Callable[[], bool] = lambda: True,
+    ) -> list[Any]:
+        """`fn` is pure, so calls that are lost with a worker are simply made again."""
+        import joblib
+
+        if self.jobs == 1:
+            return [fn(*call) for call in calls]
+
+        def attempt() -> list[Any]:
+            parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
+            return list(parallel(joblib.delayed(fn)(*call) for call in calls))
+
+        for _ in range(RETRIES):
+            try:
+                return attempt()
+            except (BrokenExecutor, CancelledError):
+                if not may_retry():
+                    raise
+        return attempt()
 
 
 class Parcel(Generic[Content]):

@@ -183,7 +183,9 @@ class Kernel(MCMCKernel):
             assert self.potential_fn is not None
             program = Program(partial(model_of_potential, self.potential_fn, initial_params))
         else:
-            raise ValueError("A potential_fn needs MCMC(..., initial_params={name: tensor}).")
+            raise ValueError(
+                "A potential_fn needs initial_params={name: tensor} in MCMC or sample."
+            )
         return bind(program, self._request(initial_params))
 
     def _request(self, initial_params: Values | None = None) -> Request:

@@ -46,13 +46,15 @@ class Labeller:
 
     def __init__(self, split: Split, with_gradient: bool, conditions: Conditions) -> None:
         self._evaluator = _Evaluator(split, with_gradient, bool(conditions.compile))
-        self._workers, self._is_slow = conditions.workers, False
+        self._workers, self._warn, self._is_slow = conditions.workers, conditions.warn, False
         self._parcel = Parcel(self._evaluator, self._workers.threads if self._workers else 1)
 
     def __call__(self, positions: Tensor) -> Example:
         if self._workers is None:
             return self._evaluator(positions)
-        if not self._is_slow:
+        if self._is_slow:
+            self._workers = self._workers.able_to_take(self._parcel, self._warn)
+        if not self._is_slow or self._workers.jobs == 1:
             return self._timed(positions)
         shares = positions.tensor_split(min(self._workers.jobs, len(positions)))
         results = self._workers.map(_label, [(self._parcel, share.clone()) for share in shares])
@@ -61,15 +63,13 @@ class Labeller:
         return joined(*(examples for examples, _ in results))
 
     def _timed(self, positions: Tensor) -> Example:
-        """One evaluation here tells whether the others are worth sending away."""
+        """A batch in this process, which tells whether the next are worth sending away."""
         with self._parcel.opened() as evaluator:
             evaluator.example  # noqa: B018 (compiling is no part of the time)
             start = time.perf_counter()
-            first = evaluator(positions[-1:])
-            self._is_slow = time.perf_counter() - start > WORTH_SENDING
-            if len(positions) == 1:
-                return first
-            return joined((self if self._is_slow else evaluator)(positions[:-1]), first)
+            examples = evaluator(positions)
+        self._is_slow = time.perf_counter() - start > WORTH_SENDING * len(positions)
+        return examples
 
 
 def _label(parcel: Parcel[_Evaluator], positions: Tensor) -> tuple[Example, Counter[str]]:

@@ -157,7 +157,8 @@ def train_surrogate(
     with Ledger():
         density, start = kernel._bind(args, kwargs)
         family = family_of(kernel, density, start)
-        conditions = kernel._conditions(0)._replace(workers=Workers.available(n_jobs, threads=1))
+        conditions, workers = kernel._conditions(0), Workers.of(n_jobs, threads=1)
+        conditions = conditions._replace(workers=workers if workers.jobs > 1 else None)
         if draws is None:
             pilot = Pilot(family, start, conditions)
             while not pilot.is_over:

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -16,6 +16,7 @@ from torch.autograd.function import once_differentiable
 from ..native import Abort, opaque
 from .probes import probes
 from .state import Failure
+from .umbridge import UMBridge, is_umbridge
 
 REMEMBERED = 4
 DIFFERENCE_STEPS = (1e-5, 1e-3, 1e-7)
@@ -30,7 +31,7 @@ class Ledger:
     """One chain's account of its black boxes: counts, and the last few results."""
 
     def __init__(self, checks_vjp: bool = True) -> None:
-        self.checks_vjp = checks_vjp
+        self.checks_vjp, self.failures = checks_vjp, 0
         self.calls: Counter[str] = Counter()
         self.checked: set[Any] = set()
         self._recent: OrderedDict[Any, Any] = OrderedDict()
@@ -106,9 +107,11 @@ class BlackBox:
             raise Abort(
                 Failure.NOT_FINITE, f"an argument of the black box {self.name} is not finite"
             )
+        ledger = _ledger.get() or Ledger()
         try:
-            return (_ledger.get() or Ledger()).call(self.prefix + kind, fn, arrays)
+            return ledger.call(self.prefix + kind, fn, arrays)
         except self.failures as error:
+            ledger.failures += 1
             raise Abort(Failure.SOLVER, f"the black box {self.name} failed: {error!r}") from error
 
     def _forward(self, *inputs: Tensor) -> Tensor:
@@ -193,15 +196,23 @@ def black_box(
     vjp: Callable[..., Any] | None = None,
     *,
     failures: type[Exception] | tuple[type[Exception], ...] = (),
+    config: Mapping[str, Any] | None = None,
 ) -> Callable[..., Tensor]:
     """Make a NumPy function usable inside a model, whose rest is still compiled.
 
     Args:
         fn: A deterministic function from one or more float64 arrays to one array of fixed shape.
+            Or a UM-Bridge model, whose gradient is the `vjp` if it has one.
         vjp: `vjp(*inputs, cotangent)` returns `cotangent @ Jacobian`, or a tuple with one such
             array per input. It is checked once against finite differences.
         failures: Exceptions that, like `SolverFailure`, mean that the proposal is to be rejected.
+        config: The configuration that a UM-Bridge model is called with.
     """
+    if is_umbridge(fn):
+        fn = UMBridge(fn, config or {})
+        vjp = vjp or fn.vjp
+    elif config is not None:
+        raise TypeError("config is for a UM-Bridge model. Give a function its settings by closure.")
     if not callable(fn) or not (vjp is None or callable(vjp)):
         raise TypeError("black_box needs a callable fn, and a callable or None for vjp.")
     return BlackBox(fn, vjp, failures if isinstance(failures, tuple) else (failures,))

@@ -25,6 +25,10 @@ class Layout:
         parts = zip(self.shapes.items(), flat.split_with_sizes(self.sizes), strict=True)
         return {name: x if len(shape) == 1 else x.view(shape) for (name, shape), x in parts}
 
+    def pack_rows(self, rows: Mapping[str, Tensor]) -> Tensor:
+        parts = zip(self.shapes, self.sizes, strict=True)
+        return torch.cat([rows[name].reshape(len(rows[name]), size) for name, size in parts], 1)
+
     def unpack_rows(self, rows: Tensor) -> Values:
         parts = zip(self.shapes.items(), rows.split_with_sizes(self.sizes, -1), strict=True)
         return {name: x.view(*rows.shape[:-1], *shape) for (name, shape), x in parts}

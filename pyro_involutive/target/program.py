@@ -154,7 +154,11 @@ def _wants_floats(fn: Any) -> bool:
 
 def log_prob(site: Message) -> Tensor:
     """The site's term of the log density."""
+    return pointwise_log_prob(site).sum(dtype=torch.float64)
+
+
+def pointwise_log_prob(site: Message) -> Tensor:
     if site["is_observed"]:
         check_observation(site)
     terms = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    return scale_and_mask(terms, site["scale"], site["mask"]).sum(dtype=torch.float64)
+    return scale_and_mask(terms, site["scale"], site["mask"])

@@ -104,6 +104,23 @@ def visit_at(density: Density, values: Values) -> Visit:
     return result
 
 
+def replay(density: Density, values: Values) -> Any:
+    """The trace of the plain model. Sites that `values` lacks are drawn."""
+
+    def supply(site: Message) -> None:
+        if site["name"] in values:
+            site["value"] = values[site["name"]].to(dtype_of(site["fn"], density.dtype), copy=True)
+
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        return density.program.run(supply)
+
+
+def trace_at(density: Density, values: Values) -> Any:
+    """The trace at a state of the chain, with whatever is summed out enumerated."""
+    with torch.no_grad():
+        return replay(density, values) if density.is_open else density.run(values).trace
+
+
 def fixed_at(density: Density, there: Visit, constants: Collection[str] = ()) -> Density:
     """The density on the structure of one visit. `constants` are sites whose values decide it."""
     values = there.values

@@ -1,0 +1,1 @@
+"""`sample`: parallel chains, checkpoints and ArviZ data."""

@@ -1,0 +1,84 @@
+"""What tells one run from another, so that a checkpoint is never continued by the wrong one."""
+
+import hashlib
+from dataclasses import asdict
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.base import Kernel
+from ..snapshots import Snapshot, plain, tensors
+from ..target.density import Density
+from ..target.layout import Values, quoted
+from ..target.program import log_prob, scored_sites
+from ..target.structures import trace_at
+
+TOLERANCE = 1e-9  # another processor rounds differently
+
+
+class CheckpointError(ValueError):
+    """A checkpoint cannot be continued by this call. It has been left as it was."""
+
+
+def describe(kernel: Kernel) -> dict[str, Any]:
+    description = {"class": type(kernel).__name__, "sites": kernel.sites}
+    if parts := getattr(kernel, "kernels", None):
+        return description | {"kernels": [describe(part) for part in parts]}
+    settings = asdict(kernel._settings) if hasattr(kernel, "_settings") else {}
+    return description | {"acceptance": kernel._acceptance} | settings
+
+
+def digest(data: Any) -> str:
+    """A hash of the numbers, strings and arrays in a tree. Of anything else it sees nothing."""
+    if isinstance(data, dict):
+        data = sorted(data.items(), key=lambda item: str(item[0]))
+    if isinstance(data, Tensor):
+        data = data.detach().cpu().to_dense().resolve_conj()
+        data = (data.double() if data.is_floating_point() else data).numpy()
+    if isinstance(data, tuple | list):
+        content = " ".join(map(digest, data)).encode()
+    elif isinstance(data, str | Number | None):
+        content = str(data).encode()
+    elif hasattr(data, "__array__"):
+        array = np.asarray(data)
+        content = digest(array.tolist()).encode() if array.dtype == object else array.tobytes()
+        content += str(array.shape).encode()
+    else:
+        content = b""
+    return hashlib.sha256(content).hexdigest()
+
+
+def fingerprint(density: Density, values: Values) -> Snapshot:
+    """Each site's term of the density at one point, and a sum over its value. That sees the
+    model's code and the data that it closes over, but not its comments or its file."""
+    trace, terms = trace_at(density, values), {}
+    with torch.no_grad(), density.program.numerics():
+        for site in scored_sites(trace):
+            term, value = float(log_prob(site)), torch.as_tensor(site["value"]).double().flatten()
+            weights = torch.linspace(1, 2, len(value), dtype=value.dtype, device=value.device)
+            terms[site["name"]] = [term, float(weights @ value.nan_to_num(0, 0, 0).abs())]
+    return {"values": plain(values), "terms": terms}
+
+
+def require_same_model(saved: Snapshot, density: Density, start: Values) -> None:
+    values = tensors(saved["values"], next(iter(start.values())))
+    names = values.keys() | start.keys()
+    changed = [
+        n for n in names if n not in values or n not in start or values[n].shape != start[n].shape
+    ]
+    if density.is_open or not changed:
+        before, now = saved["terms"], fingerprint(density, values)["terms"]
+        changed = [
+            name
+            for name in before.keys() | now.keys()
+            if name not in before.keys() & now.keys()
+            or not np.allclose(before[name], now[name], TOLERANCE, TOLERANCE, equal_nan=True)
+        ]
+    if changed:
+        raise CheckpointError(
+            f"The checkpoint is of another model or other data: site {quoted(sorted(changed))} "
+            "differs. Pass a new checkpoint= to start again."
+        )

@@ -1,0 +1,151 @@
+"""Checkpoints after crashes, and against the wrong call."""
+
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import filelock
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_involutive as pi
+from pyro_involutive.running import archive
+from tests import zoo
+from tests.running import killed, stored
+from tests.running.runs import Y, assert_identical, quietly, regression
+
+OPTIONS = {"num_samples": 30, "warmup_steps": 30, "seed": 1}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    quietly(pi.HMC(regression), Y, checkpoint=tmp_path / "run", **OPTIONS)
+    return tmp_path / "run"
+
+
+def assert_refused(folder, message, kernel=None, data=Y, **changes):
+    before, options = contents(folder), OPTIONS | {"num_samples": 60} | changes
+    with pytest.raises(pi.CheckpointError, match=message):
+        quietly(kernel or pi.HMC(regression), data, checkpoint=folder, **options)
+    assert contents(folder) == before
+
+
+def test_twenty_kills_change_nothing(tmp_path):
+    unbroken, seed = killed.run(None), str(int(torch.randint(2**31, ())))
+    command = [sys.executable, "-m", killed.__name__, tmp_path, seed]
+    output = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
+    deaths = Counter(output.split())
+    print(deaths)
+    assert deaths.total() >= 20
+    assert {"pilot", "training", "writing"} <= deaths.keys()
+    assert_identical(killed.run(tmp_path), unbroken)
+
+
+def test_the_seed_is_remembered_and_fewer_draws_lose_nothing(folder):
+    whole, before = quietly(pi.HMC(regression), Y, **OPTIONS), contents(folder)
+    fewer = quietly(pi.HMC(regression), Y, num_samples=10, warmup_steps=30, checkpoint=folder)
+    np.testing.assert_array_equal(fewer.posterior["slope"], whole.posterior["slope"][:, :10])
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("function", ["replace", "fsync"])
+def test_a_failed_write_leaves_the_last_checkpoint(folder, monkeypatch, function):
+    def fail(*args):
+        if "library" not in str(args[0]):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        original(*args)
+
+    longer, original = OPTIONS | {"num_samples": 60}, getattr(os, function)
+    state = contents(folder)["state.npz"]
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, function, fail)
+        quietly(pi.HMC(regression), Y, checkpoint=folder, **longer)
+    assert contents(folder)["state.npz"] == state
+    resumed = quietly(pi.HMC(regression), Y, checkpoint=folder, **longer)
+    assert_identical(resumed, quietly(pi.HMC(regression), Y, **longer))
+
+
+def test_other_data(folder):
+    assert_refused(folder, "other data", data=Y + 1e-12)
+    assert_refused(folder, 'other data: site "y"', pi.HMC(lambda y: regression(y + 1e-4)))
+
+
+def test_another_model(folder):
+    def larger(y):
+        regression(y)
+        pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+    assert_refused(folder, 'another model.*"slope"', pi.HMC(partial(regression, prior_sd=3.01)))
+    assert_refused(folder, 'another model.*"extra"', pi.HMC(larger))
+    assert_refused(folder, "another model", pi.HMC(larger), num_samples=30)
+
+
+def test_another_call(folder):
+    assert_refused(folder, "class was HMC and is now NUTS", pi.NUTS(regression))
+    assert_refused(folder, "target_accept_prob", pi.HMC(regression, target_accept_prob=0.7))
+    for name in ("seed", "warmup_steps", "num_chains", "thinning"):
+        assert_refused(folder, f"{name} was", **{name: 2})
+
+
+@pytest.mark.parametrize("name", ["state.npz", "draws-0.f64"])
+def test_damage(folder, name):
+    path = folder / name
+    data, middle = path.read_bytes(), path.stat().st_size // 4
+    flipped = data[:middle] + bytes(byte ^ 1 for byte in data[middle : middle + 200])
+    for damaged in (b"", data[:middle], flipped + data[middle + 200 :]):
+        path.write_bytes(damaged)
+        assert_refused(folder, "damaged")
+    path.unlink()
+    assert_refused(folder, "damaged")
+
+
+def test_a_newer_format(folder):
+    archive.write(folder / "state.npz", archive.read(folder / "state.npz") | {"version": 2})
+    assert_refused(folder, "newer format version 2")
+
+
+def test_a_pickle_is_not_executed(folder, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "executed"),)
+
+    np.savez(folder / "state.npz", header=np.array([Trap()], dtype=object))
+    assert_refused(folder, "damaged")
+    assert not (tmp_path / "executed").exists()
+
+
+def test_a_path_that_is_taken(folder, tmp_path):
+    with filelock.FileLock(folder / "lock"):
+        assert_refused(folder, "in use")
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes/todo.txt").write_text("keep me")
+    assert_refused(tmp_path / "notes", "no checkpoint")
+    with pytest.raises(pi.CheckpointError, match="is a file"):
+        quietly(pi.HMC(zoo.model), checkpoint=tmp_path / "notes/todo.txt")
+
+
+@pytest.mark.parametrize("name", stored.RUNS)
+def test_version_1_still_opens(name, tmp_path):
+    shutil.copytree(stored.FOLDER / name, tmp_path, dirs_exist_ok=True)
+    saved = archive.read(tmp_path / "state.npz")
+    data, count = stored.run(name, tmp_path, 40), saved["chains"][0]["rows"]
+    _, site, shape = saved["columns"][0]
+    draws = data.posterior[site].values.reshape(40, -1)
+    assert len(np.unique(draws[count:, 0])) > 1
+    assert json.loads(data.sample_stats.diagnostics)[0]["draws"] == 40
+    if count:
+        rows = np.fromfile(stored.FOLDER / name / "draws-0.f64").reshape(count, -1)
+        np.testing.assert_array_equal(draws[:count], rows[:, : int(np.prod(shape))])

@@ -1,0 +1,131 @@
+"""However a run is cut into pieces, it gives the same draws."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_involutive as pi
+from examples import change_points
+from pyro_involutive.running import archive, relay
+from tests import zoo
+from tests.running.runs import assert_identical, decay, quietly
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*never moved")
+
+
+def branching():
+    if pyro.sample("wide", dist.Bernoulli(0.5)):
+        pyro.sample("extra", dist.Normal(0.0, 1.0))
+    pyro.sample("x", dist.Normal(0.0, 1.0))
+
+
+def counts():
+    n = pyro.sample("n", dist.Poisson(3.0))
+    pyro.sample("x", dist.Normal(n, 1.0))
+
+
+def gibbs(model):
+    return pi.Gibbs([pi.DiscreteMH(model), pi.HMC(model)])
+
+
+PRIOR = dist.Gamma(1.0, 0.5)
+CASES = {
+    **{name: (make, ()) for name, make in zoo.KERNELS.items()},
+    "persistence": (lambda: pi.HMC(zoo.model, persistence=0.7), ()),
+    "learned reference": (lambda: pi.PCN(zoo.model, learn_reference=True), ()),
+    "GeometricInfHMC": (lambda: pi.GeometricInfHMC(zoo.model), ()),
+    "eager": (lambda: pi.MALA(zoo.model, compile=False), ()),
+    "counts": (lambda: gibbs(counts), ()),
+    "branching": (lambda: gibbs(branching), ()),
+    "change points": (
+        lambda: change_points.kernel(10.0, PRIOR),
+        (torch.linspace(1, 9, 12), 10.0, PRIOR),
+    ),
+}
+SIMILAR = (
+    "Barker",
+    "change",
+    "Extended",
+    "MALA",
+    "InfMALA",
+    "RMHMC, ",
+    "SplitHMC.g",
+    "SurrogateHMC with",
+    "Metropolis",
+)
+
+
+@pytest.fixture
+def forgetful(monkeypatch, tmp_path):
+    """Makes every leg short, and rebuilds the chain from a file after every `period` of them."""
+
+    def install(period):
+        def run_leg(parcel, chain, state, seconds, *rest):
+            legs.append(chain)
+            if len(legs) % period == 0:
+                archive.write(tmp_path / "leg.npz", state)
+                state = archive.read(tmp_path / "leg.npz")
+                with parcel.opened() as job:
+                    job.runners.clear()
+            return original(parcel, chain, state, 0.0, *rest)
+
+        legs, original = [], relay.run_leg
+        monkeypatch.setattr(relay, "run_leg", run_leg)
+        return legs
+
+    return install
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] if n.startswith(SIMILAR) else []) for n in CASES],
+)
+def test_a_rebuilt_chain_carries_on_the_same(name, forgetful, tmp_path):
+    make, args = CASES[name]
+    options = {"warmup_steps": 30, "seed": 1}
+    unbroken = quietly(make(), *args, num_samples=20, **options)
+    forgetful(20)
+    quietly(make(), *args, num_samples=8, checkpoint=tmp_path / "run", **options)
+    extended = quietly(make(), *args, num_samples=20, checkpoint=tmp_path / "run", **options)
+    assert_identical(extended, unbroken)
+
+
+@pytest.mark.parametrize("make", [pi.SurrogateHMC, lambda *a, **k: pi.InfHMC(*a, "learn", **k)])
+def test_learning_carries_on_the_same(make, forgetful):
+    def run():
+        kernel = make(decay(), max_points=600, fall_back=False)
+        return quietly(kernel, num_samples=20, warmup_steps=200, seed=1)
+
+    unbroken = run()
+    legs = forgetful(52)  # The pilot takes 100 pieces, so the second rebuild falls in the training.
+    assert_identical(run(), unbroken)
+    assert len(legs) > 250
+
+
+def test_a_dropped_surrogate_stays_dropped(forgetful):
+    def run():
+        return quietly(pi.SurrogateHMC(zoo.model), num_samples=20, warmup_steps=200, seed=1)
+
+    unbroken = run()
+    forgetful(150)
+    assert_identical(run(), unbroken)
+
+
+def test_a_stale_chain_catches_up(monkeypatch):
+    """As when two workers take turns at one chain."""
+
+    def run_leg(parcel, chain, state, seconds):
+        with parcel.opened() as job:
+            job.runners, idle[0] = idle[0], job.runners
+        return original(parcel, chain, state, 0.0)
+
+    def run():
+        kernel = pi.Mixture([pi.DiscreteMH(branching), pi.HMC(branching)])
+        return quietly(kernel, num_samples=40, warmup_steps=40, seed=2)
+
+    unbroken, idle, original = run(), [{}], relay.run_leg
+    monkeypatch.setattr(relay, "run_leg", run_leg)
+    assert_identical(run(), unbroken)
+    assert np.isnan(unbroken.posterior["extra"]).any()
