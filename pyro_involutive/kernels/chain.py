@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..moves.accept import Move, Noise, Rule
+from ..moves.accept import Move, Rule
 from ..native import copy_tree, tree_map
 from ..snapshots import Snapshot, Stateful
 from ..target.layout import Values
@@ -15,6 +15,7 @@ from ..target.potential import Potential
 from ..target.state import Failure, State
 from ..tuning.tuner import Report, Tuner, Untuned
 from ..workers import Workers
+from .dice import Dice
 from .engine import CompileMode, Engine
 from .leaps import Draws, Leaps, with_costs
 
@@ -97,7 +98,7 @@ class Sampler:
     move: Move
     tuner: Callable[[State], Tuner] = lambda state: Untuned()
     inspect: Callable[[Values, bool], None] | None = None  # sees the values, and if it is warm-up
-    refresh: Callable[[Tensor], Any] = Tensor.normal_  # draws the momentum, in place
+    refresh: Callable[[Tensor], Any] | None = None  # for a momentum that is not a fresh normal
     normals: int | None = None  # by default as many as the position has
     uniforms: int = 3
 
@@ -114,7 +115,9 @@ class Chain(Stateful):
         self._require_valid_state()
         self.tuner = sampler.tuner(self.state)
         normals = potential.layout.size if sampler.normals is None else sampler.normals
-        self.noise = Noise(values.new_empty(normals).normal_(), values.new_zeros(sampler.uniforms))
+        self._dice = Dice(values, normals, sampler.uniforms, sampler.refresh)
+        self.noise = self._dice.noise
+        self.noise.normal.normal_()
         arguments = (self.state, self.tuner.tuning, self.noise)
         self.engine = Engine(
             potential, sampler.move, conditions.rule, arguments, conditions.compile, conditions.warn
@@ -136,8 +139,7 @@ class Chain(Stateful):
     def step(self) -> Report:
         if self.sampler.inspect:
             self.sampler.inspect(self.density.values(self.state.values), self._tuning_steps > 0)
-        self.sampler.refresh(self.noise.normal)
-        self.noise.uniform.uniform_()
+        self._dice.roll()
         report = with_costs(self.engine.advance(), self.sampler.potential)
         if self._tuning_steps:
             self._tuning_steps -= 1
@@ -145,8 +147,9 @@ class Chain(Stateful):
         return report
 
     def leap(self, most: int) -> Draws | None:
-        if self._leaps is None and not (self._tuning_steps or self.sampler.inspect):
-            self._leaps = Leaps(self.engine, self.sampler.refresh)
+        needs_python = self._tuning_steps or self.sampler.inspect or self.sampler.refresh
+        if self._leaps is None and not needs_python:
+            self._leaps = Leaps(self.engine)
         return self._leaps.take(most) if self._leaps else None
 
     def end_warmup(self) -> None:

@@ -78,9 +78,9 @@ class HMC(Stepped):
 
     def _sampler(self, potential: Potential, move: Leapfrog, warmup_steps: int) -> Sampler:
         refresh = partial(move.kinetic.refresh, persistence=self._persistence)
-        return Sampler(
-            potential, move, partial(LeapfrogTuner, self._settings, warmup_steps), refresh=refresh
-        )
+        is_plain = move.kinetic == GAUSSIAN and not self._persistence
+        tuner = partial(LeapfrogTuner, self._settings, warmup_steps)
+        return Sampler(potential, move, tuner, refresh=None if is_plain else refresh)
 
 
 class MALA(HMC):

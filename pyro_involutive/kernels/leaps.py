@@ -1,13 +1,11 @@
 """Many draws in one call of compiled code."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
-
-from torch import Tensor
 
 from ..moves.accept import Noise
 from ..target.layout import Values
 from ..target.potential import Potential
+from .dice import roll_many
 from .engine import Engine
 from .tally import Reports
 
@@ -34,8 +32,8 @@ def with_costs(report: dict[str, Any], potential: Potential) -> dict[str, Any]:
 class Leaps:
     """The random numbers are those of single steps, so the chain is the same however it is cut."""
 
-    def __init__(self, engine: Engine, refresh: Callable[[Tensor], Any]) -> None:
-        self._engine, self._refresh, self._work = engine, refresh, engine.work
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._work = engine, engine.work
         if self._work is None:
             return
         state, _, noise = engine.arguments
@@ -50,9 +48,7 @@ class Leaps:
         if self._work is None:
             return None
         count = min(most, self._room, 1 + int(MAX_WORK / (1 + self._work * self._steps)))
-        for normal, uniform in zip(*(rows[:count] for rows in self._noise), strict=True):
-            self._refresh(normal)
-            uniform.uniform_()
+        roll_many(self._noise, count)
         self._advance(count)
         potential, columns = self._engine.potential, self._reports[:count].numpy().T.copy()
         reports = with_costs(dict(zip(self._engine.statistics, columns, strict=True)), potential)

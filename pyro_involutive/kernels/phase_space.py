@@ -177,7 +177,7 @@ class ExtendedPhaseSpaceMH(Kernel):
             raise ValueError(
                 "With persistence, the reversal must keep the position and the momentum's length."
             )
-        refresh = partial(GAUSSIAN.refresh, persistence=self._persistence)
+        refresh = partial(GAUSSIAN.refresh, persistence=self._persistence) if keeps else None
         return Chain(Sampler(potential, move, refresh=refresh), start, conditions)
 
 

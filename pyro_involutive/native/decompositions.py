@@ -163,7 +163,9 @@ def _log_sigmoid(x: Tensor) -> Tensor:
     return x.clamp(max=0) - _decay(x).log1p()
 
 
+@decomposes("sigmoid")
 def _sigmoid(x: Tensor) -> Tensor:
+    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
     return _decay(x).masked_fill(x >= 0, 1) / (1 + _decay(x))
 
 

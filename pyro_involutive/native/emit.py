@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from .graph import Buffer, Routine, Scope
 from .loops import BlockWriter
@@ -23,6 +23,7 @@ class Emitter:
         self.size = self.work = 0
         self.offsets: dict[Buffer, int] = {}
         self._io = {buffer: index for index, buffer in enumerate(io)}
+        self._homes: dict[Buffer, Buffer] = {}  # whose memory a buffer shares
         self._vacant: dict[int, list[int]] = defaultdict(list)
         self._functions: dict[tuple[str, str, str], str] = {}
         entry = self._scope(scope)
@@ -53,13 +54,16 @@ class Emitter:
         for buffer, step in last_use.items():
             if buffer.scope is scope:
                 expiring[step].append(buffer)
+        self._homes |= _built_in_place(scope, steps, self._io)
         lines = []
         for step in steps:
             lines.append(self._block(step) if isinstance(step, Block) else self._routine(step))
             for buffer in expiring[step]:
                 self._vacant[buffer.size].append(self.offsets[buffer])
         for target, source in scope.results:
-            lines.append(f"COPY({self._address(target)}, {self._address(source)}, {target.size});")
+            if self._homes.get(source) is not target:
+                ends = f"{self._address(target)}, {self._address(source)}"
+                lines.append(f"COPY({ends}, {target.size});")
         return self._sequence(lines)
 
     def _block(self, block: Block) -> str:
@@ -81,6 +85,8 @@ class Emitter:
         )
 
     def _address(self, buffer: Buffer, offset: int = 0) -> str:
+        while buffer in self._homes:
+            buffer = self._homes[buffer]
         if buffer in self._io:
             return f"(io[{self._io[buffer]}] + {offset})"
         if buffer.link is not None:
@@ -95,6 +101,26 @@ class Emitter:
         start = self.size + (-self.size % ALIGNMENT if buffer.size >= ALIGNMENT else 0)
         self.size = start + buffer.size
         return start
+
+
+def _built_in_place(
+    scope: Scope, steps: Sequence[Block | Routine], io: Container[Buffer]
+) -> dict[Buffer, Buffer]:
+    """The results that need no copy, since their target's old contents are dead by then.
+
+    That is unknown for the results of the whole program, which may be its arguments.
+    """
+    first: dict[Buffer, int] = {}
+    last: dict[Buffer, int] = {}
+    for time, step in enumerate(steps):
+        for buffer in _buffers(step):
+            first.setdefault(buffer, time)
+            last[buffer] = time
+    return {
+        source: target
+        for target, source in scope.results
+        if target not in io and last.get(target, -1) < first.get(source, -1)
+    }
 
 
 def _buffers(step: Block | Routine) -> Iterable[Buffer]:

@@ -100,7 +100,6 @@ FORMULAS = {
     "threshold_backward": "{1} <= {2} ? 0.0 : {0}",
     "leaky_relu": "{0} > 0 ? {0} : {0} * {1}",
     "leaky_relu_backward": "{1} > 0 ? {0} : {0} * {2}",
-    "sigmoid": "1 / (1 + exp(-{0}))",
     "sigmoid_backward": "{0} * (1 - {1}) * {1}",
     "tanh_backward": "{0} * (1 - {1} * {1})",
 }
@@ -255,7 +254,8 @@ def _in_range(offsets: View, size: int) -> View:
 
 @lowers("take")
 def _take(out: Tensor, source: View, offsets: View) -> View:
-    lookup = partial(current_scope().apply, "{buffer}[(long){0}]", buffer=source.stored())
+    index = "int" if source.numel < 2**31 else "long"  # Few processors convert vectors to long.
+    lookup = partial(current_scope().apply, f"{{buffer}}[({index}){{0}}]", buffer=source.stored())
     return elementwise(lookup, _in_range(offsets, source.numel))
 
 

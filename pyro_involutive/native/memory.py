@@ -6,9 +6,11 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, UntypedStorage
 
-from .arrays import Array, View
+from .arrays import MAX_UNROLLED_AXIS, Array, View
 from .errors import Unsupported
 from .graph import Buffer, Region, current_scope, dense_strides
+
+MIN_UNIFORM = 32
 
 
 def storage_of(tensor: Tensor) -> UntypedStorage:
@@ -117,6 +119,8 @@ class Memory:
         view = _window(tensor, Array(0))
         axes = [axis for axis, size in enumerate(view.shape) if size > 1 and view.strides[axis]]
         axes.sort(key=lambda axis: -view.strides[axis])
+        if len(axes) == 2 and view.shape[axes[1]] <= MAX_UNROLLED_AXIS < view.shape[axes[0]]:
+            axes.reverse()  # Loops run down the columns, so those should be contiguous.
         shape = tuple(view.shape[axis] for axis in axes)
         region = Region(shape, tuple(view.strides[axis] for axis in axes), view.offset)
         copies = self._copies.setdefault(storage_of(tensor), {})
@@ -125,8 +129,13 @@ class Memory:
             data = source.as_strided(*region).to(torch.float64, copy=True).reshape(-1)
             if tensor.dtype == torch.int64 and bool((data.abs() > 2**53).any()):
                 raise Unsupported("it uses integers beyond 2**53")
+            bits = data.view(torch.int64)  # The gradient of a sum makes many uniform constants.
+            if len(data) >= MIN_UNIFORM and bool((bits == bits[0]).all()):
+                data = data[:1].clone()
             copies[region] = Buffer(data.numel(), data=data)
-        steps = dict(zip(axes, dense_strides(shape), strict=True))
+        steps = (
+            dict(zip(axes, dense_strides(shape), strict=True)) if copies[region].size > 1 else {}
+        )
         strides = tuple(steps.get(axis, 0) for axis in range(len(view.shape)))
         return View(
             Array(copies[region].size, base=copies[region]), view.shape, strides, 0, view.dtype

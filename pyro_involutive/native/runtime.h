@@ -57,9 +57,11 @@ static inline void scan(double *y, const double *x, long outer, long length, lon
 static inline void put(double *y, const double *base, const double *offsets, const double *values,
                        long size, long count, int accumulate) {
   COPY(y, base, size);
-  for (long i = 0; i < count; i++) {
-    long at = offsets[i];
-    y[at] = accumulate ? y[at] + values[i] : values[i];
+  for (long i = 0; i < count;) { /* A run of equal offsets is summed in a register. */
+    double at = offsets[i], total = y[(long)at];
+    do total = accumulate ? total + values[i] : values[i];
+    while (++i < count && offsets[i] == at);
+    y[(long)at] = total;
   }
 }
 
