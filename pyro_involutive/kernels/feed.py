@@ -17,6 +17,12 @@ LEAD = 16  # It is ahead by at most one draw in this many, so little is wasted w
 class Feed:
     """While the driver hands each draw back unchanged, later ones are made in advance."""
 
+    _reserve: list[Values]
+    _reports: Reports
+    _shown: dict[str, str]
+    _served: int
+    _counted: int
+
     def __init__(self, course: Course, dtype: torch.dtype) -> None:
         self.course, self._dtype = course, dtype
         self._series = {name: array("d") for name in SERIES}
@@ -64,13 +70,11 @@ class Feed:
             reports = {name: x[self._counted : self._served] for name, x in self._reports.items()}
             self.course.tally.add_all(reports)
             for name in SERIES if SERIES[0] in reports else ():
-                self._series[name].extend(reports[name].tolist())
+                self._series[name].frombytes(reports[name].tobytes())
             self._counted = self._served
 
     def _drop_reserve(self) -> None:
-        self._reserve: list[Values] = []
-        self._reports: Reports = {}
-        self._shown: dict[str, str] = {}
+        self._reserve, self._reports, self._shown = [], {}, {}
         self._served = self._counted = 0
 
     def _hand_out(self, values: Values) -> Values:

@@ -44,6 +44,7 @@ class PerStructure(Stateful):
         self._constants: OrderedDict[Shapes, list[str]] = OrderedDict()
         self._paths: dict[str, int] = dict.fromkeys(("native", "mixed", "eager"), 0)
         self._chain: Chain | None
+        self._values: Values
         self.move_to(start)
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:

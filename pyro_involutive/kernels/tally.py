@@ -36,7 +36,7 @@ class Tally(Stateful):
             self.costs[cost] += report.get(cost, 0)
 
     def add_all(self, reports: Reports) -> None:
-        for index in reports["failure"].nonzero()[0].tolist():
+        for index in map(int, reports["failure"].nonzero()[0]):
             self._add_failure(reports["failure"][index], self.draws + index)
         self.draws += len(reports["accepted"])
         self.accepted += float(reports["accepted"].sum())

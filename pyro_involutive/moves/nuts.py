@@ -72,7 +72,10 @@ class NoUTurn:
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         zero, uniforms, pace = torch.zeros_like(state.potential), noise.uniform, tuning.pace
         step = pace.step_size * (1 - pace.jitter * uniforms[2] ** 3)
-        limit = 2 * pace.longest if self.is_bounded else zero + math.inf
+        is_bounded = (
+            pace.shortest == pace.longest
+        ) | self.is_bounded  # A brief pace has one length.
+        limit = torch.where(is_bounded, 2 * pace.longest, math.inf)
         step = torch.minimum(step, limit)
         start = PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient))
         energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..native import when
+
 
 class Diagonal(NamedTuple):
     sd: Tensor
@@ -47,13 +49,17 @@ class LowRank(NamedTuple):
     stretch: Tensor
 
     def push(self, velocity: Tensor) -> Tensor:
-        return self.sd * stretched(velocity, self.directions, self.stretch)
+        return self.sd * self._stretched(velocity)
 
     def pull(self, gradient: Tensor) -> Tensor:
-        return stretched(self.sd * gradient, self.directions, self.stretch)
+        return self._stretched(self.sd * gradient)
 
     def whiten(self, displacement: Tensor) -> Tensor:
         return stretched(displacement / self.sd, self.directions, 1 / self.stretch)
+
+    def _stretched(self, x: Tensor) -> Tensor:
+        is_used = (self.stretch != 1).any()
+        return when(is_used, lambda: stretched(x, self.directions, self.stretch), x)
 
 
 def stretched(x: Tensor, directions: Tensor, factors: Tensor) -> Tensor:

@@ -116,11 +116,14 @@ def _built_in_place(
         for buffer in _buffers(step):
             first.setdefault(buffer, time)
             last[buffer] = time
-    return {
-        source: target
-        for target, source in scope.results
-        if target not in io and last.get(target, -1) < first.get(source, -1)
-    }
+
+    def may_share(target: Buffer, source: Buffer) -> bool:
+        dies, is_born = last.get(target, -1), first.get(source, -1)
+        if dies == is_born >= 0 and isinstance(step := steps[dies], Block):
+            return step.may_overwrite(target, source)
+        return dies < is_born
+
+    return {s: t for t, s in scope.results if t not in io and may_share(t, s)}
 
 
 def _buffers(step: Block | Routine) -> Iterable[Buffer]:

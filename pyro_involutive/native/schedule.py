@@ -29,6 +29,21 @@ class Block:
                 if buffer:
                     yield buffer
 
+    def may_overwrite(self, old: Buffer, new: Buffer) -> bool:
+        """Whether each element of `new` is written after the last read of the same one of `old`."""
+        regions: set[Region | None] = set()
+        is_written = False
+        for node in self.nodes:
+            for read in (node, *_operands(node)):
+                if read.buffer is old:
+                    if is_written or read.region is None:
+                        return False
+                    regions.add(read.region)
+            if isinstance(node, Store) and node.buffer is new:
+                regions.add(None if node.combine else node.region)
+                is_written = True
+        return len(regions) == 1 and None not in regions
+
 
 def _operands(node: Expr | Store) -> tuple[Expr, ...]:
     return node.args if isinstance(node, Expr) else (node.value,)

@@ -54,7 +54,7 @@ def _worst(draws: np.ndarray) -> tuple[float, float]:
     columns = draws.reshape(chains, count, -1)[:, count % 2 :]
     r_hat, ess, step = 1.0, np.inf, max(1, MAX_NUMBERS // (chains * count))
     for start in range(0, columns.shape[2], step):
-        part = columns[..., start : start + step].reshape(2 * chains, count // 2, -1)
+        part: np.ndarray = columns[..., start : start + step].reshape(2 * chains, count // 2, -1)
         part = part[..., np.isfinite(part).all((0, 1)) & (part != part[0, 0]).any((0, 1))]
         if part.size:
             bulk, tails = map(_normal_scores, (part, abs(part - np.median(part, (0, 1)))))

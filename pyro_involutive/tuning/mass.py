@@ -94,13 +94,21 @@ def _assemble(
     if isinstance(like, Dense):
         low_rank = LowRank(sd, directions, variances.sqrt())
         return Dense(low_rank.push(torch.ones_like(sd).diag()).mT)
-    kept = variances.log().abs().argsort(descending=True)[:MAX_RANK]
+    kept = variances.log().abs().argsort(descending=True)[: MAX_RANK * _has_outliers(variances)]
     result = LowRank(sd, torch.zeros_like(like.directions), torch.ones_like(like.stretch))
     result.directions[: len(kept)], result.stretch[: len(kept)] = (
         directions[kept],
         variances[kept].sqrt(),
     )
     return result
+
+
+def _has_outliers(variances: Tensor) -> bool:
+    """Directions that merely lead a crowd of similar ones are not worth their cost in each step."""
+    if int((variances != 1).sum()) <= MAX_RANK:
+        return True
+    ordered, crowd = variances.sort().values, MAX_RANK // 2
+    return bool(max(ordered[crowd] / ordered[0], ordered[-1] / ordered[-1 - crowd]) > CUTOFF)
 
 
 def step_factor(old: Scale, new: Scale) -> float:
