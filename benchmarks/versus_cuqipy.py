@@ -48,12 +48,12 @@ def cuqipy():
     return sampler.get_samples().samples.T[-DRAWS:], time.perf_counter() - start
 
 
-def measure(name):
+def measure(name, seed):
     torch.set_default_dtype(torch.float64)
     if name == "CUQIpy":
         draws, seconds = cuqipy()
     else:
-        result = run(getattr(pi, name)(model), WARMUP, DRAWS)
+        result = run(getattr(pi, name)(model), WARMUP, DRAWS, int(seed))
         draws, seconds = np.concatenate(list(result.draws.values())).T, result.seconds
     watched = accuracy.columns({"f": draws[:, WATCHED]})
     gram = COVARIANCE[::STRIDE, ::STRIDE] + NOISE**2 * np.eye(len(SEEN))
@@ -65,12 +65,19 @@ def measure(name):
     report(seconds=seconds, ess=accuracy.least_ess(watched), error=max(errors))
 
 
+def over_seeds(name):
+    """At this length pCN's ESS varies by a factor of five, and our runs are cheap to repeat."""
+    runs = [in_new_process(__spec__.name, name, seed) for seed in range(5 if name == "PCN" else 1)]
+    means = {key: np.mean([run[key] for run in runs]) for key in ("seconds", "ess")}
+    return means | {"error": max(run["error"] for run in runs)}
+
+
 def compare():
     os.environ["TQDM_DISABLE"] = "1"
     print_header("sampler", "seconds", "least ESS", "ESS/s", "ratio", "worst error of a mean")
-    peer = in_new_process(__spec__.name, "CUQIpy")
+    peer = in_new_process(__spec__.name, "CUQIpy", 0)
     for name in ("CUQIpy's pCN", "PCN", "InfHMC", "GeometricInfHMC"):
-        result = peer if name.startswith("CUQIpy") else in_new_process(__spec__.name, name)
+        result = peer if name.startswith("CUQIpy") else over_seeds(name)
         rate = result["ess"] / result["seconds"]
         ratio = rate * peer["seconds"] / peer["ess"]
         print_row(

@@ -1,1 +1,1 @@
-"""NUTS beside NumPyro, nutpie and Pyro. Each `with_*` module has a function `measure`."""
+"""NUTS beside NumPyro, nutpie and Pyro."""

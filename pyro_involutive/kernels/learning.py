@@ -155,10 +155,13 @@ class Learner(Stateful):
         assert self._examples is not None
         count = len(self._examples.position)
         surrogate.report, room = report_on(self._errors, count), self._limit - count
-        if _is_good(surrogate.report) or room < max(HELD_OUT, self._limit // 8):
+        if _is_good(surrogate.report) or self._is_full(count):
             return surrogate
         self._wanted = min(max(min(count, MAX_ROUND), 3 * HELD_OUT), room) // WALKERS * WALKERS
         return None
+
+    def _is_full(self, count: int) -> bool:
+        return self._limit - count < max(HELD_OUT, self._limit // 8)
 
     def _train(self) -> bool:
         """Learn from this round, unless the model failed at all of its points."""
@@ -170,9 +173,15 @@ class Learner(Stateful):
         self._examples = joined(self._examples, fresh) if self._examples else fresh
         self._round, self._wanted, self._explorer = [], HELD_OUT, None
         if finite.any():
-            emulates = bool(self.split.shapes)
+            emulates, is_last = bool(self.split.shapes), self._is_full(len(self._examples.position))
             with torch.no_grad():
-                fit(self._surrogate.regression, self._examples, self._with_gradient, emulates)
+                fit(
+                    self._surrogate.regression,
+                    self._examples,
+                    self._with_gradient,
+                    emulates,
+                    is_last,
+                )
         return bool(finite.any())
 
     def _untrained(self, potentials: Tensor) -> Surrogate:

@@ -31,6 +31,7 @@ class Emitter:
             f"APART {result} {name}({parameters}) {{\n{body}\n}}\n"
             for (result, parameters, body), name in self._functions.items()
         )
+        self.scalar_length = sum(len(body) for _, kind, body in self._functions if kind == "FRAME")
         self.source += f"int run(FRAME) {{ return {entry}; }}\n"
 
     def _function(self, result: str, parameters: str, lines: Iterable[str]) -> str:

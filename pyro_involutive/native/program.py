@@ -18,6 +18,9 @@ from .toolchain import Library
 from .tracer import Tracer, active_tracer, trace
 from .trees import leaves, with_leaves
 
+# Characters of scalar code, on which full optimisation takes up to four times as long.
+MAX_OPTIMISED = 200_000
+
 
 class Program:
     """`fn` compiled for arguments shaped like `args`. Raises `Unsupported` if it cannot be.
@@ -33,7 +36,7 @@ class Program:
         self._links, self._has_effects = scope.links, bool(scope.effects)
         emitter = Emitter(scope, io)
         self.source, self.work = emitter.source, emitter.work
-        self._library = Library(emitter.source)
+        self._library = Library(emitter.source, is_hasty=emitter.scalar_length > MAX_OPTIMISED)
         self._workspace = torch.zeros(emitter.size + 1, dtype=torch.float64)
         for buffer, offset in emitter.offsets.items():
             if buffer.data is not None:

@@ -54,8 +54,8 @@ static inline void scan(double *y, const double *x, long outer, long length, lon
   }
 }
 
-static inline void put(double *y, const double *base, const double *offsets, const double *values,
-                       long size, long count, int accumulate) {
+APART void put(double *y, const double *base, const double *offsets, const double *values,
+               long size, long count, int accumulate) {
   COPY(y, base, size);
   for (long i = 0; i < count;) { /* A run of equal offsets is summed in a register. */
     double at = offsets[i], total = y[(long)at];

@@ -19,7 +19,6 @@ from .lowering import C_FUNCTIONS
 
 # NaN and infinity mean rejection, so nothing here lets the compiler assume that they are absent.
 FLAGS = [
-    "-O2",
     "-shared",
     "-fPIC",
     "-pipe",
@@ -92,9 +91,10 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 class Library:
     """Compiled source. The compiler runs in the background until `load` is called."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, is_hasty: bool = False) -> None:
         prelude, self._libraries = _prelude()
-        self._source, self._command = prelude + source, _compiler() + FLAGS
+        self._source = prelude + source
+        self._command = [*_compiler(), "-O1" if is_hasty else "-O2", *FLAGS]
         identity = repr((self._source, self._command, self._libraries, _processor()))
         self._path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.so"
         self._build = None if self._path.exists() else self._start()

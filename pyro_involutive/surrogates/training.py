@@ -15,6 +15,7 @@ from .potentials import Example
 BATCH = 256
 EPOCHS = 60
 MIN_STEPS, MAX_STEPS = 400, 2000
+MAX_LAST_STEPS = 8000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
 SLOPE_WEIGHT = 0.15
 RIDGE = 1e-4
@@ -38,7 +39,9 @@ def set_coordinates(
     regression.projection.copy_(scale.whiten(basis.mT).mT)
 
 
-def fit(regression: Regression, data: Example, with_slopes: bool, emulates: bool) -> None:
+def fit(
+    regression: Regression, data: Example, with_slopes: bool, emulates: bool, is_last: bool
+) -> None:
     """Refit the polynomial, and train the network further on what it leaves.
 
     Errors count by their effect on the potential: an output's by the typical size of its cotangent.
@@ -79,6 +82,7 @@ def fit(regression: Regression, data: Example, with_slopes: bool, emulates: bool
         weights / unit,
         cotangents * regression.spread / unit,
         slopes,
+        MAX_LAST_STEPS if is_last else MAX_STEPS,
     )
 
 
@@ -123,13 +127,14 @@ def _train(
     weights: Tensor,
     cotangents: Tensor,
     slopes: Tensor | None,
+    max_steps: int,
 ) -> None:
     """In float32. The loss grows more slowly than a square, so outliers do not rule it."""
     network = copy.deepcopy(regression.network).float().requires_grad_().train()
     x, targets, weights, cotangents, slopes = tree_map(
         Tensor.float, (x, targets, weights, cotangents, slopes)
     )
-    steps = max(MIN_STEPS, min(EPOCHS * len(x) // BATCH, MAX_STEPS))
+    steps = max(MIN_STEPS, min(EPOCHS * len(x) // BATCH, max_steps))
     optimiser = Soap(network.parameters())
     for step in range(steps):
         rows = torch.randint(len(x), (BATCH,), device=x.device)

@@ -57,7 +57,9 @@ class Window(Stateful):
         return torch.stack([row for _, row in self._rows], 1).unbind()
 
     def snapshot(self) -> Snapshot:
-        rows: Tensor | list[Tensor] = torch.stack([row for _, row in self._rows]) if self._rows else []
+        rows: Tensor | list[Tensor] = (
+            torch.stack([row for _, row in self._rows]) if self._rows else []
+        )
         return {"stride": self._stride, "times": [t for t, _ in self._rows], "rows": plain(rows)}
 
     def restore(self, saved: Snapshot) -> None:

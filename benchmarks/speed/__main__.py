@@ -1,0 +1,150 @@
+"""NUTS beside NumPyro, nutpie and Pyro: cold, cached, in the steady state, and per gradient."""
+
+import argparse
+import importlib
+import itertools
+import statistics
+import tempfile
+import timeit
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .. import data, suite
+from ..harness import in_new_process, print_header, print_row, report
+
+MODELS = {name.split("-")[0]: name for name in (*suite.SUITE, *suite.WITHOUT_REFERENCE)}
+PEERS = ("numpyro", "nutpie")
+STAGES = ("cold", "steady", "driver")
+# Where a dense or low-rank mass matrix served the peer better than its diagonal one.
+RICH_MASS = {"kidiq", "arK", "diamonds", "gp_pois_regr", "low_dim_gauss_mix", "wells"}
+STEADY_DRAWS = {"volatility": 1000, "network": 1000, "diamonds": 4000, "wells": 4000}
+USUAL_STEADY_DRAWS = 20_000
+
+
+def measure(sampler, name, seed, stages, other_mass, folder):
+    """Each sampler's `measure` yields the stages in turn."""
+    model, arguments = suite.load(MODELS[name])
+    runs = importlib.import_module(f"{__package__}.with_{sampler}").measure(
+        model,
+        arguments,
+        (name in RICH_MASS) != (other_mass == "True"),
+        int(seed),
+        STEADY_DRAWS.get(name, USUAL_STEADY_DRAWS),
+    )
+    figures = dict(zip(STAGES[: int(stages)], runs, strict=False))
+    for stage, run in figures.items():
+        np.savez(Path(folder, f"{stage}.npz"), **run.pop("draws"))
+    report(**figures)
+
+
+def trial(sampler, name, seed, with_cached, other_mass):
+    from .. import accuracy
+
+    model, arguments = suite.load(MODELS[name])
+    with tempfile.TemporaryDirectory() as folder:
+        call = (__package__, sampler, name, seed)
+        runs = in_new_process(*call, len(STAGES), other_mass, folder, cache=folder)
+        for stage, run in runs.items():
+            with np.load(Path(folder, f"{stage}.npz")) as draws:
+                run["draws"] = accuracy.parameters(model, arguments, draws)
+            run["ess"] = accuracy.least_ess(run["draws"])
+        if with_cached:  # The same seed gives the same draws.
+            runs["cached"] = (
+                runs["cold"] | in_new_process(*call, 1, other_mass, folder, cache=folder)["cold"]
+            )
+    return runs
+
+
+def rate(trials, stage):
+    """Least ESS per second, as a geometric mean over the seeds."""
+    runs = [
+        trial.get(stage, trial["steady"]) for trial in trials if stage in trial or stage == "driver"
+    ]
+    return statistics.geometric_mean(run["ess"] / run["seconds"] for run in runs)
+
+
+def print_rates(results, stage, title):
+    print_header(title, "ours", "NumPyro", "nutpie", "over NumPyro", "over nutpie")
+    ratios = []
+    for name, trials in results.items():
+        ours, *peers = (rate(trials[sampler], stage) for sampler in ("ours", *PEERS))
+        ratios.append([ours / peer for peer in peers])
+        print_row(
+            name,
+            *(f"{x:,.{int(x < 100)}f}" for x in (ours, *peers)),
+            *(f"{x:.1f}" for x in ratios[-1]),
+        )
+    means = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
+    print_row("geometric mean", "", "", "", *(f"**{mean:.1f}**" for mean in means))
+
+
+def print_gradients(results):
+    from .with_pyro import seconds_per_gradient
+
+    print_header("µs per gradient", "ours", "NumPyro", "nutpie", "Pyro's JIT", "Pyro")
+    for name, trials in results.items():
+        seconds = [
+            statistics.median(t["steady"]["seconds"] / t["steady"]["gradients"] for t in runs)
+            for runs in trials.values()
+        ]
+        seconds += [seconds_per_gradient(*suite.load(MODELS[name]), jit) for jit in (True, False)]
+        print_row(name, *(f"{1e6 * x:,.{int(x < 1e-4)}f}" for x in seconds))
+    if "diamonds" in results:
+        x = suite.load(MODELS["diamonds"])[1]["X"].numpy()
+        products = (
+            min(timeit.repeat(lambda x=x: x.T @ (x @ x[0]), number=500)) / 500
+            for x in (np.ascontiguousarray(x), np.asfortranarray(x))
+        )
+        print(f"\nThe two bare products of diamonds take {1e6 * min(products):.1f} µs in NumPy.")
+
+
+def print_errors(results):
+    from .. import accuracy
+
+    def pooled(trials):
+        runs = [trial["steady"]["draws"] for trial in trials]
+        return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+
+    print_header("worst error", "against", "ours", "NumPyro", "nutpie")
+    for name, trials in results.items():
+        draws = {sampler: pooled(runs) for sampler, runs in trials.items()}
+        is_known = MODELS[name] in suite.SUITE
+        truth = data.reference_draws(MODELS[name]) if is_known else draws["numpyro"]
+        errors = (
+            "" if x is truth else f"{accuracy.worst_error(x, truth):.1f}" for x in draws.values()
+        )
+        print_row(name, "posteriordb" if is_known else "NumPyro", *errors)
+
+
+def compare(names, seeds, other_mass):
+    results = defaultdict(lambda: defaultdict(list))
+    for name, seed, sampler in itertools.product(names, seeds, ("ours", *PEERS)):
+        runs = trial(sampler, name, seed, seed == seeds[0], other_mass)
+        results[name][sampler].append(runs)
+        figures = (
+            f"{stage} {run['ess']:.0f} in {run['seconds']:.2f} s" for stage, run in runs.items()
+        )
+        print(f"{name}, seed {seed}, {sampler}:", ", ".join(figures), flush=True)
+    print_rates(results, "cold", "cold")
+    print_rates(results, "cached", "cached")
+    print_rates(results, "driver", "steady, through `MCMC`")
+    print_rates(results, "steady", "steady, through `sample`")
+    print_errors(results)
+    print_gradients(results)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--other-mass", action="store_true", help="the peers' worse setting")
+    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    torch.set_default_dtype(torch.float64)
+    if options.worker:
+        measure(*options.worker)
+    else:
+        compare(options.models, options.seeds, options.other_mass)
