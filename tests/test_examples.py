@@ -8,6 +8,8 @@ import matplotlib
 import pytest
 import torch
 
+import pyro_involutive as pi
+
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(
     path.stem for path in ROOT.glob("examples/*.py") if "def main(" in path.read_text()
@@ -35,4 +37,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     torch.set_default_dtype(torch.float32)
     namespace = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), namespace)
-    assert namespace["mcmc"].get_samples()
+    assert namespace["mcmc"].get_samples() if "mcmc" in namespace else namespace["data"].posterior
+
+
+def test_the_reference_has_every_public_name():
+    documented = re.findall(r"::: pyro_involutive\.(\w+)\n", (ROOT / "docs/api.md").read_text())
+    assert sorted(documented) == sorted(pi.__all__)

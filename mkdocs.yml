@@ -1,0 +1,40 @@
+site_name: pyro_involutive
+theme: readthedocs
+strict: true
+use_directory_urls: false
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - kernels.md
+  - from-pyro.md
+  - models.md
+  - long-runs.md
+  - diagnostics.md
+  - Families:
+      - hamiltonian.md
+      - gaussian-priors.md
+      - surrogates.md
+      - own-kernel.md
+      - jumps.md
+  - Reference:
+      - api.md
+      - native.md
+      - architecture.md
+      - benchmarks.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
