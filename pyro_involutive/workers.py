@@ -1,10 +1,11 @@
 """Work in other processes, through joblib, with the same result as in this one."""
 
+import sys
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -52,26 +53,26 @@ class Workers(NamedTuple):
     def map(
         self,
         fn: Callable[..., Any],
+        parcel: "Parcel[Any]",
         calls: Sequence[tuple[Any, ...]],
         may_retry: Callable[[], bool] = lambda: True,
     ) -> list[Any]:
-        """`fn` is pure, so calls that are lost with a worker are simply made again."""
+        """`fn(parcel, *call)` is pure, so calls that are lost with a worker are made again."""
         import joblib
 
         if self.jobs == 1:
-            return [fn(*call) for call in calls]
-
-        def attempt() -> list[Any]:
-            parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
-            return list(parallel(joblib.delayed(fn)(*call) for call in calls))
-
-        for _ in range(RETRIES):
+            return [fn(parcel, *call) for call in calls]
+        losses = 0
+        while True:
             try:
-                return attempt()
-            except (BrokenExecutor, CancelledError):
-                if not may_retry():
+                parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
+                return list(parallel(joblib.delayed(fn)(parcel, *call) for call in calls))
+            except ModuleNotFoundError as error:
+                if not parcel.enclose(error.name or ""):
                     raise
-        return attempt()
+            except (BrokenExecutor, CancelledError):
+                if (losses := losses + 1) > RETRIES or not may_retry():
+                    raise
 
 
 class Parcel(Generic[Content]):
@@ -82,12 +83,26 @@ class Parcel(Generic[Content]):
         self._name, self._threads = uuid.uuid4().hex, threads
         self._content: Content | None = content
         self._dtype = torch.get_default_dtype()
+        self._enclosed: set[str] = set()
 
     @cached_property
     def packed(self) -> bytes:
         import cloudpickle
 
-        return cloudpickle.dumps((self._content, pyro.get_param_store().get_state()))
+        with ExitStack() as stack:
+            for name in self._enclosed - cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+            return cloudpickle.dumps((self._content, pyro.get_param_store().get_state()))
+
+    def enclose(self, missing: str) -> bool:
+        """Send the code of a module that the workers lack, if that has not been tried."""
+        new = {
+            name for name in sys.modules if f"{name}.".startswith(f"{missing}.")
+        } - self._enclosed
+        self._enclosed |= new
+        vars(self).pop("packed", None)
+        return bool(new)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"packed": self.packed, "_content": None}

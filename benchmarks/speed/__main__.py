@@ -20,6 +20,7 @@ PEERS = ("numpyro", "nutpie")
 STAGES = ("cold", "steady", "driver")
 # Where a dense or low-rank mass matrix served the peer better than its diagonal one.
 RICH_MASS = {"kidiq", "arK", "diamonds", "gp_pois_regr", "low_dim_gauss_mix", "wells"}
+RICH_MASS_OF = {"numpyro": RICH_MASS | {"network"}, "nutpie": RICH_MASS}
 STEADY_DRAWS = {"volatility": 1000, "network": 1000, "diamonds": 4000, "wells": 4000}
 USUAL_STEADY_DRAWS = 20_000
 
@@ -30,7 +31,7 @@ def measure(sampler, name, seed, stages, other_mass, folder):
     runs = importlib.import_module(f"{__package__}.with_{sampler}").measure(
         model,
         arguments,
-        (name in RICH_MASS) != (other_mass == "True"),
+        (name in RICH_MASS_OF.get(sampler, ())) != (other_mass == "True"),
         int(seed),
         STEADY_DRAWS.get(name, USUAL_STEADY_DRAWS),
     )

@@ -125,7 +125,11 @@ class Learning(Wrapper):
 
     def end_warmup(self) -> None:
         if self.is_learning:  # In a mixture a kernel may get fewer turns than it expected.
-            self._begin("dropped", self.values(), self.conditions.warmup_steps)
+            self.conditions.warn(
+                "A learned surrogate was not ready when warm-up ended, so the exact pilot runs on. "
+                "Raise warmup_steps."
+            )
+            self._begin("unfinished", self._origin, self._time)
         self._may_fall_back = False
         self.inner.end_warmup()
 

@@ -57,7 +57,7 @@ class Labeller:
         if not self._is_slow or self._workers.jobs == 1:
             return self._timed(positions)
         shares = positions.tensor_split(min(self._workers.jobs, len(positions)))
-        results = self._workers.map(_label, [(self._parcel, share.clone()) for share in shares])
+        results = self._workers.map(_label, self._parcel, [(share.clone(),) for share in shares])
         for _, calls in results:
             count_calls(calls)
         return joined(*(examples for examples, _ in results))

@@ -14,6 +14,7 @@ from ..target.layout import quoted
 MAX_R_HAT = 1.05  # A sound run of one or two chains often passes 1.01 by chance.
 MIN_ESS = 100  # for each chain
 MIN_DRAWS = 8
+MAX_VALUES = 256  # of one site
 MAX_NUMBERS = 2**18  # judged at once
 
 
@@ -46,12 +47,13 @@ def findings(
 def _worst(draws: np.ndarray) -> tuple[float, float]:
     """The largest R-hat and least bulk ESS among a site's values, from ranks and split chains.
 
-    ArviZ would take them one by one, which for a field is slower than sampling it.
+    ArviZ would take them one by one, which is slower than sampling them.
     """
     chains, count = draws.shape[:2]
     if count < MIN_DRAWS:
         return 1.0, chains * count
     columns = draws.reshape(chains, count, -1)[:, count % 2 :]
+    columns = columns[..., :: 1 + (columns.shape[2] - 1) // MAX_VALUES or 1]
     r_hat, ess, step = 1.0, np.inf, max(1, MAX_NUMBERS // (chains * count))
     for start in range(0, columns.shape[2], step):
         part: np.ndarray = columns[..., start : start + step].reshape(2 * chains, count // 2, -1)

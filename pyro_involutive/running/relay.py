@@ -74,8 +74,8 @@ class Relay:
         workers = workers.able_to_take(self._parcel, self._job.kernel._warn)
         while (chains := self._unfinished()) and not self._interrupt.is_made:
             seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
-            calls = [(self._parcel, c, self._store.records[c].state, seconds) for c in chains]
-            legs = workers.map(run_leg, calls, may_retry=lambda: not self._interrupt.is_made)
+            calls = [(c, self._store.records[c].state, seconds) for c in chains]
+            legs = workers.map(run_leg, self._parcel, calls, lambda: not self._interrupt.is_made)
             self._finish_round(chains, legs)
 
     def _seconds(self, turns: int) -> float:

@@ -133,6 +133,8 @@ class Runner:
             *([*key, list(shape)] for key, shape in self._derived.shapes.items()),
             *(["sample_stats", name, []] for name in ("acceptance_rate", *STATISTICS)),
         ]
+        if taken := sorted({"chain", "draw"} & {name for _, name, _ in self._columns}):
+            raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
 
     def restore(self, state: Snapshot) -> None:
         if state["pieces"] != self.pieces:

@@ -10,6 +10,7 @@ import torch
 from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
+from pyro_involutive.kernels.chain import Chain
 from pyro_involutive.kernels.feed import LEAD
 from tests import zoo
 from tests.statistics import assert_mean, assert_moments, run, samples
@@ -44,6 +45,32 @@ def test_chains_differ_and_a_seed_repeats_them(context, monkeypatch):
     assert not torch.isin(first[0], first[1]).any()
     kernel = pickle.loads(pickle.dumps(kernel))
     assert torch.equal(first, chains())
+
+
+def test_draws_made_in_advance_are_those_of_single_steps(monkeypatch):
+    def chain():
+        pyro.set_rng_seed(seed)
+        mcmc = run(pi.NUTS(zoo.model), draws=700, warmup=100)
+        counts = {key: value.get("chain 0") for key, value in mcmc.diagnostics().items()}
+        return mcmc.get_samples()["x"], counts["steps"], counts["draws"], list(counts["energy"])
+
+    seed = int(torch.randint(2**31, ()))
+    ahead = chain()
+    monkeypatch.setattr(Chain, "leap", lambda self, most: None)
+    single = chain()
+    assert torch.equal(ahead[0], single[0])
+    assert ahead[1:] == single[1:]
+
+
+def test_a_changed_draw_discards_those_made_in_advance():
+    kernel = pi.RandomWalk(model, step_size=1e-3, adapt_step_size=False)
+    kernel.setup(0)
+    params = kernel.initial_params
+    for target in range(100, 105):
+        for _ in range(100 + target):
+            params = kernel.sample(params)
+        params["c"].fill_(target)
+        assert float(kernel.sample(params)["c"]) == pytest.approx(target, abs=0.1)
 
 
 def test_a_running_kernel_pickles():

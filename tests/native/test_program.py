@@ -199,3 +199,28 @@ def test_a_cache_that_others_can_write_to_is_not_used(monkeypatch, tmp_path):
     toolchain.cache_folder().chmod(0o777)
     agrees(torch.exp, torch.ones(2))
     assert not list((tmp_path / "libraries").iterdir())
+
+
+def test_a_loop_that_swaps_and_shifts_its_state_does_not_overwrite_it_early():
+    def fn(a, b, c):
+        def step(state):
+            a, b, c, count = state
+            return b + 1, a * 2, c + c.flip(0) * a, count + 1
+
+        return while_loop(lambda state: state[3] < 3, step, (a, b, c, torch.zeros(())))
+
+    args = torch.randn(3, 50).unbind()
+    torch.testing.assert_close(Program(fn, *args)(*args), fn(*args))
+
+
+def test_many_calls_at_once():
+    def fn(total, x):
+        return total + x, (total * x).sum()
+
+    total, rows, products = torch.zeros(6), torch.randn(5, 6), torch.zeros(5)
+    run = Program(fn, total, rows[0]).bind_many((total, rows), (total, products))
+    run(4)
+    torch.testing.assert_close(total, rows[:4].sum(0))
+    torch.testing.assert_close(products[:4], ((rows.cumsum(0) - rows) * rows).sum(1)[:4])
+    with pytest.raises(ValueError, match="rows for 5"):
+        run(6)

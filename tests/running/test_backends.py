@@ -2,7 +2,9 @@
 
 import json
 import os
+import sys
 import threading
+import types
 
 import joblib
 import numpy as np
@@ -74,6 +76,15 @@ def test_workers_get_the_parameters_and_the_default_type():
     pyro.param("centre", torch.tensor(7.0))
     data = quietly(pi.HMC(model), n_jobs=2, **OPTIONS)
     assert_identical(data, quietly(pi.HMC(model), n_jobs=1, **OPTIONS))
+
+
+def test_a_module_that_workers_cannot_import_is_sent_along(monkeypatch):
+    module = types.ModuleType("only_here")
+    exec("def model(): pyro.sample('x', dist.Normal(0.0, 1.0))", vars(module))
+    vars(module).update(pyro=pyro, dist=dist)
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    data = quietly(pi.HMC(module.model), n_jobs=2, **OPTIONS)
+    assert_identical(data, quietly(pi.HMC(module.model), n_jobs=1, **OPTIONS))
 
 
 def test_a_model_that_cannot_travel_runs_here():

@@ -213,3 +213,8 @@ def test_bad_arguments(options):
 def test_a_model_is_no_kernel():
     with pytest.raises(TypeError, match="kernels"):
         pi.sample(regression)
+
+
+def test_a_site_name_that_arviz_needs_is_refused_before_the_run():
+    with pytest.raises(ValueError, match='"draw" for an axis'):
+        quietly(pi.HMC(lambda: pyro.sample("draw", dist.Normal(0.0, 1.0))))
