@@ -134,7 +134,7 @@ def run_mici(problem, setting, draws):
     return accuracy.columns({"q": np.array(traces["pos"][0])}), time.perf_counter() - start
 
 
-def measure(sampler, problem, search):
+def measure(sampler, problem, search, mici_draws):
     torch.set_default_dtype(torch.float64)
     if sampler == "ours":
         result, setting = run(our_kernel(problem), WARMUP, DRAWS), None
@@ -146,7 +146,7 @@ def measure(sampler, problem, search):
             return accuracy.least_ess(draws) / seconds
 
         setting = max(SETTINGS[problem], key=trial_rate) if search == "True" else BEST[problem]
-        draws, seconds = run_mici(problem, setting, DRAWS)
+        draws, seconds = run_mici(problem, setting, int(mici_draws))
     first = next(iter(draws.values()))
     report(
         ess=accuracy.least_ess(draws),
@@ -156,11 +156,12 @@ def measure(sampler, problem, search):
     )
 
 
-def compare(problems, search):
+def compare(problems, search, mici_draws):
     print_header("problem", "sampler", "least ESS", "seconds", "ESS/s", "ratio", "first coordinate")
     for problem in problems:
         peer, ours = (
-            in_new_process(__spec__.name, sampler, problem, search) for sampler in ("mici", "ours")
+            in_new_process(__spec__.name, sampler, problem, search, mici_draws)
+            for sampler in ("mici", "ours")
         )
         for name, result in ((f"Mici {peer['setting']}", peer), ("RMHMC", ours)):
             rate = result["ess"] / result["seconds"]
@@ -203,11 +204,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=SETTINGS, default=list(SETTINGS))
     parser.add_argument("--search", action="store_true", help="try Mici's settings again")
+    parser.add_argument("--mici-draws", type=int, default=DRAWS, help="it has no fixed cost")
     parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     if options.worker:
         measure(*options.worker)
     else:
-        compare(options.problems, options.search)
+        compare(options.problems, options.search, options.mici_draws)
         scaling()

@@ -17,8 +17,10 @@ EPOCHS = 60
 MIN_STEPS, MAX_STEPS = 400, 2000
 MAX_LAST_STEPS = 8000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
-SLOPE_WEIGHT = 0.15
+SLOPE_WEIGHT = 0.06
 RIDGE = 1e-4
+REACH = 2.5  # above the typical potential, in roots of the dimension
+LEAST_RELEVANCE = 0.002
 
 
 def set_coordinates(
@@ -82,8 +84,16 @@ def fit(
         weights / unit,
         cotangents * regression.spread / unit,
         slopes,
+        _relevance(data.potential, x.size(1)) if emulates else torch.ones_like(data.potential),
         MAX_LAST_STEPS if is_last else MAX_STEPS,
     )
+
+
+def _relevance(potentials: Tensor, inputs: int) -> Tensor:
+    """How often to train on each point. Where the posterior is not, a rough fit keeps a chain out,
+    and a close one would take up the network."""
+    excess = (potentials - potentials.quantile(0.25)).clamp(min=0) / (REACH * inputs**0.5)
+    return LEAST_RELEVANCE + 1 / (1 + excess**4)
 
 
 def _fit_polynomial(
@@ -127,6 +137,7 @@ def _train(
     weights: Tensor,
     cotangents: Tensor,
     slopes: Tensor | None,
+    relevance: Tensor,
     max_steps: int,
 ) -> None:
     """In float32. The loss grows more slowly than a square, so outliers do not rule it."""
@@ -136,8 +147,8 @@ def _train(
     )
     steps = max(MIN_STEPS, min(EPOCHS * len(x) // BATCH, max_steps))
     optimiser = Soap(network.parameters())
-    for step in range(steps):
-        rows = torch.randint(len(x), (BATCH,), device=x.device)
+    batches = torch.multinomial(relevance, steps * BATCH, replacement=True).view(steps, BATCH)
+    for step, rows in enumerate(batches):
         with torch.enable_grad():
             inputs = x[rows].requires_grad_(slopes is not None)
             outputs = network(inputs)

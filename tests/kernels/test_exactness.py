@@ -63,9 +63,10 @@ def test_pyros_tools_work(make, capsys):
     assert len(stages) == 200
     mcmc.summary()
     assert "weights[2]" in capsys.readouterr().out
-    data = arviz.from_pyro(mcmc, log_likelihood=False)
-    assert data.posterior["weights"].shape == (2, 60, 3)
-    assert data.sample_stats["diverging"].shape == (2, 60)
+    if arviz.__version__.startswith("0."):  # Later releases have no converter for Pyro.
+        data = arviz.from_pyro(mcmc, log_likelihood=False)
+        assert data.posterior["weights"].shape == (2, 60, 3)
+        assert data.sample_stats["diverging"].shape == (2, 60)
     first, second = mcmc.get_samples(group_by_chain=True)["rate"]
     assert not torch.equal(first, second)
     predicted = pyro.infer.Predictive(zoo.model, mcmc.get_samples(5), return_sites=["x"])()

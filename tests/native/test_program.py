@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pyro_involutive import native
-from pyro_involutive.native import Program, Unsupported, toolchain, tracer
+from pyro_involutive.native import Program, Unsupported, toolchain, tracer, while_loop
 
 
 def agrees(fn, *cases):

@@ -137,8 +137,16 @@ def test_large_results_are_mapped_from_disk(monkeypatch, tmp_path):
         base = base.base
 
 
+@pytest.fixture
+def terminal():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("how", ["signal", "exception"])
-def test_ctrl_c_keeps_what_was_drawn(how, tmp_path):
+def test_ctrl_c_keeps_what_was_drawn(how, tmp_path, terminal):
     def on_solve():
         calls.append(1)
         if len(calls) == 300:
@@ -161,7 +169,7 @@ def test_ctrl_c_keeps_what_was_drawn(how, tmp_path):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_ctrl_c_before_any_draw_raises():
+def test_ctrl_c_before_any_draw_raises(terminal):
     with pytest.raises(KeyboardInterrupt):
         quietly(pi.RandomWalk(decay(lambda: signal.raise_signal(signal.SIGINT))))
 
