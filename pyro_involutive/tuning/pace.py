@@ -16,7 +16,7 @@ from .tuner import Report
 
 MAX_STEPS = 1024
 SHORTEST = 0.25  # of the longest jittered trajectory
-STEP_JITTER = 0.7
+STEP_JITTER, TREE_JITTER = 0.7, 0.4
 REACH_ACCEPTANCE = 0.65
 BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
@@ -102,7 +102,8 @@ class PaceTuner(Stateful):
             shortest = SHORTEST * longest
         self.numbers = step, shortest, longest
         free = settings.adapt_step_size and not settings.single_step
-        jitter, retry = STEP_JITTER * free, free and (self.is_warm or self.time > BURN_IN)
+        jitter = free * (TREE_JITTER if settings.finds_own_length else STEP_JITTER)
+        retry = free and (self.is_warm or self.time > BURN_IN)
         self._staged[:] = array("d", (*self.numbers, jitter, retry))
         self._numbers.copy_(self._staging)
 
