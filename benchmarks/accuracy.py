@@ -10,6 +10,9 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
     import arviz
 
+if arviz.__version__.startswith("0."):
+    arviz.Numba.disable_numba()  # With Numba and NumPy 2.4 its `mcse` raises.
+
 
 def parameters(model, data, samples) -> dict[str, np.ndarray]:
     """Each scalar that the model returns, under Stan's name, with shape (1, draw)."""

@@ -1,12 +1,10 @@
 """Plain warnings at the end of a run."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import torch
-from pyro.ops.stats import effective_sample_size, gelman_rubin
-from torch import Tensor
 
 from ..kernels.tally import standstill
 from ..target.layout import quoted
@@ -14,8 +12,7 @@ from ..target.layout import quoted
 MAX_R_HAT = 1.05  # A sound run of one or two chains often passes 1.01 by chance.
 MIN_ESS = 100  # for each chain
 MIN_DRAWS = 8
-MAX_VALUES = 256  # of one site
-MAX_NUMBERS = 2**18  # judged at once
+MAX_VALUES = 64  # of one site
 
 
 def findings(
@@ -45,31 +42,18 @@ def findings(
 
 
 def _worst(draws: np.ndarray) -> tuple[float, float]:
-    """The largest R-hat and least bulk ESS among a site's values, from ranks and split chains.
+    """The largest R-hat and the least bulk ESS among a site's values."""
+    import arviz
 
-    ArviZ would take them one by one, which is slower than sampling them.
-    """
     chains, count = draws.shape[:2]
     if count < MIN_DRAWS:
         return 1.0, chains * count
-    columns = draws.reshape(chains, count, -1)[:, count % 2 :]
-    columns = columns[..., :: 1 + (columns.shape[2] - 1) // MAX_VALUES or 1]
-    r_hat, ess, step = 1.0, np.inf, max(1, MAX_NUMBERS // (chains * count))
-    for start in range(0, columns.shape[2], step):
-        part: np.ndarray = columns[..., start : start + step].reshape(2 * chains, count // 2, -1)
-        part = part[..., np.isfinite(part).all((0, 1)) & (part != part[0, 0]).any((0, 1))]
-        if part.size:
-            bulk, tails = map(_normal_scores, (part, abs(part - np.median(part, (0, 1)))))
-            r_hats = torch.stack([gelman_rubin(bulk), gelman_rubin(tails)]).nan_to_num(1, np.inf)
-            sizes = effective_sample_size(bulk)
-            r_hat = max(r_hat, float(r_hats.max()))
-            ess = min(ess, float(sizes.where(sizes > 0, np.inf).min()))  # below 0 if antithetic
+    columns = np.moveaxis(draws.reshape(chains, count, -1), 2, 0)
+    r_hat, ess = 1.0, math.inf
+    for column in columns[:: math.ceil(len(columns) / MAX_VALUES) or 1]:
+        if np.isfinite(column).all() and np.ptp(column):
+            several = column if chains > 1 else column[:, count % 2 :].reshape(2, -1)
+            with np.errstate(all="ignore"):
+                r_hat = max(r_hat, float(arviz.rhat(several)))
+                ess = min(ess, float(arviz.ess(column)))
     return r_hat, ess
-
-
-def _normal_scores(draws: np.ndarray) -> Tensor:
-    from scipy.stats import rankdata  # slow to import
-
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
-    shares = torch.from_numpy((ranks - 3 / 8) / (len(ranks) + 1 / 4))
-    return torch.special.ndtri(shares).reshape(draws.shape)

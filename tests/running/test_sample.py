@@ -201,12 +201,12 @@ def test_warnings(kernel, options, message):
         pi.sample(kernel, warmup_steps=0, progress=False, **options)
 
 
-def test_r_hat_and_ess_agree_with_arviz():
-    noise = torch.randn(3, 2000).numpy()
-    draws = sum(np.roll(noise, lag, 1) for lag in range(10)) + np.arange(3)[:, None] / 2
-    r_hat, ess = convergence._worst(draws)
-    assert r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-3)
-    assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.1)
+def test_constant_and_absent_values_raise_no_alarm():
+    draws = torch.randn(2, 2000, 3).numpy()
+    draws[..., 0], draws[:, ::2, 1] = 1.0, np.nan
+    assert not list(convergence.findings({"x": draws, "empty": draws[..., :0]}, {}))
+    draws[1, :, 2] += 1
+    assert "R-hat" in next(convergence.findings({"x": draws}, {}))
 
 
 @pytest.mark.parametrize(
