@@ -10,6 +10,7 @@ from ..snapshots import Snapshot, Stateful, plain, tensors
 FIRST_UPDATE = 6
 GROWTH = 1.2
 SETTLING_SHARE = 0.15  # the end of warm-up tunes the step alone
+MIN_SETTLING = 10
 MAX_NUMBERS = 2**22  # in one window
 
 
@@ -18,7 +19,9 @@ class Schedule:
 
     def __init__(self, warmup_steps: int) -> None:
         self.warmup_steps = warmup_steps
-        self.last_update = math.floor((1 - SETTLING_SHARE) * warmup_steps)
+        self.last_update = warmup_steps - max(
+            math.ceil(SETTLING_SHARE * warmup_steps), MIN_SETTLING
+        )
         self.updates = set()
         time = self.last_update
         while time >= FIRST_UPDATE:

@@ -72,7 +72,7 @@ def test_pyros_tools_work(make, capsys):
     predicted = pyro.infer.Predictive(zoo.model, mcmc.get_samples(5), return_sites=["x"])()
     assert predicted["x"].shape == (5, 2)
     streaming = pyro.infer.mcmc.api.StreamingMCMC(
-        pickle.loads(pickle.dumps(kernel)), 30, 30, disable_progbar=True
+        pickle.loads(pickle.dumps(kernel)), 30, 100, disable_progbar=True
     )
     streaming.run()
     assert float(streaming.get_statistics(False)["weights"]["mean"].sum()) == pytest.approx(1)
