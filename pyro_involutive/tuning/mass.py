@@ -87,6 +87,7 @@ def _assemble(
     like: Dense | LowRank, sd: Tensor, directions: Tensor, variances: Tensor, trusted: bool
 ) -> Scale:
     variances = variances.clamp(min=RIDGE**2)
+    rank = MAX_RANK * _has_outliers(variances)
     if not (trusted and isinstance(like, Dense)):
         variances = torch.where(
             (variances - 1 / variances).abs() > CUTOFF - 1 / CUTOFF, variances, 1
@@ -94,7 +95,7 @@ def _assemble(
     if isinstance(like, Dense):
         low_rank = LowRank(sd, directions, variances.sqrt())
         return Dense(low_rank.push(torch.ones_like(sd).diag()).mT)
-    kept = variances.log().abs().argsort(descending=True)[: MAX_RANK * _has_outliers(variances)]
+    kept = variances.log().abs().argsort(descending=True)[:rank]
     result = LowRank(sd, torch.zeros_like(like.directions), torch.ones_like(like.stretch))
     result.directions[: len(kept)], result.stretch[: len(kept)] = (
         directions[kept],
@@ -105,9 +106,7 @@ def _assemble(
 
 def _has_outliers(variances: Tensor) -> bool:
     """Directions that merely lead a crowd of similar ones are not worth their cost in each step."""
-    if int((variances != 1).sum()) <= MAX_RANK:
-        return True
-    ordered, crowd = variances.sort().values, MAX_RANK // 2
+    ordered, crowd = variances.sort().values, min(MAX_RANK - 1, len(variances) - 1)
     return bool(max(ordered[crowd] / ordered[0], ordered[-1] / ordered[-1 - crowd]) > CUTOFF)
 
 

@@ -55,3 +55,12 @@ def test_a_window_is_bounded_and_late():
     (times,) = window.columns()
     assert 20 <= len(times) <= 50
     assert times.min() >= 2400
+
+
+@pytest.mark.parametrize(("widths", "is_kept"), [([30.0] * 12, True), ([1.6] * 100, False)])
+def test_a_low_rank_is_kept_only_for_directions_that_stand_out(widths, is_kept):
+    sd = torch.cat([torch.tensor(widths), torch.ones(400 - len(widths))])
+    axes, noise = torch.linalg.qr(torch.randn(400, 400))[0], torch.randn(200, 400)
+    start = mass.initial_scale(torch.ones(400), None)
+    scale = mass.from_gradients(start, noise * sd @ axes, noise / sd @ axes)
+    assert bool((scale.stretch != 1).any()) == is_kept
