@@ -75,13 +75,24 @@ def to_arviz(groups: Groups, diagnostics: list[dict[str, Any]], seed: int) -> An
     if None not in steps:
         shape = statistics["diverging"].shape
         statistics["step_size"] = np.broadcast_to(np.array(steps)[:, None], shape)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces 1.0 on import.
-        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # It announces 1.0.
         import arviz  # It takes longer than most runs, so Pyro's driver should not wait for it.
+    import xarray
 
-        from_dict: Any = arviz.from_dict
-        data = from_dict(**groups) if arviz.__version__.startswith("0.") else from_dict(groups)
-    data.posterior.attrs.update(inference_library="pyro_involutive", seed=str(seed))
-    data.sample_stats.attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
-    return data
+    datasets = {group: _dataset(arrays) for group, arrays in groups.items()}
+    datasets["posterior"].attrs.update(inference_library="pyro_involutive", seed=str(seed))
+    datasets["sample_stats"].attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _dataset(arrays: dict[str, np.ndarray]) -> Any:
+    """ArviZ's `from_dict` would make an index of the draws for each array, as large as it."""
+    import xarray
+
+    def axes(name: str, x: np.ndarray) -> list[str]:
+        return ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(x.ndim - 2))]
+
+    dataset = xarray.Dataset({name: (axes(name, x), x) for name, x in arrays.items()})
+    return dataset.assign_coords({axis: dataset.get_index(axis) for axis in dataset.dims})
