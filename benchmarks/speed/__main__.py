@@ -91,7 +91,10 @@ def print_gradients(results):
             statistics.median(t["steady"]["seconds"] / t["steady"]["gradients"] for t in runs)
             for runs in trials.values()
         ]
-        seconds += [seconds_per_gradient(*suite.load(MODELS[name]), jit) for jit in (True, False)]
+        if name != "garch":  # Pyro's JIT takes minutes over its loop.
+            seconds += [
+                seconds_per_gradient(*suite.load(MODELS[name]), jit) for jit in (True, False)
+            ]
         print_row(name, *(f"{1e6 * x:,.{int(x < 1e-4)}f}" for x in seconds))
     if "diamonds" in results:
         x = suite.load(MODELS["diamonds"])[1]["X"].numpy()
