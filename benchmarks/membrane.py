@@ -3,6 +3,7 @@
 import argparse
 import itertools
 
+import numpy as np
 import torch
 
 import pyro_involutive as pi
@@ -11,7 +12,7 @@ from . import accuracy, problems
 from .harness import print_header, print_row
 from .runs import run
 
-# The kernel, its warm-up and its draws. HMC comes first, as the reference.
+# The kernel, its warm-up and its draws. The runs of HMC together are the reference.
 KERNELS = {
     "HMC": (pi.HMC, 500, 2000),
     "PCN": (pi.PCN, 5000, 60000),
@@ -35,6 +36,11 @@ def break_even(result, reference):
     return f"{max(debt, 0) / gain / result.solves * result.diagnostics['draws']:,.0f}"
 
 
+def run_kernel(name, seed):
+    kernel, warmup, draws = KERNELS[name]
+    return run(kernel(problems.membrane()), warmup, draws, seed)
+
+
 def compare(names, seeds):
     print_header(
         "kernel, seed",
@@ -46,10 +52,13 @@ def compare(names, seeds):
         "worst error against HMC",
         "draws to break even",
     )
-    reference = None
-    for name, seed in [("HMC", seeds[0]), *itertools.product(names, seeds)]:
-        kernel, warmup, draws = KERNELS[name]
-        result = run(kernel(problems.membrane()), warmup, draws, seed)
+    exact = {seed: run_kernel("HMC", seed) for seed in seeds}
+    pooled = {
+        name: np.concatenate([result.draws[name] for result in exact.values()])
+        for name in exact[seeds[0]].draws
+    }
+    for name, seed in itertools.product(["HMC", *names], seeds):
+        result = exact[seed] if name == "HMC" else run_kernel(name, seed)
         print_row(
             f"{name}, {seed}",
             f"{result.diagnostics['acceptance rate']:.2f}",
@@ -57,10 +66,9 @@ def compare(names, seeds):
             f"{accuracy.median_ess(result.draws):.0f}",
             "{:.2f} / {:.2f}".format(*result.per_solve()),
             f"{result.warmup_solves:,}",
-            f"{accuracy.worst_error(result.draws, reference.draws):.1f}" if reference else "",
-            break_even(result, reference) if reference else "",
+            "" if name == "HMC" else f"{accuracy.worst_error(result.draws, pooled):.1f}",
+            "" if name == "HMC" else break_even(result, exact[seed]),
         )
-        reference = reference or result
 
 
 if __name__ == "__main__":
