@@ -1,7 +1,6 @@
 """The warm-up of a step size and a trajectory length."""
 
 import math
-from array import array
 from dataclasses import dataclass
 
 import torch
@@ -62,8 +61,6 @@ class PaceTuner(Stateful):
         self.reach = Controller(1.0, REACH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
         self._numbers = like.new_zeros(5)
-        self._staged = array("d", [0.0] * 5)
-        self._staging = torch.frombuffer(self._staged, dtype=torch.float64)
         self.pace = Pace(*self._numbers)
         self.publish()
 
@@ -104,8 +101,7 @@ class PaceTuner(Stateful):
         free = settings.adapt_step_size and not settings.single_step
         jitter = free * (TREE_JITTER if settings.finds_own_length else STEP_JITTER)
         retry = free and (self.is_warm or self.time > BURN_IN)
-        self._staged[:] = array("d", (*self.numbers, jitter, retry))
-        self._numbers.copy_(self._staging)
+        self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
