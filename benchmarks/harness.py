@@ -1,5 +1,6 @@
 """One measurement in a new process with empty caches, and tables of results."""
 
+import argparse
 import json
 import os
 import platform
@@ -31,6 +32,13 @@ def in_new_process(module: str, *args: object, cache: str | None = None) -> dict
             command, env=environment, stdout=subprocess.PIPE, text=True, check=True
         )
     return json.loads(output.stdout.splitlines()[-1])
+
+
+def worker_parser(description: str) -> argparse.ArgumentParser:
+    """A command line that takes what `in_new_process` passes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
+    return parser
 
 
 def report(**figures: object) -> None:

@@ -1,6 +1,5 @@
 """What `sample` costs: two chains in parallel, and memory over a million draws."""
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -11,7 +10,7 @@ import torch
 import pyro_involutive as pi
 
 from . import suite
-from .harness import in_new_process, peak_megabytes, print_header, print_row, report
+from .harness import in_new_process, peak_megabytes, print_header, print_row, report, worker_parser
 
 TIMED_DRAWS = 42_000  # of the network, which takes over a minute
 
@@ -42,8 +41,7 @@ def seconds(*chains_per_process):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
+    parser = worker_parser(__doc__)
     if worker := parser.parse_args().worker:
         measure(*worker)
     else:

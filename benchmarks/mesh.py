@@ -1,6 +1,5 @@
 """Acceptance at one fixed step size as the mesh is refined, with time and memory per draw."""
 
-import argparse
 import math
 import time
 import warnings
@@ -11,7 +10,7 @@ import torch
 
 import pyro_involutive as pi
 
-from .harness import in_new_process, peak_megabytes, print_header, print_row, report
+from .harness import in_new_process, peak_megabytes, print_header, print_row, report, worker_parser
 
 SIZES = [64, 256, 1024, 4096, 16384, 65536]
 FIXED = {"adapt_step_size": False}
@@ -90,10 +89,9 @@ def compare(draws, path):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = worker_parser(__doc__)
     parser.add_argument("--draws", type=int, default=3000)
     parser.add_argument("--plot", default="mesh.png")
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(0)

@@ -1,6 +1,5 @@
 """HMC beside Pyro's NUTS on seven posteriors, from `run()` to its return."""
 
-import argparse
 import math
 import statistics
 import time
@@ -9,7 +8,7 @@ import pyro
 import torch
 
 from . import data, suite
-from .harness import in_new_process, peak_megabytes, print_header, print_row, report
+from .harness import in_new_process, peak_megabytes, print_header, print_row, report, worker_parser
 
 DRAWS = 1000
 MOST_ESS = DRAWS * math.log10(DRAWS)  # ArviZ reports no more, which bounds a capped run
@@ -99,11 +98,10 @@ def compare(posteriors: list[str], seed: int, cap: float) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = worker_parser(__doc__)
     parser.add_argument("--only", default="", help="part of a posterior's name")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cap", type=float, default=600, help="seconds for one run")
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         measure(*options.worker)

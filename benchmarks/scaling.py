@@ -1,6 +1,5 @@
 """How setup, time per gradient and memory grow with rows, latents and the length of a loop."""
 
-import argparse
 import time
 import warnings
 
@@ -10,7 +9,7 @@ import torch
 
 import pyro_involutive as pi
 
-from .harness import in_new_process, peak_megabytes, print_header, print_row, report
+from .harness import in_new_process, peak_megabytes, print_header, print_row, report, worker_parser
 
 
 def rows(y):
@@ -57,8 +56,7 @@ def measure(name, size):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
+    parser = worker_parser(__doc__)
     if worker := parser.parse_args().worker:
         measure(*worker)
     else:

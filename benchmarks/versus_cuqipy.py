@@ -1,6 +1,5 @@
 """Our function-space samplers beside CUQIpy's pCN, on GP regression with 1,000 points."""
 
-import argparse
 import os
 import time
 
@@ -12,7 +11,7 @@ import torch
 import pyro_involutive as pi
 
 from . import accuracy
-from .harness import in_new_process, print_header, print_row, report
+from .harness import in_new_process, print_header, print_row, report, worker_parser
 from .runs import run
 
 SIZE, STRIDE, NOISE = 1000, 50, 0.5
@@ -91,7 +90,6 @@ def compare():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
+    parser = worker_parser(__doc__)
     worker = parser.parse_args().worker
     measure(*worker) if worker else compare()

@@ -1,6 +1,5 @@
 """RMHMC beside Mici, which gets analytic derivatives and the best of a grid of settings."""
 
-import argparse
 import csv
 import time
 
@@ -15,7 +14,7 @@ from examples.funnel import funnel
 
 from . import accuracy
 from .data import FOLDER
-from .harness import in_new_process, print_header, print_row, report
+from .harness import in_new_process, print_header, print_row, report, worker_parser
 from .runs import run
 
 WARMUP, DRAWS = 500, 5000
@@ -201,11 +200,10 @@ def scaling():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = worker_parser(__doc__)
     parser.add_argument("--problems", nargs="*", choices=SETTINGS, default=list(SETTINGS))
     parser.add_argument("--search", action="store_true", help="try Mici's settings again")
     parser.add_argument("--mici-draws", type=int, default=DRAWS, help="it has no fixed cost")
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     if options.worker:

@@ -1,6 +1,5 @@
 """NUTS beside NumPyro, nutpie and Pyro: cold, cached, in the steady state, and per gradient."""
 
-import argparse
 import importlib
 import itertools
 import statistics
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 
 from .. import data, suite
-from ..harness import in_new_process, print_header, print_row, report
+from ..harness import in_new_process, print_header, print_row, report, worker_parser
 
 MODELS = {name.split("-")[0]: name for name in (*suite.SUITE, *suite.WITHOUT_REFERENCE)}
 PEERS = ("numpyro", "nutpie")
@@ -141,11 +140,10 @@ def compare(names, seeds, other_mass):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = worker_parser(__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--other-mass", action="store_true", help="the peers' worse setting")
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     if options.worker:
