@@ -31,7 +31,8 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            members: false
+            force_inspection: true  # Only then are the signatures of dataclasses right.
             heading_level: 3
             merge_init_into_class: true
             show_bases: false

@@ -7,17 +7,18 @@ from .kernels.function_space import PCN, GeometricInfHMC, InfHMC, InfMALA
 from .kernels.hamiltonian import HMC, MALA, RandomWalk
 from .kernels.involutive import InvolutiveMH, MetropolisHastings
 from .kernels.nuts import NUTS
-from .kernels.padding import ragged, summarize
 from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
 from .kernels.riemannian import RMHMC
-from .kernels.surrogate import SurrogateHMC, train_surrogate
+from .kernels.surrogate_hmc import SurrogateHMC
 from .moves.momenta import Relativistic
+from .posterior.black_box import SolverFailure, black_box
+from .posterior.ordered import OrderedUniform
+from .posterior.priors import OperatorNormal, StationaryField
 from .running.identity import CheckpointError
+from .running.ragged import ragged, summarize
 from .running.sample import sample
+from .surrogates.pretraining import train_surrogate
 from .surrogates.surrogate import load_surrogate
-from .target.black_box import SolverFailure, black_box
-from .target.ordered import OrderedUniform
-from .target.priors import OperatorNormal, StationaryField
 
 __all__ = [
     "HMC",

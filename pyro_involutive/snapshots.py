@@ -9,21 +9,26 @@ from torch import Tensor
 Snapshot = dict[str, Any]  # nested dicts and lists of arrays, numbers, strings and None
 
 
-class Stateful:
-    """`_saved` names the attributes that change as it runs.
+def saved_as(**keys: str) -> dict[str, str]:
+    """For each attribute that changes in a run, the key under which checkpoints hold it."""
+    return keys
 
-    Checkpoints hold them under those names, so renaming one needs a migration there.
+
+class Stateful:
+    """The keys in `_saved` belong to the checkpoint format, and the attribute names do not.
+
+    Named tuples are saved by position, so their fields too may be renamed, but not reordered.
     """
 
-    _saved: ClassVar[tuple[str, ...]] = ()
+    _saved: ClassVar[dict[str, str]] = {}
 
     def snapshot(self) -> Snapshot:
-        return {name.lstrip("_"): plain(getattr(self, name)) for name in self._saved}
+        return {key: plain(getattr(self, name)) for name, key in self._saved.items()}
 
     def restore(self, saved: Snapshot) -> None:
         """Catch up with a later state of the same run."""
-        for name in self._saved:
-            setattr(self, name, _refilled(getattr(self, name), saved[name.lstrip("_")]))
+        for name, key in self._saved.items():
+            setattr(self, name, _refilled(getattr(self, name), saved[key]))
 
 
 def plain(value: Any) -> Any:
@@ -32,13 +37,9 @@ def plain(value: Any) -> Any:
         return value.snapshot()
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy().copy()
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
     if isinstance(value, dict):
         return {key: plain(part) for key, part in value.items()}
-    if isinstance(value, tuple | list):
-        return [plain(part) for part in value]
-    return value
+    return [plain(part) for part in value] if isinstance(value, tuple | list) else value
 
 
 def tensors(saved: Any, like: Tensor) -> Any:
@@ -51,18 +52,18 @@ def tensors(saved: Any, like: Tensor) -> Any:
 
 
 def _refilled(current: Any, saved: Any) -> Any:
-    """Tensors are overwritten in place, where compiled code reads them."""
+    """Tensors are overwritten in place, because compiled code holds their addresses."""
     if isinstance(current, Stateful):
         current.restore(saved)
     elif isinstance(current, Tensor):
         if current.shape != saved.shape:
             raise ValueError(f"a saved shape is {saved.shape} and not {tuple(current.shape)}")
         current.copy_(torch.tensor(saved))
-    elif hasattr(current, "_asdict"):
-        for name, part in current._asdict().items():
-            _refilled(part, saved[name])
-    elif isinstance(current, list) and any(isinstance(part, Stateful) for part in current):
-        return [_refilled(*pair) for pair in zip(current, saved, strict=True)]
+    elif isinstance(current, tuple) or (
+        isinstance(current, list) and any(isinstance(part, Stateful) for part in current)
+    ):
+        for part, saved_part in zip(current, saved, strict=True):
+            _refilled(part, saved_part)
     else:
         return plain(saved)
     return current

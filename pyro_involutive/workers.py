@@ -1,6 +1,7 @@
 """Work in other processes, through joblib, with the same result as in this one."""
 
 import sys
+import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +13,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import pyro
 import torch
 
+from .caching import cached
+
 Content = TypeVar("Content")
 
 RETRIES = 2
 MAX_UNPACKED = 2
+ONE_AT_A_TIME = threading.RLock()  # Pyro's handlers and torch's generator are global to a process.
 _unpacked: OrderedDict[str, Any] = OrderedDict()
 
 
@@ -33,17 +37,17 @@ class Workers(NamedTuple):
 
     @staticmethod
     def filling(n_jobs: int | None, threads: int) -> "Workers":
-        """Unless the user says how many, as many as the cores have room for."""
+        """As many workers as the cores have room for, unless the user says how many."""
         import joblib
 
         if n_jobs is None:
             n_jobs = joblib.parallel.get_active_backend()[1] or joblib.cpu_count() // threads or 1
         return Workers.of(n_jobs, threads)
 
-    def able_to_take(self, parcel: "Parcel[Any]", warn: Callable[[str], None]) -> "Workers":
+    def able_to_take(self, payload: "Payload[Any]", warn: Callable[[str], None]) -> "Workers":
         try:
-            return self if self.jobs > 1 and parcel.packed else self._replace(jobs=1)
-        except Exception as error:  # Whatever an object's own pickling raises.
+            return self if self.jobs > 1 and payload.packed else self._replace(jobs=1)
+        except Exception as error:  # An object's own pickling may raise anything.
             warn(
                 f"The model cannot be sent to other processes ({error}), so all work is done in "
                 "this one. n_jobs=1 silences this."
@@ -53,29 +57,29 @@ class Workers(NamedTuple):
     def map(
         self,
         fn: Callable[..., Any],
-        parcel: "Parcel[Any]",
+        payload: "Payload[Any]",
         calls: Sequence[tuple[Any, ...]],
         may_retry: Callable[[], bool] = lambda: True,
     ) -> list[Any]:
-        """`fn(parcel, *call)` is pure, so calls that are lost with a worker are made again."""
+        """`fn(payload, *call)` is pure, so calls that are lost with a worker are made again."""
         import joblib
 
         if self.jobs == 1:
-            return [fn(parcel, *call) for call in calls]
+            return [fn(payload, *call) for call in calls]
         losses = 0
         while True:
             try:
                 parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
-                return list(parallel(joblib.delayed(fn)(parcel, *call) for call in calls))
+                return list(parallel(joblib.delayed(fn)(payload, *call) for call in calls))
             except ModuleNotFoundError as error:
-                if not parcel.enclose(error.name or ""):
+                if not payload.include_module(error.name or ""):
                     raise
             except (BrokenExecutor, CancelledError):
                 if (losses := losses + 1) > RETRIES or not may_retry():
                     raise
 
 
-class Parcel(Generic[Content]):
+class Payload(Generic[Content]):
     """An object with the global settings that a model reads. It is pickled once, closures and
     all, and each process unpickles it once and keeps it, with whatever it has compiled."""
 
@@ -83,24 +87,23 @@ class Parcel(Generic[Content]):
         self._name, self._threads = uuid.uuid4().hex, threads
         self._content: Content | None = content
         self._dtype = torch.get_default_dtype()
-        self._enclosed: set[str] = set()
+        self._by_value: set[str] = set()
 
     @cached_property
     def packed(self) -> bytes:
         import cloudpickle
 
         with ExitStack() as stack:
-            for name in self._enclosed - cloudpickle.list_registry_pickle_by_value():
+            for name in self._by_value - cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
             return cloudpickle.dumps((self._content, pyro.get_param_store().get_state()))
 
-    def enclose(self, missing: str) -> bool:
+    def include_module(self, missing: str) -> bool:
         """Send the code of a module that the workers lack, if that has not been tried."""
-        new = {
-            name for name in sys.modules if f"{name}.".startswith(f"{missing}.")
-        } - self._enclosed
-        self._enclosed |= new
+        new = {name for name in sys.modules if f"{name}.".startswith(f"{missing}.")}
+        new -= self._by_value
+        self._by_value |= new
         vars(self).pop("packed", None)
         return bool(new)
 
@@ -120,11 +123,7 @@ class Parcel(Generic[Content]):
     def _unpack(self) -> Any:
         import cloudpickle
 
-        if self._name not in _unpacked:
-            _unpacked[self._name] = cloudpickle.loads(self.packed)
-            if len(_unpacked) > MAX_UNPACKED:
-                _unpacked.popitem(last=False)
-        return _unpacked[self._name]
+        return cached(_unpacked, self._name, lambda: cloudpickle.loads(self.packed), MAX_UNPACKED)
 
 
 @contextmanager

@@ -11,8 +11,11 @@ torch.set_default_dtype(torch.float64)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def empty_cache(tmp_path_factory):
-    os.environ["PYRO_INVOLUTIVE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def shared_cache(tmp_path_factory, worker_id):
+    """A run starts with no compiled programs, and its processes share those that they compile."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+    os.environ["PYRO_INVOLUTIVE_CACHE"] = str(folder / "cache")
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ..target.layout import Values
+from ..posterior.layout import Values
 from .report import Finding
 
 MAX_ELEMENTS = 8  # per site
@@ -33,11 +33,10 @@ def features(values: Values, log_likelihood: float) -> Features:
 
 
 def _quantiles(x: Tensor) -> Tensor:
-    """Mid-ranks in (0, 1), which keep heavy tails from deciding the test. Absent ranks least."""
+    """Mid-ranks in (0, 1), so that heavy tails do not decide. Absent values rank lowest."""
     ordered = x.sort().values
-    return (torch.searchsorted(ordered, x) + torch.searchsorted(ordered, x, right=True)) / (
-        2 * len(x)
-    )
+    ranks = torch.searchsorted(ordered, x) + torch.searchsorted(ordered, x, right=True)
+    return ranks / (2 * len(x))
 
 
 _MOMENTS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -63,25 +62,18 @@ def compare(
     after = [_without_rounding(old, new) for old, new in zip(before, after, strict=True)]
     moved = sum(a != b for a, b in zip(before, after, strict=True))
     if moved < MIN_MOVED * len(before):
-        return Finding(
-            "invariance",
-            False,
-            f"only {moved} of {len(before)} exact draws moved, which shows nothing",
-        )
+        detail = f"only {moved} of {len(before)} exact draws moved, which shows nothing"
+        return Finding("invariance", False, detail)
     scores = {}
     for name in sorted({name for row in before + after for name in row}):
-        column = torch.tensor(
-            [row.get(name, -torch.inf) for row in before + after], dtype=torch.float64
-        )
+        column = weights.new_tensor([row.get(name, -torch.inf) for row in before + after])
         for moment, fn in _MOMENTS.items():
             start, end = fn(_quantiles(column).double()).chunk(2)
             if (changes := weights * (end - start)).any():
                 scores[f"{moment} of {name}"] = float(changes.sum() / changes.norm())
     limit = -NormalDist().inv_cdf(false_alarm_rate / 2 / len(scores))
-    suspects = sorted(
-        (name for name in scores if abs(scores[name]) > limit), key=lambda name: -abs(scores[name])
-    )
-    if suspects:
+    ranked = sorted(scores, key=lambda name: -abs(scores[name]))
+    if suspects := [name for name in ranked if abs(scores[name]) > limit]:
         listed = "; ".join(f"the {name} drifts (z = {scores[name]:.1f})" for name in suspects[:4])
         return Finding("invariance", False, f"from exact draws, {listed}. The limit is {limit:.1f}")
     worst, effective = max(map(abs, scores.values())), float(1 / weights.square().sum())

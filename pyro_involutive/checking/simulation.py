@@ -9,11 +9,11 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 
 from ..native import live
-from ..target.density import white
-from ..target.fisher import is_observation
-from ..target.gaussians import gaussian_of, is_always_whitened
-from ..target.layout import Values
-from ..target.program import Message, Program, log_prob, observing, scored_sites
+from ..posterior.density import white
+from ..posterior.fisher import is_observation
+from ..posterior.gaussians import gaussian_of, is_always_whitened
+from ..posterior.layout import Values
+from ..posterior.pyro_program import Message, PyroProgram, log_prob, observing, scored_sites
 
 
 class Joint(NamedTuple):
@@ -33,21 +33,15 @@ class _Simulator(Messenger):
             shape = torch.broadcast_shapes(torch.as_tensor(site["value"]).shape, fn.shape())
             site["value"] = fn.expand(shape[: len(shape) - len(fn.event_shape)]).sample()
         elif not site["is_observed"] and is_always_whitened(fn) and (gaussian := gaussian_of(fn)):
-            self.noise[white(site["name"])] = noise = gaussian.mean.new_empty(
-                gaussian.white_shape
-            ).normal_()
+            noise = gaussian.mean.new_empty(gaussian.white_shape).normal_()
+            self.noise[white(site["name"])] = noise
             site["value"] = gaussian.mean + gaussian.colour(noise)
 
 
-def simulate(program: Program) -> Joint:
-    with (
-        torch.no_grad(),
-        poutine.block(),
-        poutine.trace() as recorder,
-        _Simulator() as simulator,
-        program.numerics(),
-    ):
-        program.fn(*program.args, **program.kwargs)
+def simulate(program: PyroProgram) -> Joint:
+    with torch.no_grad(), poutine.block(), poutine.trace() as recorder:  # noqa: SIM117
+        with _Simulator() as simulator, program.numerics():
+            program.fn(*program.args, **program.kwargs)
     data: Values = {}
     latents, log_weight = simulator.noise, 0.0
     with torch.no_grad(), program.numerics():

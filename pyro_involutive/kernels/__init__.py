@@ -1,1 +1,1 @@
-"""The MCMCKernel subclasses: arguments, chain state and Pyro's protocol."""
+"""The public kernels. Each is a dataclass of its arguments that can start a chain."""

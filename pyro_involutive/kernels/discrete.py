@@ -1,72 +1,62 @@
 """Ready moves for discrete sites and for lists of changing length."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import torch
-
+from ..chains.block import Block
+from ..chains.chain import Chain, ChainSettings
+from ..chains.gibbs import RepeatedChain
+from ..chains.metropolis import MetropolisChain
+from ..chains.reversible_jump import JumpChain
+from ..chains.samplers import Sampler
 from ..moves.birth_death import OrderedList
-from ..moves.discrete import UNIFORMS, Nudge, elements
+from ..moves.discrete import UNIFORMS, DiscreteWalk, elements
+from ..moves.involutive import Involution, LogJacobian
 from ..moves.jumps import discrete_jump, discrete_supports
-from ..target.density import Density
-from ..target.layout import Values
-from ..target.potential import Potential
-from ..target.structures import visit_at
-from ..tuning.tuner import Report
-from .base import Kernel
-from .blocks import merged
-from .chain import Chain, Conditions, Markov, Sampler, Wrapper
-from .involutive import InvolutiveMH
-from .jumping import JumpChain
+from ..posterior.density import Density
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..posterior.pyro_program import Model
+from ..posterior.structures import scored_trace_at
+from ..signatures import checks_keywords
+from .involutive import BUILT_IN, InvolutiveMH
+from .kernel import Kernel, PotentialFn
 
 
+@checks_keywords
+@dataclass(eq=False)
 class DiscreteMH(Kernel):
-    """Metropolis on the discrete sites, about one proposal per element and draw.
+    """Metropolis on the discrete sites, with about one proposal per element and draw.
 
     Booleans flip, categories are redrawn, and counts take a step of any length. Sites that appear
-    as a result are drawn from their priors. It takes the arguments of `Kernel`.
+    as a result are drawn from their priors.
     """
 
-    _moves_discrete_sites = _survives_jumps = True
+    potential_fn: PotentialFn | None = None
 
-    def _updates(self, name: str, is_discrete: bool = False) -> bool:
-        return is_discrete and super()._updates(name, is_discrete)
+    def _blocks(self) -> list[Block]:
+        return [Block(self.sites, continuous=False, discrete=True, allows_jumps=True)]
 
-    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        sites = density.sites.items()
-        supports = {
-            name: site.support for name, site in sites if self._updates(name, site.is_discrete)
-        }
-        chain = Chain(
-            Sampler(
-                Potential(density, {}, start, False), Nudge(density, supports), uniforms=UNIFORMS
-            ),
-            start,
-            conditions,
-        )
-        return Sweep(chain, supports, start)
-
-    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        chain = JumpChain(partial(discrete_jump, self._updates), density, start, conditions)
-        return Sweep(chain, discrete_supports(self._updates, visit_at(density, start)), start)
-
-
-class Sweep(Wrapper):
-    """Repeats a step a random number of times: a fixed number of flips could keep a parity."""
-
-    _saved = ("inner", "_count")
-
-    def __init__(self, inner: Markov, supports: Mapping[str, Any], start: Values) -> None:
-        super().__init__(inner)
-        self._count = sum(elements(support, start[name]) for name, support in supports.items())
-        if not self._count:
+    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+        updates, sites = self._blocks()[0].updates, density.sites.items()
+        if density.has_jumps:
+            supports = discrete_supports(updates, scored_trace_at(density, start))
+        else:
+            supports = {n: site.support for n, site in sites if updates(n, site.is_discrete)}
+        if not (count := sum(elements(support, start[n]) for n, support in supports.items())):
             raise ValueError("DiscreteMH moves discrete sites, and was given none.")
+        if density.has_jumps:
+            jump = partial(discrete_jump, updates)
+            return RepeatedChain(JumpChain(jump, density, start, settings), count)
+        potential, move = Potential(density, {}, start, False), DiscreteWalk(density, supports)
+        sampler = Sampler(potential, move, uniforms=UNIFORMS)
+        return RepeatedChain(MetropolisChain(sampler, start, settings), count)
 
-    def step(self) -> Report:
-        return merged([self.inner.step() for _ in range(self._count + int(torch.randint(2, ())))])
 
-
+@checks_keywords
+@dataclass(eq=False)
 class BirthDeath(InvolutiveMH):
     """Adds a point to an ordered list, or removes one, with its marks.
 
@@ -76,22 +66,23 @@ class BirthDeath(InvolutiveMH):
         proposal: The distribution of a new point.
         marks: For each site with a row per point, or per gap between them, the distribution of a
             new row. The prior is a natural choice.
-        **options: The arguments of `InvolutiveMH`.
     """
 
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        count: str,
-        points: str,
-        proposal: Any,
-        marks: Mapping[str, Any] | None = None,
-        **options: Any,
-    ) -> None:
-        moves = OrderedList(count, points, {points: proposal, **(marks or {})})
-        if not all(hasattr(fn, "log_prob") for fn in moves.proposals.values()):
+    model: Model = field()
+    count: str
+    points: str
+    proposal: Any
+    marks: Mapping[str, Any] | None = None
+    auxiliary: Callable[[Values], Any] | None = field(default=None, init=False, metadata=BUILT_IN)
+    involution: Involution | None = field(default=None, init=False, metadata=BUILT_IN)
+    log_jacobian: LogJacobian | None = field(default=None, init=False, metadata=BUILT_IN)
+
+    def __post_init__(self) -> None:
+        proposals = {self.points: self.proposal, **(self.marks or {})}
+        if not all(hasattr(fn, "log_prob") for fn in proposals.values()):
             raise TypeError("proposal and the values of marks must be Pyro distributions.")
-        options.setdefault("sites", [count, *moves.proposals])
-        super().__init__(
-            model, moves.auxiliary, moves.involution, log_jacobian=moves.log_jacobian, **options
-        )
+        moves = OrderedList(self.count, self.points, proposals)
+        self.sites = [self.count, *proposals] if self.sites is None else self.sites
+        self.auxiliary, self.involution = moves.auxiliary, moves.involution
+        self.log_jacobian = moves.log_jacobian
+        super().__post_init__()

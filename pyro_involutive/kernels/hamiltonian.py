@@ -1,107 +1,93 @@
 """HMC, and its special cases MALA and the random walk."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal
 
+from ..chains import samplers
+from ..chains.block import Block
+from ..chains.chain import Chain, ChainSettings
+from ..chains.metropolis import MetropolisChain
+from ..chains.per_structure import PerStructureChain
 from ..moves.leapfrog import Leapfrog
-from ..moves.momenta import GAUSSIAN, Kinetic, Relativistic
+from ..moves.momenta import Relativistic, kinetic_of
 from ..moves.schemes import scheme_of
-from ..moves.steering import no_field
-from ..target.density import Density
-from ..target.layout import Values
-from ..target.potential import Potential
-from ..tuning.leapfrog import LeapfrogTuner
-from .chain import Chain, Conditions, Markov, Sampler
-from .per_structure import PerStructure
-from .stepped import Model, Stepped, checked_persistence
+from ..moves.surrogate_field import no_field
+from ..posterior.density import Density
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..signatures import checks_keywords
+from .arguments import ONE_STEP, TunedKernel, check_persistence
+from .kernel import PotentialFn
 
 
-class HMC(Stepped):
+@checks_keywords
+@dataclass(eq=False)
+class HMC(TunedKernel):
     """Hamiltonian Monte Carlo that tunes its step size, mass matrix and trajectory length.
 
     Args:
-        step_size: The first step size, or with `adapt_step_size=False` the only one.
-        trajectory_length: The mean integration time. It is jittered unless the step is fixed.
-        num_steps: As in Pyro, another way to say `trajectory_length = step_size * num_steps`.
-        adapt_step_size, adapt_mass_matrix: Whether warm-up tunes them.
-        full_mass: True for a dense mass matrix and False for a diagonal one. By default it is
-            dense up to 100 dimensions, and diagonal plus low rank above.
-        target_accept_prob: The acceptance at which the step size aims.
-        min_stepsize, max_stepsize: Limits on the tuned step size.
         integrator: "leapfrog", "mclachlan", "three-stage", or a palindrome of coefficients kick,
             drift, ..., kick.
         kinetic: "gaussian", "relativistic", or a `Relativistic`.
         persistence: The correlation of the momentum with the one that the last draw ended on.
-        **options: The arguments of `Kernel`.
     """
 
-    _uses_gradient = True
+    potential_fn: PotentialFn | None = None
+    step_size: float | None = None
+    trajectory_length: float | None = None
+    num_steps: int | None = None
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
+    full_mass: bool | None = None
+    _: KW_ONLY
+    target_accept_prob: float = samplers.HMC_TUNING.target_accept_prob
+    integrator: str | Sequence[float] = "leapfrog"
+    kinetic: Literal["gaussian", "relativistic"] | Relativistic = "gaussian"
+    persistence: float = 0.0
 
-    def __init__(
-        self,
-        *args: Any,
-        integrator: str | Sequence[float] = "leapfrog",
-        kinetic: Literal["gaussian", "relativistic"] | Relativistic = "gaussian",
-        persistence: float = 0.0,
-        **options: Any,
-    ) -> None:
-        super().__init__(*args, **options)
-        energies: dict[Any, Kinetic] = {"gaussian": GAUSSIAN, "relativistic": Relativistic()}
-        energy = kinetic if isinstance(kinetic, Relativistic) else energies.get(kinetic)
-        if energy is None:
-            raise ValueError(
-                f'kinetic must be "gaussian", "relativistic" or a Relativistic, not {kinetic!r}.'
-            )
-        self._persistence = checked_persistence(persistence)
-        self._survives_jumps = not persistence
-        self._leapfrog = Leapfrog(
-            scheme=scheme_of(integrator), kinetic=energy, keeps_momentum=persistence > 0
-        )
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_persistence(self.persistence)
+        scheme, kinetic = scheme_of(self.integrator), kinetic_of(self.kinetic)
+        self._move = Leapfrog(scheme=scheme, kinetic=kinetic, persistence=self.persistence)
 
-    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        potential = self._potential(density, start)
-        sampler = self._sampler(potential, self._move(potential, start), conditions.warmup_steps)
-        return Chain(sampler, start, conditions)
+    def _blocks(self) -> list[Block]:
+        is_exact = self._move.field is None
+        return [Block(self.sites, needs_gradient=is_exact, allows_jumps=not self.persistence)]
 
-    def _start_open_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        def sampler(density: Density, values: Values) -> Sampler | None:
-            if not any(values[name].numel() for name in self._continuous_sites(density)):
-                return None
-            return self._sampler(self._potential(density, values), self._leapfrog, 0)
+    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+        (block,) = self._blocks()
+        if density.has_jumps:
+            return PerStructureChain(block, self._sampler, self._tuning, density, start, settings)
+        sampler = self._sampler(start, block.potential(density, start))
+        return MetropolisChain(sampler, start, settings)
 
-        return PerStructure(sampler, self._settings, density, start, conditions)
-
-    def _move(self, potential: Potential, start: Values) -> Leapfrog:
-        return self._leapfrog
-
-    def _sampler(self, potential: Potential, move: Leapfrog, warmup_steps: int) -> Sampler:
-        refresh = partial(move.kinetic.refresh, persistence=self._persistence)
-        is_plain = move.kinetic == GAUSSIAN and not self._persistence
-        tuner = partial(LeapfrogTuner, self._settings, warmup_steps)
-        return Sampler(potential, move, tuner, refresh=None if is_plain else refresh)
+    def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:
+        return samplers.hmc(self._move, self._tuning, potential)
 
 
+@checks_keywords
+@dataclass(eq=False, kw_only=True)
 class MALA(HMC):
-    """The Metropolis-adjusted Langevin algorithm: one leapfrog step. It takes `HMC`'s arguments,
-    apart from those for the trajectory."""
+    """The Metropolis-adjusted Langevin algorithm, which is one leapfrog step of `HMC`."""
 
-    _single_step = True
+    trajectory_length: None = field(default=None, init=False, metadata=ONE_STEP)
+    num_steps: None = field(default=None, init=False, metadata=ONE_STEP)
+    target_accept_prob: float = 0.574
 
-    def __init__(
-        self, model: Model | None = None, *, target_accept_prob: float = 0.574, **options: Any
-    ) -> None:
-        super().__init__(model, target_accept_prob=target_accept_prob, **options)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._tuning = replace(self._tuning, single_step=True)
 
 
+@checks_keywords
+@dataclass(eq=False, kw_only=True)
 class RandomWalk(MALA):
     """Random-walk Metropolis: one leapfrog step in a field of zero. It needs no gradient."""
 
-    _uses_gradient = False
+    target_accept_prob: float = samplers.RANDOM_WALK_TUNING.target_accept_prob
 
-    def __init__(
-        self, model: Model | None = None, *, target_accept_prob: float = 0.3, **options: Any
-    ) -> None:
-        super().__init__(model, target_accept_prob=target_accept_prob, **options)
-        self._leapfrog = replace(self._leapfrog, field=no_field)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._move = replace(self._move, field=no_field)

@@ -1,28 +1,21 @@
 """The No-U-Turn sampler."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal
 
-import torch
-from torch import Tensor
-
-from ..moves.leapfrog import Leapfrog
-from ..moves.nuts import NoUTurn, uniforms_needed
-from ..native import Rows
-from ..target.density import Density
-from ..target.layout import Values
-from ..target.potential import Potential
-from .chain import Conditions, Markov, Sampler
-from .hamiltonian import HMC
-from .steered import Steering
-from .stepped import Model
-from .surrogate import family_of
+from ..chains import samplers
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..signatures import checks_keywords
+from .surrogate_hmc import SteeredHMC
 
 MAX_TREE_DEPTH = 16
+HMC_ONLY = {"why": "HMC has."}
 
 
-class NUTS(HMC):
+@checks_keywords
+@dataclass(eq=False)
+class NUTS(SteeredHMC):
     """HMC that lets each trajectory run until it turns. It takes the arguments of Pyro's NUTS.
 
     Args:
@@ -32,67 +25,28 @@ class NUTS(HMC):
         max_tree_depth: A trajectory has at most 2 to this power of points.
         surrogate: "learn", or a result of `train_surrogate`. The trees then grow on the surrogate's
             potential, and one exact evaluation corrects them.
-        cheaper, network, max_points, fall_back: As for `SurrogateHMC`.
-        **options: The arguments of `HMC`, apart from those for the trajectory and the momentum.
     """
 
-    def __init__(
-        self,
-        model: Model | None = None,
-        potential_fn: Callable[[Values], Tensor] | None = None,
-        step_size: float | None = None,
-        adapt_step_size: bool = True,
-        adapt_mass_matrix: bool = True,
-        full_mass: bool | None = None,
-        use_multinomial_sampling: bool = True,
-        *,
-        target_accept_prob: float = 0.87,
-        max_tree_depth: int = 10,
-        surrogate: Any = None,
-        **options: Any,
-    ) -> None:
-        if refused := sorted(
-            {"trajectory_length", "num_steps", "persistence", "kinetic", "acceptance"}
-            & options.keys()
-        ):
-            raise TypeError(f"NUTS has no {refused[0]}. HMC has.")
-        if not 1 <= max_tree_depth <= MAX_TREE_DEPTH:
+    use_multinomial_sampling: bool = True
+    _: KW_ONLY
+    target_accept_prob: float = 0.87
+    max_tree_depth: int = 10
+    trajectory_length: None = field(default=None, init=False, metadata=HMC_ONLY)
+    num_steps: None = field(default=None, init=False, metadata=HMC_ONLY)
+    persistence: float = field(default=0.0, init=False, metadata=HMC_ONLY)
+    kinetic: Literal["gaussian"] = field(default="gaussian", init=False, metadata=HMC_ONLY)
+    acceptance: str = field(default="metropolis", init=False, metadata=HMC_ONLY)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.max_tree_depth <= MAX_TREE_DEPTH:
             raise ValueError(
-                f"max_tree_depth must be from 1 to {MAX_TREE_DEPTH}, not {max_tree_depth}."
+                f"max_tree_depth must be from 1 to {MAX_TREE_DEPTH}, not {self.max_tree_depth}."
             )
-        self._steering = Steering(surrogate, **Steering.take_options(options))
-        if self._steering.is_field:
-            raise TypeError(
-                "NUTS needs a surrogate with a potential. SurrogateHMC takes a plain field."
-            )
-        super().__init__(
-            model,
-            potential_fn,
-            step_size,
-            adapt_step_size=adapt_step_size,
-            adapt_mass_matrix=adapt_mass_matrix,
-            full_mass=full_mass,
-            target_accept_prob=target_accept_prob,
-            **options,
-        )
-        self._max_depth = max_tree_depth
-        self._uses_gradient = self._survives_jumps = is_exact = not self._steering.has_potential
-        self._settings = replace(self._settings, finds_own_length=is_exact)
+        if self._field is not None:
+            raise TypeError("NUTS needs a surrogate with a potential. SurrogateHMC takes a field.")
+        self._tuning = replace(self._tuning, finds_own_length=not self._has_potential)
 
-    def _learns(self) -> bool:
-        return self._steering.learns
-
-    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        if self._steering.has_potential:
-            return self._steering.chain(family_of(self, density, start), start, conditions)
-        return super()._start_chain(density, start, conditions)
-
-    def _sampler(self, potential: Potential, move: Leapfrog, warmup_steps: int) -> Sampler:
-        device = next(iter(potential.density.sites.values())).device
-        marks = Rows(
-            torch.zeros(2, potential.layout.size, dtype=torch.float64, device=device),
-            self._max_depth,
-        )
-        tree = NoUTurn(move, marks, self._max_depth, is_bounded=self._steering.has_potential)
-        sampler = super()._sampler(potential, move, warmup_steps)
-        return replace(sampler, move=tree, uniforms=uniforms_needed(self._max_depth))
+    def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:
+        sampler = super()._sampler(start, potential)
+        return samplers.nuts(sampler, self.max_tree_depth, is_bounded=self._has_potential)

@@ -1,37 +1,35 @@
 """Riemannian manifold HMC."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
-import torch
 from torch import Tensor
 
+from ..chains.block import Block
+from ..chains.chain import Chain, ChainSettings
+from ..chains.metropolis import MetropolisChain
+from ..chains.samplers import Sampler
 from ..moves.implicit import INTEGRATORS
-from ..moves.metrics import Metric
+from ..moves.metrics import metric_of
 from ..moves.riemannian import Riemannian
-from ..native import Abort
-from ..surrogates.potentials import Split
+from ..moves.surrogate_field import Field
+from ..posterior.density import Density
+from ..posterior.hessians import MATRICES
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..posterior.user_function import UserFunction
+from ..signatures import checks_keywords
+from ..surrogates.approximation import ModelSplit
 from ..surrogates.surrogate import Surrogate
-from ..target import geometry
-from ..target.black_box import BlackBox, intercepting
-from ..target.density import Density
-from ..target.layout import Values
-from ..target.potential import Potential
 from ..tuning.riemannian import RiemannianTuner
-from .chain import Chain, Conditions, Markov, Sampler
-from .engine import compiled_if_possible
-from .fields import Frozen
-from .stepped import Model, Stepped
-
-_DERIVED = {
-    "softabs": geometry.hessian,
-    "diagonal": geometry.hessian_diagonal,
-    "fisher": geometry.fisher,
-}
+from .arguments import NO_MASS, TunedKernel
 
 
-class RMHMC(Stepped):
+@checks_keywords
+@dataclass(eq=False)
+class RMHMC(TunedKernel):
     """HMC with a metric that follows the position, for funnels and other changes of scale.
 
     Args:
@@ -42,105 +40,48 @@ class RMHMC(Stepped):
         surrogate: A field of the position in place of ∇U, such as one from `train_surrogate`.
         hamiltonian: A scalar function of position and momentum whose dynamics replace the true
             ones. The momentum is still drawn from the metric.
-        **options: The arguments of `HMC` for the step size and the trajectory length.
     """
 
-    def __init__(
-        self,
-        model: Model | None = None,
-        metric: Literal["softabs", "diagonal", "fisher"] | Callable[[Tensor], Tensor] | None = None,
-        *,
-        integrator: Literal["verlet", "midpoint"] = "verlet",
-        surrogate: Callable[[Tensor], Tensor] | None = None,
-        hamiltonian: Callable[[Tensor, Tensor], Tensor] | None = None,
-        target_accept_prob: float = 0.9,
-        **options: Any,
-    ) -> None:
-        self.metric = "softabs" if metric is None else metric
-        if not (callable(self.metric) or self.metric in _DERIVED):
-            raise ValueError(
-                f"metric must be one of {list(_DERIVED)} or a callable, not {metric!r}."
-            )
-        if integrator not in INTEGRATORS:
-            raise ValueError(f"integrator must be one of {list(INTEGRATORS)}, not {integrator!r}.")
-        if surrogate is not None and hamiltonian is not None:
+    metric: Literal["softabs", "diagonal", "fisher"] | Callable[[Tensor], Tensor] | None = None
+    _: KW_ONLY
+    integrator: Literal["verlet", "midpoint"] = "verlet"
+    surrogate: Callable[[Tensor], Tensor] | None = None
+    hamiltonian: Callable[[Tensor, Tensor], Tensor] | None = None
+    target_accept_prob: float = 0.9
+    full_mass: None = field(default=None, init=False, metadata=NO_MASS)
+
+    def __post_init__(self) -> None:
+        self.metric = metric = "softabs" if self.metric is None else self.metric
+        if not (callable(metric) or metric in MATRICES):
+            raise ValueError(f"metric must be one of {[*MATRICES]} or a callable, not {metric!r}.")
+        if (name := self.integrator) not in INTEGRATORS:
+            raise ValueError(f"integrator must be one of {[*INTEGRATORS]}, not {name!r}.")
+        if self.surrogate is not None and self.hamiltonian is not None:
             raise TypeError("Pass a surrogate field or a surrogate hamiltonian, not both.")
-        if not all(part is None or callable(part) for part in (surrogate, hamiltonian)):
-            raise TypeError(
-                "surrogate and hamiltonian must be callable. train_surrogate learns a field."
-            )
-        if "full_mass" in options:
-            raise TypeError("RMHMC has a metric in place of a mass matrix, so no full_mass.")
-        super().__init__(model, target_accept_prob=target_accept_prob, **options)
-        self.surrogate, self.hamiltonian, self._integrator = surrogate, hamiltonian, integrator
-        self._uses_gradient = surrogate is None and hamiltonian is None
+        if not all(part is None or callable(part) for part in (self.surrogate, self.hamiltonian)):
+            raise TypeError("surrogate and hamiltonian must be callable. See train_surrogate.")
+        super().__post_init__()
 
-    def _start_chain(self, density: Density, start: Values, conditions: Conditions) -> Markov:
-        potential, values = self._potential(density, start), density.layout.pack(start)
-        position = potential.position_of(values)
-        metric = self._metric(potential, position, values, bool(conditions.compile))
-        hamiltonian = self.hamiltonian and Frozen(
-            "hamiltonian", self.hamiltonian, (), position, position
-        )
-        move = Riemannian(
-            metric,
-            INTEGRATORS[self._integrator],
-            self._field(potential, start, position),
-            hamiltonian,
-        )
-        adapts_scale = metric.is_soft and self._settings.adapt_mass_matrix
-        tuner = partial(RiemannianTuner, self._settings, conditions.warmup_steps, adapts_scale)
-        return Chain(Sampler(potential, move, tuner), start, conditions)
+    def _blocks(self) -> list[Block]:
+        is_exact = self.surrogate is None and self.hamiltonian is None
+        return [Block(self.sites, needs_gradient=is_exact)]
 
-    def _field(self, potential: Potential, start: Values, position: Tensor) -> Any:
+    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+        assert self.metric is not None
+        potential, values = self._blocks()[0].potential(density, start), density.layout.pack(start)
+        q = potential.position_of(values)
+        metric = metric_of(self.metric, potential, q, values, bool(settings.compile))
+        hamiltonian = self.hamiltonian and UserFunction("hamiltonian", self.hamiltonian, (), q, q)
+        field = self._field(potential, start, q)
+        move = Riemannian(metric, INTEGRATORS[self.integrator], field, hamiltonian)
+        tuner = partial(RiemannianTuner, self._tuning, metric.is_soft and self.adapt_mass_matrix)
+        return MetropolisChain(Sampler(potential, move, tuner), start, settings)
+
+    def _field(self, potential: Potential, start: Values, position: Tensor) -> Field | None:
+        if self.surrogate is None:
+            return None
         if isinstance(self.surrogate, Surrogate):
-            approximate = self.surrogate._attach(Split(potential, start))
+            approximate = self.surrogate._attach(ModelSplit(potential, start))
             return lambda state: approximate(state.position, state.values).gradient
-        field = self.surrogate and Frozen("The surrogate", self.surrogate, position.shape, position)
-        return field and (lambda state: field(state.position))
-
-    def _metric(
-        self, potential: Potential, position: Tensor, values: Tensor, compile: bool
-    ) -> Metric:
-        matrix: geometry.Matrix
-        if isinstance(self.metric, str):
-            with intercepting(_refuse_black_box):
-                potential.value(position, values)
-            matrix = partial(_DERIVED[self.metric], potential)
-        else:
-            given = _checked_metric(self.metric, position)
-            matrix = lambda position, values: given(position)  # noqa: E731
-        value, contraction = (
-            partial(geometry.value_of, matrix),
-            partial(geometry.contraction, matrix),
-        )
-        try:
-            Metric(value, contraction, isinstance(self.metric, str)).at(
-                position, values, torch.ones_like(position)
-            )
-        except Abort as error:
-            raise ValueError(f"At the starting point, {error}.") from None
-        if compile:
-            contraction = compiled_if_possible(
-                contraction, position, values, value(position, values)
-            )
-            value = compiled_if_possible(value, position, values)
-        return Metric(value, contraction, isinstance(self.metric, str))
-
-
-def _checked_metric(metric: Callable[[Tensor], Tensor], position: Tensor) -> Frozen:
-    size = len(position)
-    frozen = Frozen("metric", metric, [(size, size), (size,)], position)
-    matrix = frozen(position)
-    if matrix.dim() == 2 and not torch.allclose(
-        matrix, matrix.mT, atol=1e-6 * float(matrix.abs().max())
-    ):
-        raise ValueError("At the starting point, the metric is not symmetric.")
-    return frozen
-
-
-def _refuse_black_box(box: BlackBox, *inputs: Tensor) -> Tensor:
-    raise ValueError(
-        f"This metric needs higher derivatives, which the black box {box.name} does not have. "
-        "Pass a metric of your own, or use GeometricInfHMC."
-    )
+        field = UserFunction("The surrogate", self.surrogate, position.shape, position)
+        return lambda state: field(state.position)

@@ -4,15 +4,16 @@ Every sampler draws v ~ V(q, ·), applies an involution S, and ends here with th
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..native import select
-from ..target.state import Failure, State
+from ..posterior.state import Failure, State
 
 Evaluate = Callable[[Tensor, Tensor], State]  # the exact potential, from position and values
 Rule = Callable[[Tensor], Tensor]
@@ -26,19 +27,23 @@ class Noise(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """The image of the involution, with the log of the ratio that decides on it."""
+
     state: State
     log_ratio: Tensor
     statistics: Mapping[str, Tensor] = MappingProxyType({})  # scalars for tuning and diagnostics
     momenta: tuple[Tensor, ...] = ()  # to keep for the next draw: if accepted, and if rejected
 
 
-class Move(Protocol):
+class Move(ABC):
     """A choice of V, S and the log ratio."""
 
+    @abstractmethod
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal: ...
 
     def prepare(self, state: State) -> State:
         """A freshly evaluated state with whatever the move caches."""
+        return state
 
 
 def metropolis(log_ratio: Tensor) -> Tensor:
@@ -55,7 +60,7 @@ RULES: dict[str, Rule] = {"metropolis": metropolis, "barker": barker}
 
 
 def decide(log_ratio: Tensor, failure: Tensor, uniform: Tensor, rule: Rule) -> dict[str, Tensor]:
-    """The verdict on a proposal. One that failed or has no ratio is rejected."""
+    """Decide on a proposal. One that failed or has no ratio is rejected."""
     log_ratio = log_ratio.to(torch.float64)
     failure = torch.where((failure == 0) & ~(log_ratio < math.inf), Failure.NOT_FINITE, failure)
     log_ratio = torch.where(failure == 0, log_ratio, -math.inf)
@@ -65,6 +70,6 @@ def decide(log_ratio: Tensor, failure: Tensor, uniform: Tensor, rule: Rule) -> d
 def accept(
     current: State, proposal: Proposal, uniform: Tensor, rule: Rule = metropolis
 ) -> tuple[State, dict[str, Tensor]]:
-    """The next state and a report."""
-    report = decide(proposal.log_ratio, proposal.state.failure, uniform, rule)
-    return select(report["accepted"], proposal.state, current), {**report, **proposal.statistics}
+    """The next state, and what the transition did."""
+    info = decide(proposal.log_ratio, proposal.state.failure, uniform, rule)
+    return select(info["accepted"], proposal.state, current), {**info, **proposal.statistics}

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..target.layout import Values
+from ..posterior.layout import Values
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class OrderedList:
         return moved, back
 
     def log_jacobian(self, q: Values, v: Values) -> float:
-        """Values only change places."""
+        """Values only change places, so volume is preserved."""
         return 0.0
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..target.density import Density
-from ..target.layout import Values
-from ..target.state import State
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.density import Density
+from ..posterior.layout import Values
+from ..posterior.state import State
+from .accept import Evaluate, Move, Noise, Proposal
 
 UNIFORMS = 4
 
@@ -21,7 +21,7 @@ def elements(support: Any, value: Tensor) -> int:
     return value.shape[: value.dim() - support.event_dim].numel()
 
 
-def nudge(supports: Mapping[str, Any], values: Values, uniforms: Tensor) -> Values:
+def change_one(supports: Mapping[str, Any], values: Values, uniforms: Tensor) -> Values:
     """`values` with one element, chosen uniformly among these sites, changed."""
     counts = {name: elements(support, values[name]) for name, support in supports.items()}
     chosen, changed = (uniforms[0] * sum(counts.values())).floor(), dict(values)
@@ -49,22 +49,19 @@ def _neighbour(support: Any, x: Tensor, first: Tensor, second: Tensor) -> Tensor
     low, high = (getattr(support, bound, None) for bound in ("lower_bound", "upper_bound"))
     if isinstance(low, int) and isinstance(high, int):
         return low + other(x - low, high - low + 1)
-    # Half of the steps are ±1, and one in k is at least k long: no scale needs tuning.
+    # Half of the steps are ±1, and one in k is at least k long, so no scale needs tuning.
     return x + torch.where(second < 0.5, -1, 1) * (1 / (1 - first)).floor()
 
 
 @dataclass(frozen=True)
-class Nudge:
-    """A move for a model of fixed structure."""
+class DiscreteWalk(Move):
+    """Changes one discrete element of a model whose structure is fixed."""
 
     density: Density
     supports: Mapping[str, Any]
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
         layout = self.density.layout
-        changed = nudge(self.supports, layout.unpack(state.values), noise.uniform[1:])
+        changed = change_one(self.supports, layout.unpack(state.values), noise.uniform[1:])
         proposed = evaluate(state.position, layout.pack(changed))
         return Proposal(proposed, state.potential - proposed.potential)
-
-    def prepare(self, state: State) -> State:
-        return state

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..native import require, while_loop
-from ..target.state import Failure, State
-from .metrics import Frame
+from ..posterior.state import Failure, State
+from .metrics import LocalMetric
 
 TOLERANCE = 1e-9
 MAX_ITERATIONS = 100
@@ -23,14 +23,14 @@ RUNAWAY = 1e4
 
 class Point(NamedTuple):
     state: State
-    frame: Frame
+    metric: LocalMetric
     momentum: Tensor
 
 
 class Dynamics(Protocol):
     """Hamilton's equations. `near` is the point from which the step started."""
 
-    def arrive(self, near: Point, position: Tensor) -> tuple[State, Frame]: ...
+    def arrive(self, near: Point, position: Tensor) -> tuple[State, LocalMetric]: ...
 
     def velocity(self, near: Point, position: Tensor, momentum: Tensor) -> Tensor:
         """∂H/∂p. At the position of `near` itself it costs no new metric."""
@@ -44,8 +44,8 @@ Norm = Callable[[Tensor], Tensor]
 
 class Iterate(NamedTuple):
     guess: Tensor
-    image: Tensor  # of the previous guess
-    residual: Tensor  # likewise
+    image: Tensor  # the previous guess after an update
+    residual: Tensor  # what that update changed
     error: Tensor
     iterations: Tensor
 
@@ -63,35 +63,26 @@ def solve(update: Callable[[Tensor], Tensor], guess: Tensor, norm: Norm) -> Tens
         return Iterate(extrapolated, image, residual, norm(residual), last.iterations + 1)
 
     def proceed(last: Iterate) -> Tensor:
-        return (
-            (last.error > tolerance) & (last.error < RUNAWAY) & (last.iterations < MAX_ITERATIONS)
-        )
+        goes_on = (last.error > tolerance) & (last.error < RUNAWAY)
+        return goes_on & (last.iterations < MAX_ITERATIONS)
 
-    end = while_loop(
-        proceed, iterate, Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance)
-    )
+    first = Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance)
+    end = while_loop(proceed, iterate, first)
     require(end.error <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
     return end.image
 
 
 def _require_return(back: Tensor, origin: Tensor, norm: Norm) -> None:
     tolerance = REVERSAL_TOLERANCE + 100 * ROUNDING * norm(origin)
-    require(
-        norm(back - origin) <= tolerance,
-        Failure.NOT_REVERSIBLE,
-        "an implicit step does not reverse",
-    )
+    require(norm(back - origin) <= tolerance, Failure.NOT_REVERSIBLE, "a step does not reverse")
 
 
 def verlet(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
     """The generalised Störmer-Verlet scheme."""
 
     def half_kick(point: Point, half: Tensor) -> Tensor:
-        return solve(
-            lambda p: point.momentum + half * dynamics.force(point, p),
-            point.momentum,
-            point.frame.momentum_norm,
-        )
+        old, norm = point.momentum, point.metric.momentum_norm
+        return solve(lambda p: old + half * dynamics.force(point, p), old, norm)
 
     def drift(point: Point, p: Tensor, half: Tensor) -> Tensor:
         origin = point.state.position
@@ -99,15 +90,15 @@ def verlet(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
         return solve(
             lambda q: origin + first + half * dynamics.velocity(point, q, p),
             origin + 2 * first,
-            point.frame.position_norm,
+            point.metric.position_norm,
         )
 
     half = step / 2
     p = half_kick(start, half)
     end = Point(*dynamics.arrive(start, drift(start, p, half)), p)
     end = end._replace(momentum=p + half * dynamics.force(end, p))
-    _require_return(half_kick(end, -half), p, end.frame.momentum_norm)
-    _require_return(drift(end, p, -half), start.state.position, start.frame.position_norm)
+    _require_return(half_kick(end, -half), p, end.metric.momentum_norm)
+    _require_return(drift(end, p, -half), start.state.position, start.metric.position_norm)
     return end
 
 
@@ -117,8 +108,8 @@ def midpoint(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
     def joined(point: Point) -> Tensor:
         return torch.stack([point.state.position, point.momentum])
 
-    def norm(z: Tensor) -> Tensor:
-        return torch.maximum(start.frame.position_norm(z[0]), start.frame.momentum_norm(z[1]))
+    def norm(metric: LocalMetric) -> Norm:
+        return lambda z: torch.maximum(metric.position_norm(z[0]), metric.momentum_norm(z[1]))
 
     def middle(point: Point, half: Tensor) -> Tensor:
         def update(z: Tensor) -> Tensor:
@@ -126,18 +117,12 @@ def midpoint(dynamics: Dynamics, start: Point, step: Tensor) -> Point:
             velocity = dynamics.velocity(there, there.state.position, z[1])
             return joined(point) + half * torch.stack([velocity, dynamics.force(there, z[1])])
 
-        return solve(
-            update,
-            joined(point),
-            lambda z: torch.maximum(
-                point.frame.position_norm(z[0]), point.frame.momentum_norm(z[1])
-            ),
-        )
+        return solve(update, joined(point), norm(point.metric))
 
     centre = middle(start, step / 2)
     position, momentum = 2 * centre - joined(start)
     end = Point(*dynamics.arrive(start, position), momentum)
-    _require_return(middle(end, -step / 2), centre, norm)
+    _require_return(middle(end, -step / 2), centre, norm(start.metric))
     return end
 
 

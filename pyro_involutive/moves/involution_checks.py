@@ -6,11 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..native import Abort
-from ..target.auxiliary import InvolutionError, Scored
-from ..target.layout import Values, quoted
-from ..target.supports import from_free_entries
-from .involutive import Green, Image, Involution, Supports, apply
+from ..native import Abort, copy_tree, leaves
+from ..posterior.auxiliary import InvolutionError, Scored
+from ..posterior.density import white
+from ..posterior.layout import Values, quoted
+from ..posterior.supports import from_free_entries
+from .involutive import Image, Involution, Supports, UserInvolution, apply
 
 ROUND_TRIP_TOLERANCE = 1e-6
 DIFFERENCE_STEP = 1e-6
@@ -25,47 +26,32 @@ def _differs(a: Tensor, b: Tensor, scale: float) -> bool:
 
 
 def round_trip_fault(involution: Involution, q: Values, v: Values, image: Image) -> str | None:
-    again = apply(
-        involution, *({name: x.clone() for name, x in part.items()} for part in image[:2])
-    )
+    again = apply(involution, *copy_tree((image.q, image.v)))
     # Rounding at the largest value on the way limits how well a small one can come back.
-    largest = max(
-        (
-            float(x.abs().max())
-            for part in (q, v, *image[:2])
-            for x in part.values()
-            if x.numel() and x.is_floating_point()
-        ),
-        default=0.0,
-    )
+    reals = (x for x in leaves((q, v, image.q, image.v)) if x.numel() and x.is_floating_point())
+    scale = 1e-3 * max((float(x.abs().max()) for x in reals), default=0.0)
     for kind, before, after in zip(_KINDS, (q, v), again, strict=True):
-        before, after = (
-            {name: x for name, x in part.items() if x.numel()} for part in (before, after)
-        )
+        before, after = ({n: x for n, x in part.items() if x.numel()} for part in (before, after))
         if odd := sorted(before.keys() ^ after.keys()):
             return f"applied twice, it adds or drops {kind} {quoted(odd)}"
-        if changed := [
-            name for name in before if _differs(after[name], before[name], 1e-3 * largest)
-        ]:
+        if changed := [name for name in before if _differs(after[name], before[name], scale)]:
             return f"applied twice, it does not restore {kind} {quoted(changed)}"
     return None
 
 
-def trespass_fault(q: Values, image: Image, may_change: Callable[[str], bool]) -> str | None:
-    fixed = (name for name in q.keys() & image.q.keys() if not may_change(name))
+def sites_fault(q: Values, image: Image, may_change: Callable[[str], bool]) -> str | None:
+    fixed = (n for n in q.keys() & image.q.keys() if not may_change(n.removesuffix(white(""))))
     changed = sorted(name for name in fixed if _differs(image.q[name], q[name], 0))
     return f"it changes site {quoted(changed)}, which is not in sites=" if changed else None
 
 
 def jacobian_fault(
-    green: Green, q: Values, v: Values, image: Image, supports: Supports
+    user: UserInvolution, q: Values, v: Values, image: Image, supports: Supports
 ) -> str | None:
     """Compare a hand-written Jacobian with autograd's."""
-    assert green.log_jacobian is not None
-    given, found = (
-        float(torch.as_tensor(green.log_jacobian(q, v)).sum()),
-        float(image.log_jacobian(supports)),
-    )
+    assert user.log_jacobian is not None
+    given = float(torch.as_tensor(user.log_jacobian(q, v)).sum())
+    found = float(image.log_jacobian(supports))
     if math.isclose(given, found, rel_tol=1e-5, abs_tol=1e-5):
         return None
     moved = sorted(name for name in image.q if name not in q or _differs(image.q[name], q[name], 0))
@@ -76,42 +62,40 @@ CHECKS = ("dimensions", "round trip", "Jacobian")
 
 
 def faults(
-    green: Green,
+    user: UserInvolution,
     here: Scored,
     score: Callable[[Values], Scored],
     may_change: Callable[[str], bool],
     thorough: bool = True,
 ) -> dict[str, str]:
-    """What each check finds on one draw of v. Outside the support, anything goes.
+    """What each check finds on one draw of v. An image outside the support is no fault.
 
     The quick form is the round trip alone, and runs the model only to confirm a fault.
     """
-    q, forward = here.values, green.auxiliary.draw(here.values)
+    q, forward = here.values, user.auxiliary.draw(here.values)
     supports = here.supports, forward.supports
-    image = Image.of(green.involution, q, forward.values, supports)
+    image = Image.of(user.involution, q, forward.values, supports)
     try:
-        round_trip = round_trip_fault(green.involution, q, forward.values, image)
+        round_trip = round_trip_fault(user.involution, q, forward.values, image)
     except (KeyError, IndexError, RuntimeError) as error:
         round_trip = f"applied twice, it raises {error!r}"
-    round_trip = round_trip or trespass_fault(q, image, may_change)
+    round_trip = round_trip or sites_fault(q, image, may_change)
     if not (round_trip or thorough):
         return {}
     try:
         there = score(image.q)
-        backward = green.auxiliary.score(there.values, image.v)
+        backward = user.auxiliary.score(there.values, image.v)
         if not (there.log_density + backward.log_density).isfinite():
             return {}
-        new_supports = there.supports, backward.supports
-        image.require_balance(new_supports)
+        after = there.supports, backward.supports
+        image.require_balance(after)
     except (Abort, torch.linalg.LinAlgError):
         return {}
     except InvolutionError as error:
         return {"dimensions": str(error)}
-    jacobian = derivative_fault(green.involution, q, forward.values, supports)
-    if green.log_jacobian is not None:  # It may be given because autograd cannot see through S.
-        jacobian = (
-            None if jacobian else jacobian_fault(green, q, forward.values, image, new_supports)
-        )
+    jacobian = derivative_fault(user.involution, q, forward.values, supports)
+    if user.log_jacobian is not None:  # It may be given because autograd cannot see through S.
+        jacobian = None if jacobian else jacobian_fault(user, q, forward.values, image, after)
     found = {"round trip": round_trip, "Jacobian": jacobian}
     return {
         check: f"The involution is not valid: {fault}." for check, fault in found.items() if fault
@@ -131,18 +115,11 @@ def derivative_fault(
 
     def shifted(sign: int) -> tuple[Values, Values]:
         moved = iter(free.detach() + sign * step for free, step in zip(frees, steps, strict=True))
-        return apply(
-            involution,
-            *(
-                {
-                    n: from_free_entries(known[n], next(moved), x.shape)
-                    if n in known
-                    else x.clone()
-                    for n, x in part.items()
-                }
-                for part, known in zip((q, v), supports, strict=True)
-            ),
-        )
+        parts = copy_tree((q, v))
+        for part, known in zip(parts, supports, strict=True):
+            for name in (name for name in part if name in known):
+                part[name] = from_free_entries(known[name], next(moved), part[name].shape)
+        return apply(involution, *parts)
 
     for kind, outputs, *sides in zip(_KINDS, image.outputs, shifted(1), shifted(-1), strict=True):
         for name, output in outputs.items():

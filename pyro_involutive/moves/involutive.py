@@ -12,16 +12,17 @@ import torch
 from torch import Tensor
 
 from ..native import attempt, when
-from ..target.auxiliary import Auxiliary, InvolutionError, Scored
-from ..target.density import Density
-from ..target.layout import Values, quoted
-from ..target.precision import Promotion, default_is_single
-from ..target.state import State
-from ..target.supports import free_entries, from_free_entries
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.auxiliary import Auxiliary, InvolutionError, Scored
+from ..posterior.density import Density
+from ..posterior.layout import Values, quoted
+from ..posterior.precision import Promotion, default_is_single
+from ..posterior.state import State
+from ..posterior.supports import free_entries, from_free_entries
+from .accept import Evaluate, Move, Noise, Proposal
 from .jacobian import log_abs_det
 
 Involution = Callable[[Values, Values], tuple[Values, Values]]
+Map = Callable[[Values, Values], Values]
 LogJacobian = Callable[[Values, Values], Tensor | float]
 Supports = tuple[Mapping[str, Any], Mapping[str, Any]]  # of the continuous sites of q and of v
 
@@ -30,14 +31,24 @@ def apply(involution: Involution, q: Values, v: Values) -> tuple[Values, Values]
     """S(q, v), with its result checked for form."""
     with Promotion() if default_is_single() else nullcontext():
         image = involution(dict(q), dict(v))
-    if not (
-        isinstance(image, tuple | list)
-        and len(image) == 2
-        and all(isinstance(x, Mapping) for x in image)
-    ):
+    is_pair = isinstance(image, tuple | list) and len(image) == 2
+    if not (is_pair and all(isinstance(part, Mapping) for part in image)):
         raise InvolutionError("The involution must return two dicts, (q', v').")
     new_q, new_v = ({name: _as_value(value) for name, value in part.items()} for part in image)
     return new_q, new_v
+
+
+def swap(q: Values, v: Values) -> tuple[Values, Values]:
+    """Tierney's involution: the proposed values and the current ones change places."""
+    if unknown := sorted(v.keys() - q.keys()):
+        raise InvolutionError(f"The proposal draws {quoted(unknown)}, which is no latent site.")
+    return q | v, {name: q[name] for name in v}
+
+
+def there_and_back(forward: Map, inverse: Map, q: Values, v: Values) -> tuple[Values, Values]:
+    """The only involution that proposes F(q, v): its v' is the one that would lead back."""
+    proposed = q | forward(dict(q), v)
+    return proposed, inverse(dict(proposed), dict(q))
 
 
 def _as_value(value: Any) -> Tensor:
@@ -109,7 +120,7 @@ class Image(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Green:
+class UserInvolution:
     """A user's V and S, and perhaps the Jacobian of S."""
 
     auxiliary: Auxiliary
@@ -121,49 +132,39 @@ class Green:
         return Image.of(self.involution, q, forward.values, tracked)
 
     def log_correction(
-        self,
-        q: Values,
-        forward: Scored,
-        image: Image,
-        new_q: Values,
-        new_supports: Mapping[str, Any],
+        self, q: Values, forward: Scored, image: Image, new_q: Values, supports: Mapping[str, Any]
     ) -> Tensor:
-        """The log ratio, apart from the target's part."""
+        """The log ratio, apart from the target's part. `supports` are those at `new_q`."""
         backward = self.auxiliary.score(new_q, image.v)
         if self.log_jacobian is None:
-            volume = image.log_jacobian((new_supports, backward.supports))
+            volume = image.log_jacobian((supports, backward.supports))
         else:
-            volume = torch.as_tensor(
-                self.log_jacobian(q, forward.values), dtype=torch.float64
-            ).sum()
+            given = self.log_jacobian(q, forward.values)
+            volume = torch.as_tensor(given, dtype=torch.float64).sum()
         return backward.log_density - forward.log_density + volume
 
 
 @dataclass(frozen=True)
-class Involutive:
+class Involutive(Move):
     """A move for a model of fixed structure. Its position is empty: it works on the values."""
 
     density: Density
-    green: Green
+    user: UserInvolution
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
-        return self.propose(
-            evaluate, state, self.green.auxiliary.draw(self.density.values(state.values))
-        )
-
-    def prepare(self, state: State) -> State:
-        return state
+        forward = self.user.auxiliary.draw(self.density.values(state.values))
+        return self.propose(evaluate, state, forward)
 
     def propose(self, evaluate: Evaluate, state: State, forward: Scored) -> Proposal:
         def compute() -> tuple[State, Tensor]:
             q, supports = self.density.values(state.values), self.density.supports
-            image = self.green.image(q, supports, forward)
+            image = self.user.image(q, supports, forward)
             proposed = evaluate(state.position, self.flat(image.q))
 
             def log_ratio() -> Tensor:
                 new_q = self.density.values(proposed.values)
                 gain = state.potential - proposed.potential
-                return gain + self.green.log_correction(q, forward, image, new_q, supports)
+                return gain + self.user.log_correction(q, forward, image, new_q, supports)
 
             return proposed, when(proposed.failure == 0, log_ratio, state.potential)
 
@@ -173,9 +174,7 @@ class Involutive:
     def flat(self, q: Values) -> Tensor:
         sites = self.density.sites
         if dropped := sorted(sites.keys() - q.keys()):
-            raise InvolutionError(
-                f"The involution drops site {quoted(dropped)}. Return every site."
-            )
+            raise InvolutionError(f"The involution drops site {quoted(dropped)}. Return them all.")
         if unknown := sorted(q.keys() - sites.keys()):
             raise InvolutionError(
                 f"The involution returns {quoted(unknown)}, which is no latent site."

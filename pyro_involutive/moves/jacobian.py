@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..native import active_tracer
-from ..target.probes import probes
+from ..posterior.probes import probes
 
 MAX_TRACED = 128  # values; each costs a backward pass
 MIN_PRUNED = 4

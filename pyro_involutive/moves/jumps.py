@@ -1,4 +1,4 @@
-"""Moves between runs of a model that need not have the same sites. Each gives the proposed visit
+"""Moves between runs of a model that need not have the same sites. Each gives the proposed trace
 and its log ratio."""
 
 import math
@@ -8,42 +8,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..target.density import Density
-from ..target.structures import Visit, visit, visit_at
-from ..target.supports import is_discrete, support_of
-from .discrete import elements, nudge
-from .involutive import Green
+from ..posterior.density import Density
+from ..posterior.structures import ScoredTrace, scored_trace, scored_trace_at
+from ..posterior.supports import is_discrete, support_of
+from .discrete import change_one, elements
+from .involutive import UserInvolution
 
-Jump = Callable[[Density, Visit, Tensor], tuple[Visit, Tensor]]  # given some uniforms
+Jump = Callable[[Density, ScoredTrace, Tensor], tuple[ScoredTrace, Tensor]]  # given some uniforms
+Updates = Callable[[str, bool], bool]  # whether to update a site, by its name and if it is discrete
 
 
 def involutive_jump(
-    green: Green, density: Density, here: Visit, uniforms: Tensor
-) -> tuple[Visit, Tensor]:
+    user: UserInvolution, density: Density, here: ScoredTrace, uniforms: Tensor
+) -> tuple[ScoredTrace, Tensor]:
     before = here.scored
-    forward = green.auxiliary.draw(before.values)
-    image = green.image(before.values, before.supports, forward)
-    there = visit_at(density, image.q)
+    forward = user.auxiliary.draw(before.values)
+    image = user.image(before.values, before.supports, forward)
+    there = scored_trace_at(density, image.q)
     after = there.scored
     gain = after.log_density - before.log_density
     if not gain.isfinite():
         return there, gain
-    return there, gain + green.log_correction(
-        before.values, forward, image, after.values, after.supports
-    )
+    correction = user.log_correction(before.values, forward, image, after.values, after.supports)
+    return there, gain + correction
 
 
 def discrete_jump(
-    updates: Callable[[str, bool], bool], density: Density, here: Visit, uniforms: Tensor
-) -> tuple[Visit, Tensor]:
+    updates: Updates, density: Density, here: ScoredTrace, uniforms: Tensor
+) -> tuple[ScoredTrace, Tensor]:
     """Change one discrete element, keep the sites that survive, and draw new ones from their
     priors. The prior of a site that is drawn or dropped cancels against its proposal."""
     supports = discrete_supports(updates, here)
-    changed, kept, log_ratio = (
-        nudge(supports, here.values, uniforms),
-        set(),
-        torch.zeros_like(uniforms[0]),
-    )
+    changed, kept = change_one(supports, here.values, uniforms), set()
+    log_ratio = torch.zeros_like(uniforms[0])
 
     def survives(name: str, fn: Any) -> bool:
         old = here.sites[name]["fn"] if name in here.sites else None
@@ -55,19 +52,13 @@ def discrete_jump(
         kept.add(name)
         return changed[name]
 
-    there = visit(density, choose)
+    there = scored_trace(density, choose)
     for side, sign in ((there, 1), (here, -1)):
-        proposed = (
-            site["fn"].log_prob(site["value"]).sum()
-            for name, site in side.sites.items()
-            if name not in kept
-        )
-        choices = sum(
-            elements(s, side.values[name]) for name, s in discrete_supports(updates, side).items()
-        )
-        log_ratio = log_ratio + sign * (
-            side.scored.log_density - sum(proposed) - math.log(max(choices, 1))
-        )
+        drawn = (site for name, site in side.sites.items() if name not in kept)
+        log_proposal = sum(site["fn"].log_prob(site["value"]).sum() for site in drawn)
+        supports = discrete_supports(updates, side)
+        choices = max(sum(elements(s, side.values[name]) for name, s in supports.items()), 1)
+        log_ratio = log_ratio + sign * (side.scored.log_density - log_proposal - math.log(choices))
     return there, log_ratio
 
 
@@ -75,9 +66,6 @@ def _kind(fn: Any) -> tuple[bool, type]:
     return is_discrete(fn), type(support_of(fn))
 
 
-def discrete_supports(updates: Callable[[str, bool], bool], here: Visit) -> dict[str, Any]:
-    return {
-        n: support_of(site["fn"])
-        for n, site in here.sites.items()
-        if updates(n, is_discrete(site["fn"]))
-    }
+def discrete_supports(updates: Updates, here: ScoredTrace) -> dict[str, Any]:
+    priors = {name: site["fn"] for name, site in here.sites.items()}
+    return {name: support_of(fn) for name, fn in priors.items() if updates(name, is_discrete(fn))}

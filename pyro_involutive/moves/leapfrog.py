@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 
 from ..native import while_loop
-from ..target.state import State
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.state import State
+from .accept import Evaluate, Move, Noise, Proposal
+from .mass import Scale
 from .momenta import GAUSSIAN, Kinetic
-from .pace import Pace, blame
 from .retry import with_retry
-from .scales import Scale
 from .schemes import SCHEMES
-from .steering import Field, advance, costs, judge, steer
+from .surrogate_field import Field, advance, costs, evaluate_end, with_field
+from .trajectory import Trajectory, with_step_error
 
 
 class Tuning(NamedTuple):
-    pace: Pace
+    trajectory: Trajectory
     scale: Scale
 
-    def brief(self) -> "Tuning":
-        return self._replace(pace=self.pace.brief())
+    def shortened(self) -> "Tuning":
+        return self._replace(trajectory=self.trajectory.shortened())
 
 
 class PhasePoint(NamedTuple):
@@ -36,32 +36,34 @@ class PhasePoint(NamedTuple):
     force: Tensor  # minus the whitened gradient
 
 
+Carried = tuple[PhasePoint, Tensor, Tensor]  # with the steps taken and the largest change of force
+
+
 @dataclass(frozen=True)
-class Leapfrog:
-    """A move. `field` stands in for ∇U = -f₂; without one the gradient is exact."""
+class Leapfrog(Move):
+    """`field` stands in for ∇U = -f₂; without one the gradient is exact."""
 
     field: Field | None = None
     velocity: Callable[[Tensor], Tensor] | None = None  # f₁, by default ∇K
     scheme: Sequence[float] = SCHEMES["leapfrog"]
     kinetic: Kinetic = GAUSSIAN
-    keeps_momentum: bool = False
+    persistence: float = 0.0  # If it is above zero, the momentum is kept for the next draw.
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        step, count = tuning.pace.draw(noise.uniform[1:])
+        step, count = tuning.trajectory.draw(noise.uniform[1:])
 
         def refined(state: State, momentum: Tensor, by: Tensor | int) -> tuple[Proposal, Tensor]:
             return self.involution(evaluate, state, momentum, tuning.scale, step / by, count * by)
 
         if self.field is None:
-            proposal, momentum = with_retry(refined, state, noise.normal, tuning.pace.retry)
+            proposal, momentum = with_retry(refined, state, noise.normal, tuning.trajectory.retry)
         else:  # A retry would cost more exact evaluations than the one.
             proposal, momentum = refined(state, noise.normal, 1)
         # A flip after the accept step carries on after an acceptance and turns back otherwise.
-        return proposal._replace(momenta=(-momentum, -noise.normal) if self.keeps_momentum else ())
+        return proposal._replace(momenta=(-momentum, -noise.normal) if self.persistence else ())
 
     def prepare(self, state: State) -> State:
-        """A freshly evaluated state with what this move caches."""
-        return steer(state, self.field)
+        return with_field(state, self.field)
 
     def involution(
         self,
@@ -76,25 +78,24 @@ class Leapfrog:
         start = PhasePoint(state, momentum, -scale.pull(state.gradient))
         initial_force = start.force.square().sum()
 
-        def proceed(
-            carried: tuple[PhasePoint, Tensor, Tensor],
-        ) -> tuple[PhasePoint, Tensor, Tensor]:
-            point, taken, swing = carried
+        def proceed(carried: Carried) -> Carried:
+            point, taken, force_change = carried
             point = self.step(evaluate, point, scale, step)
             change = (point.force.square().sum() - initial_force).abs()
-            return point, taken + 1, torch.maximum(swing, change)
+            return point, taken + 1, torch.maximum(force_change, change)
 
         zero = torch.zeros_like(step)
-        end, taken, swing = while_loop(
+        end, taken, force_change = while_loop(
             lambda carried: (carried[1] < count) & (carried[0].state.failure == 0),
             proceed,
             (start, zero, zero),
         )
-        proposed = judge(evaluate, end.state, self.field)
+        proposed = evaluate_end(evaluate, end.state, self.field)
         kinetic_gain = self.kinetic.energy(end.momentum) - self.kinetic.energy(momentum)
         log_ratio = state.potential - proposed.potential - kinetic_gain
         spent = costs(taken * (len(self.scheme) // 2), end.state, self.field)
-        return blame(Proposal(proposed, log_ratio, spent), step**2 / 8 * swing), -end.momentum
+        proposal = Proposal(proposed, log_ratio, spent)
+        return with_step_error(proposal, step**2 / 8 * force_change), -end.momentum
 
     def step(self, evaluate: Evaluate, point: PhasePoint, scale: Scale, step: Tensor) -> PhasePoint:
         state, momentum, force = point

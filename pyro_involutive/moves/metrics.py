@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..native import require
-from ..target.state import Failure
+from ..native import Abort, compiled_if_possible, require
+from ..posterior import hessians
+from ..posterior.potential import Potential
+from ..posterior.state import Failure
+from ..posterior.user_function import metric_function
 
 SOFTNESS = 0.02  # the least eigenvalue of SoftAbs, in units of the posterior's own scale
 NEARLY_EQUAL = 1e-6
@@ -21,10 +25,8 @@ def softabs(eigenvalues: Tensor) -> tuple[Tensor, Tensor]:
     safe = torch.where(small, 1, x)
     coth = 1 / safe.tanh()
     value = torch.where(small, 1 + x**2 / 3 - x**4 / 45, safe * coth)
-    slope = torch.where(
-        small, 2 * x / 3 - 4 * x**3 / 45 + 4 * x**5 / 315, coth - safe * (coth**2 - 1)
-    )
-    return SOFTNESS * value, slope
+    series = 2 * x / 3 - 4 * x**3 / 45 + 4 * x**5 / 315
+    return SOFTNESS * value, torch.where(small, series, coth - safe * (coth**2 - 1))
 
 
 def divided_differences(x: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
@@ -36,7 +38,7 @@ def divided_differences(x: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
     return torch.where(close, (slopes[:, None] + slopes) / 2, quotients)
 
 
-class Frame(NamedTuple):
+class LocalMetric(NamedTuple):
     """The metric at one position: S G S = axes diag(sizes) axesᵀ, with S = diag(sd)."""
 
     position: Tensor
@@ -86,7 +88,7 @@ class Metric:
     contraction: Callable[[Tensor, Tensor, Tensor], Tensor]  # ∇ ⟨M(q), A⟩, never a d³ tensor
     is_soft: bool
 
-    def at(self, position: Tensor, values: Tensor, sd: Tensor) -> Frame:
+    def at(self, position: Tensor, values: Tensor, sd: Tensor) -> LocalMetric:
         matrix = self.matrix(position, values)
         require(matrix.sum().isfinite(), Failure.NOT_FINITE, "the metric is not finite")
         if matrix.dim() == 1:
@@ -94,10 +96,29 @@ class Metric:
         else:
             eigenvalues, axes = torch.linalg.eigh(sd[:, None] * matrix * sd)
         if self.is_soft:
-            return Frame(position, sd, axes, eigenvalues, *softabs(eigenvalues))
+            return LocalMetric(position, sd, axes, eigenvalues, *softabs(eigenvalues))
         require(eigenvalues > 0, Failure.LINEAR_ALGEBRA, "the metric is not positive definite")
-        return Frame(position, sd, axes, eigenvalues, eigenvalues, torch.ones_like(eigenvalues))
+        slopes = torch.ones_like(eigenvalues)
+        return LocalMetric(position, sd, axes, eigenvalues, eigenvalues, slopes)
 
-    def pull(self, frame: Frame, values: Tensor, momentum: Tensor) -> Tensor:
+    def pull(self, metric: LocalMetric, values: Tensor, momentum: Tensor) -> Tensor:
         """∂K/∂q."""
-        return self.contraction(frame.position, values, frame.sensitivity(momentum))
+        return self.contraction(metric.position, values, metric.sensitivity(momentum))
+
+
+def metric_of(given: Any, potential: Potential, q: Tensor, values: Tensor, compile: bool) -> Metric:
+    """The metric for a name in `hessians.MATRICES` or a user's function, tested at the start q."""
+    if is_soft := isinstance(given, str):
+        matrix = hessians.of_model(given, potential, q, values)
+    else:
+        function = metric_function(given, q)
+        matrix = lambda position, values: function(position)  # noqa: E731
+    value, contraction = partial(hessians.value_of, matrix), partial(hessians.contraction, matrix)
+    try:
+        Metric(value, contraction, is_soft).at(q, values, torch.ones_like(q))
+    except Abort as error:
+        raise ValueError(f"At the starting point, {error}.") from None
+    if compile:
+        contraction = compiled_if_possible(contraction, q, values, value(q, values))
+        value = compiled_if_possible(value, q, values)
+    return Metric(value, contraction, is_soft)

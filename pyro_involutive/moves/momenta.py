@@ -7,6 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..signatures import checks_keywords
+
 
 class Kinetic(Protocol):
     def energy(self, momentum: Tensor) -> Tensor: ...
@@ -33,6 +35,7 @@ class Gaussian:
 GAUSSIAN = Gaussian()
 
 
+@checks_keywords
 @dataclass(frozen=True)
 class Relativistic:
     """The kinetic energy m c² √(1 + |v|² / (m c)²), under which no step is longer than c δ.
@@ -59,13 +62,11 @@ class Relativistic:
     def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
         """exp(-K) is a mixture of N(0, w I) over a generalised inverse Gaussian w."""
         speed = self._speed(momentum)
-        if persistence:  # w given the momentum
-            variance = _inverse_gaussian(0.5, float(self._norm(momentum)) ** 2, speed**2)
+        if persistence:  # A partial refresh needs w given the momentum.
+            power, norm = 0.5, float(self._norm(momentum))
         else:
-            variance = _inverse_gaussian(
-                (len(momentum) + 1) / 2, (self.mass * speed) ** 2, speed**2
-            )
-        _blend(momentum, persistence, math.sqrt(variance))
+            power, norm = (len(momentum) + 1) / 2, self.mass * speed
+        _blend(momentum, persistence, math.sqrt(_inverse_gaussian(power, norm**2, speed**2)))
 
     def _speed(self, momentum: Tensor) -> float:
         return self.speed or 2 * math.sqrt(len(momentum))
@@ -74,11 +75,18 @@ class Relativistic:
         return (momentum.square().sum() + (self.mass * self._speed(momentum)) ** 2).sqrt()
 
 
+def kinetic_of(kinetic: str | Relativistic) -> Kinetic:
+    if isinstance(kinetic, Relativistic):
+        return kinetic
+    if kinetic not in (kinds := ("gaussian", "relativistic")):
+        raise ValueError(f"kinetic must be one of {kinds} or a Relativistic, not {kinetic!r}.")
+    return GAUSSIAN if kinetic == "gaussian" else Relativistic()
+
+
 def _blend(momentum: Tensor, persistence: float, sd: float) -> None:
     if persistence:
-        momentum.mul_(persistence).add_(
-            torch.randn_like(momentum), alpha=sd * math.sqrt(1 - persistence**2)
-        )
+        fresh = sd * math.sqrt(1 - persistence**2)
+        momentum.mul_(persistence).add_(torch.randn_like(momentum), alpha=fresh)
     else:
         momentum.normal_(0, sd)
 

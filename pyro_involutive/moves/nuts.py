@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from ..native import Rows, select, when, while_loop
-from ..target.state import Failure, State
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.state import Failure, State
+from .accept import Evaluate, Move, Noise, Proposal
 from .leapfrog import Leapfrog, PhasePoint, Tuning
-from .pace import DIVERGENT_ERROR
+from .trajectory import DIVERGENT_ERROR
 
 # A uniform that has made a choice is uniform again within the side that it chose. Each choice uses
 # up at most a bit of it on average.
 LEAVES_PER_UNIFORM = 16
 
 
-class Branch(NamedTuple):
+class Subtree(NamedTuple):
     """Consecutive points of a trajectory, with one of them picked by its weight."""
 
     tip: PhasePoint
@@ -33,11 +33,13 @@ class Branch(NamedTuple):
     acceptance_sum: Tensor
     failure: Tensor
     is_over: Tensor
-    uniform: Tensor  # what the last choice left of one
+    uniform: Tensor  # what is left of the uniform that made the last choice
 
 
 class Tree(NamedTuple):
-    whole: Branch  # its tip is the forward end
+    """The trajectory so far, which doubles in a random direction until it turns."""
+
+    whole: Subtree  # its tip is the forward end
     tail: PhasePoint
     depth: Tensor
     moved: Tensor
@@ -57,25 +59,28 @@ def _pick(uniforms: Tensor, index: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class NoUTurn:
-    """A move. `marks` holds, for each unfinished subtree, its first momentum and the sum before it.
+class NoUTurn(Move):
+    """`subtree_starts` holds each unfinished subtree's first momentum and the sum before it.
 
-    With `is_bounded` a trajectory also ends at twice the pace's longest duration, which it must
+    With `is_bounded` a trajectory also ends at twice the longest tuned duration, which it must
     where the potential may be flat.
     """
 
     leapfrog: Leapfrog
-    marks: Rows
+    subtree_starts: Rows
     max_depth: int
     is_bounded: bool = False
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        zero, uniforms, pace = torch.zeros_like(state.potential), noise.uniform, tuning.pace
-        step = pace.step_size * (1 - pace.jitter * uniforms[2] ** 3)
-        is_bounded = (
-            pace.shortest == pace.longest
-        ) | self.is_bounded  # A brief pace has one length.
-        limit = torch.where(is_bounded, 2 * pace.longest, math.inf)
+        zero, uniforms, trajectory = (
+            torch.zeros_like(state.potential),
+            noise.uniform,
+            tuning.trajectory,
+        )
+        step = trajectory.step_size * (1 - trajectory.jitter * uniforms[2] ** 3)
+        # Only `Trajectory.shortened` makes the two durations equal, and it asks for a small tree.
+        is_bounded = (trajectory.shortest == trajectory.longest) | self.is_bounded
+        limit = torch.where(is_bounded, 2 * trajectory.longest, math.inf)
         step = torch.minimum(step, limit)
         start = PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient))
         energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)
@@ -88,23 +93,21 @@ class NoUTurn:
                 tip=near, log_weight=zero - math.inf, momentum_sum=0 * old.momentum_sum, length=zero
             )
 
-            def extend(branch: Branch) -> Branch:
-                tip = self.leapfrog.step(
-                    evaluate, branch.tip, tuning.scale, torch.where(forward, step, -step)
-                )
-                turn = (old.length + branch.length - 1) / LEAVES_PER_UNIFORM
+            def extend(subtree: Subtree) -> Subtree:
+                signed_step = torch.where(forward, step, -step)
+                tip = self.leapfrog.step(evaluate, subtree.tip, tuning.scale, signed_step)
+                turn = (old.length + subtree.length - 1) / LEAVES_PER_UNIFORM
                 fresh = _pick(uniforms, 3 + 2 * self.max_depth + turn)
-                uniform = torch.where(turn == turn.floor(), fresh, branch.uniform)
-                return self._with_leaf(branch, tip, energy, uniform)
+                uniform = torch.where(turn == turn.floor(), fresh, subtree.uniform)
+                return self._with_leaf(subtree, tip, energy, uniform)
 
             new = while_loop(lambda b: (b.length < old.length) & ~b.is_over, extend, empty)
             # Favouring the new half moves further and keeps the chain exact.
-            jumps = ~new.is_over & (
-                _pick(uniforms, 4 + 2 * tree.depth) < (new.log_weight - old.log_weight).exp()
-            )
+            uniform = _pick(uniforms, 4 + 2 * tree.depth)
+            jumps = ~new.is_over & (uniform < (new.log_weight - old.log_weight).exp())
             total = old.momentum_sum + new.momentum_sum
             tip, tail = select(forward, (new.tip, far), (far, new.tip))
-            whole = Branch(
+            whole = Subtree(
                 tip,
                 *select(jumps, new[1:3], old[1:3]),
                 log_weight=torch.logaddexp(old.log_weight, new.log_weight),
@@ -118,14 +121,11 @@ class NoUTurn:
             return Tree(whole, tail, tree.depth + 1, tree.moved | jumps)
 
         def proceed(tree: Tree) -> Tensor:
-            return (
-                (tree.depth < self.max_depth)
-                & ~tree.whole.is_over
-                & (tree.whole.length * step <= limit)
-            )
+            may_grow = (tree.depth < self.max_depth) & ~tree.whole.is_over
+            return may_grow & (tree.whole.length * step <= limit)
 
         no = zero != 0
-        root = Branch(start, state, energy, zero, start.momentum, zero + 1, zero, zero, no, zero)
+        root = Subtree(start, state, energy, zero, start.momentum, zero + 1, zero, zero, no, zero)
         end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, no))
         steps = end.length - 1
         statistics = {
@@ -138,49 +138,45 @@ class NoUTurn:
         }
         return Proposal(end.picked, torch.where(moved, zero, -math.inf), statistics)
 
-    def prepare(self, state: State) -> State:
-        return state
-
     def _with_leaf(
-        self, branch: Branch, tip: PhasePoint, initial_energy: Tensor, uniform: Tensor
-    ) -> Branch:
+        self, subtree: Subtree, tip: PhasePoint, initial_energy: Tensor, uniform: Tensor
+    ) -> Subtree:
         energy = tip.state.potential + self.leapfrog.kinetic.energy(tip.momentum)
         diverged = ~(energy - initial_energy < DIVERGENT_ERROR)
-        failure = torch.where(
-            (tip.state.failure == 0) & diverged, Failure.DIVERGENCE, tip.state.failure
-        )
+        failure = tip.state.failure
+        failure = torch.where((failure == 0) & diverged, Failure.DIVERGENCE, failure)
         log_weight = torch.where(failure == 0, initial_energy - energy, -math.inf)
-        total_weight = torch.logaddexp(branch.log_weight, log_weight)
-        total = branch.momentum_sum + tip.momentum
+        total_weight = torch.logaddexp(subtree.log_weight, log_weight)
+        total = subtree.momentum_sum + tip.momentum
         chance = (log_weight - total_weight).exp()
         is_picked = (uniform < chance) | (chance == 1)
-        return Branch(
+        return Subtree(
             tip,
-            *select(is_picked, (tip.state, energy), branch[1:3]),
+            *select(is_picked, (tip.state, energy), subtree[1:3]),
             log_weight=total_weight,
             momentum_sum=total,
-            length=branch.length + 1,
-            acceptance_sum=branch.acceptance_sum + log_weight.clamp(max=0).exp(),
+            length=subtree.length + 1,
+            acceptance_sum=subtree.acceptance_sum + log_weight.clamp(max=0).exp(),
             failure=failure,
-            is_over=(failure != 0) | self._closes_a_turn(branch, tip.momentum, total),
+            is_over=(failure != 0) | self._closes_a_turn(subtree, tip.momentum, total),
             uniform=torch.where(is_picked, uniform / chance, (uniform - chance) / (1 - chance)),
         )
 
-    def _closes_a_turn(self, branch: Branch, momentum: Tensor, total: Tensor) -> Tensor:
+    def _closes_a_turn(self, subtree: Subtree, momentum: Tensor, total: Tensor) -> Tensor:
         """Leaf n opens subtrees if n is even, and closes one for each trailing 1 in its binary
         form. The number of 1s in n // 2 is a slot that no open subtree is using."""
-        leaf, no = branch.length, branch.length < 0
+        leaf, no = subtree.length, subtree.length < 0
         powers = 2.0 ** torch.arange(1, self.max_depth + 1, dtype=leaf.dtype, device=leaf.device)
         halved = (leaf / powers).floor()
         slot = (halved - 2 * (halved / 2).floor()).sum()
         closed = (((leaf + 1) / powers).floor() > halved).sum()
 
         def mark() -> Tensor:
-            self.marks[slot] = torch.stack([momentum, branch.momentum_sum])
+            self.subtree_starts[slot] = torch.stack([momentum, subtree.momentum_sum])
             return no
 
         def check(carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            first, before = self.marks[slot - carried[0]]
+            first, before = self.subtree_starts[slot - carried[0]]
             return carried[0] + 1, _turns(total - before, first, momentum)
 
         return while_loop(

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from ..native import attempt, while_loop
-from ..target.state import State
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.state import State
+from .accept import Evaluate, Move, Noise, Proposal
 from .jacobian import log_abs_det
 from .leapfrog import Tuning
 from .momenta import GAUSSIAN
-from .pace import blame
+from .trajectory import with_step_error
 
 Gradient = Callable[[Tensor], Tensor]  # the exact ∇U
 Flow = Callable[[Tensor, Tensor, Tensor, Gradient], tuple[Tensor, Tensor]]
 Integrator = Callable[[Tensor, Tensor, Gradient], tuple[Tensor, Tensor]]
 Reversal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Carried = tuple[State, Tensor, Tensor, Tensor]  # a state, its momentum, steps and evaluations
 
 
 def flip(position: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,9 +36,8 @@ class _Evaluations:
     def at(self, position: Tensor) -> State:
         if position is not self._position:
             reached = self._evaluate(position, self.state.values)
-            self.state = reached._replace(
-                failure=torch.maximum(self.state.failure, reached.failure)
-            )
+            failure = torch.maximum(self.state.failure, reached.failure)
+            self.state = reached._replace(failure=failure)
             self._position, self.count = position, self.count + 1
         return self.state
 
@@ -46,37 +46,27 @@ class _Evaluations:
 
 
 def _log_ratio(state: State, momentum: Tensor, proposed: State, new_momentum: Tensor) -> Tensor:
-    return (
-        state.potential
-        + GAUSSIAN.energy(momentum)
-        - proposed.potential
-        - GAUSSIAN.energy(new_momentum)
-    )
+    energy = state.potential + GAUSSIAN.energy(momentum)
+    return energy - proposed.potential - GAUSSIAN.energy(new_momentum)
 
 
 @dataclass(frozen=True)
-class Palindrome:
-    """A move. A step runs the flows forth and back, each for its share of the step size."""
+class Palindrome(Move):
+    """A step runs the flows forth and back, each for its share of the step size."""
 
     flows: Sequence[tuple[Flow, float]]
     reversal: Reversal = flip
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        return self.involution(evaluate, state, noise.normal, *tuning.pace.draw(noise.uniform[1:]))[
-            0
-        ]
-
-    def prepare(self, state: State) -> State:
-        return state
+        step, count = tuning.trajectory.draw(noise.uniform[1:])
+        return self.involution(evaluate, state, noise.normal, step, count)[0]
 
     def involution(
         self, evaluate: Evaluate, state: State, momentum: Tensor, step: Tensor, count: Tensor
     ) -> tuple[Proposal, Tensor]:
         """S(q, v), as the proposal and its momentum."""
 
-        def proceed(
-            carried: tuple[State, Tensor, Tensor, Tensor],
-        ) -> tuple[State, Tensor, Tensor, Tensor]:
+        def proceed(carried: Carried) -> Carried:
             seen = _Evaluations(evaluate, carried[0])
             q, v = carried[0].position, carried[1]
             for flow, share in (*self.flows, *reversed(self.flows)):
@@ -95,11 +85,11 @@ class Palindrome:
         statistics = {"steps": taken, "exact values": evaluations + seen.count}
         # Nothing is known of the flows' error, so all of it is put down to the step.
         proposal = Proposal(proposed, _log_ratio(state, momentum, proposed, v), statistics)
-        return blame(proposal, torch.where(proposed.failure == 0, 1e3, zero + 1)), v
+        return with_step_error(proposal, torch.where(proposed.failure == 0, 1e3, zero + 1)), v
 
 
 @dataclass(frozen=True)
-class PhaseSpace:
+class PhaseSpace(Move):
     """A move by reversal ∘ integrator. `log_jacobian` is a function, or None for autograd."""
 
     integrator: Integrator
@@ -112,32 +102,19 @@ class PhaseSpace:
         proposal, momentum = self.involution(evaluate, state, noise.normal)
         if not self.keeps_momentum:
             return proposal
-        kept = (
-            self.reversal(proposal.state.position, momentum),
-            self.reversal(state.position, noise.normal),
-        )
-        return proposal._replace(momenta=(kept[0][1], kept[1][1]))
-
-    def prepare(self, state: State) -> State:
-        return state
+        if_accepted = self.reversal(proposal.state.position, momentum)[1]
+        if_rejected = self.reversal(state.position, noise.normal)[1]
+        return proposal._replace(momenta=(if_accepted, if_rejected))
 
     def involution(
         self, evaluate: Evaluate, state: State, momentum: Tensor
     ) -> tuple[Proposal, Tensor]:
         def compute() -> tuple[State, Tensor, Tensor]:
-            automatic = self.log_jacobian is None
+            automatic, start = self.log_jacobian is None, (state.position, momentum)
             with torch.set_grad_enabled(automatic):
-                inputs = [
-                    x.detach().clone().requires_grad_(automatic) for x in (state.position, momentum)
-                ]
-                image = self.integrator(
-                    inputs[0], inputs[1], lambda q: self.gradient(q, state.values)
-                )
-            volume = (
-                log_abs_det(image, inputs)
-                if self.log_jacobian is None
-                else self.log_jacobian(state.position, momentum)
-            )
+                q, v = (x.detach().clone().requires_grad_(automatic) for x in start)
+                image = self.integrator(q, v, lambda x: self.gradient(x, state.values))
+            volume = self.log_jacobian(*start) if self.log_jacobian else log_abs_det(image, [q, v])
             q, v = self.reversal(*(x.detach() for x in image))
             proposed = evaluate(q, state.values)
             return proposed, v, _log_ratio(state, momentum, proposed, v) + volume

@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 
 from ..native import select, while_loop
-from ..target.state import Failure, State
+from ..posterior.state import Failure, State
 from .accept import Proposal
 
 BLOWN_UP = 40.0  # exp(-40) is below the spacing of the uniform that decides acceptance
 REFINEMENT = 4
 
-COARSE, FINE, GHOST, DONE = range(4)
+COARSE, FINE, REVERSE, DONE = range(4)
 
 # From a state, its momentum and a divisor of the step to a proposal and its momentum.
 Involution = Callable[[State, Tensor, Tensor], tuple[Proposal, Tensor]]
 
 
-class Progress(NamedTuple):
+class Attempt(NamedTuple):
     stage: Tensor
     proposal: Proposal
     momentum: Tensor
@@ -36,9 +36,9 @@ def with_retry(
 ) -> tuple[Proposal, Tensor]:
     """The three trajectories share one loop, so that the integrator is compiled once."""
 
-    def run_stage(progress: Progress) -> Progress:
-        stage, kept = progress.stage, progress.proposal
-        origin = select(stage == GHOST, (kept.state, progress.momentum), (state, momentum))
+    def run_stage(attempt: Attempt) -> Attempt:
+        stage, kept = attempt.stage, attempt.proposal
+        origin = select(stage == REVERSE, (kept.state, attempt.momentum), (state, momentum))
         latest, latest_momentum = involution(*origin, torch.where(stage == FINE, REFINEMENT, 1))
         error = latest.statistics["step_error"]
         blown = error > BLOWN_UP
@@ -46,22 +46,18 @@ def with_retry(
             "steps": kept.statistics["steps"] + latest.statistics["steps"],
             "step_error": torch.where(stage == COARSE, error, kept.statistics["step_error"]),
         }
-        # The ghost is the coarse trajectory back from the fine proposal.
-        checked = kept.state._replace(
-            failure=torch.where(blown, kept.state.failure, Failure.DIVERGENCE)
-        )
+        # The fine proposal counts only if the coarse trajectory back from it blows up too.
+        failure = torch.where(blown, kept.state.failure, Failure.DIVERGENCE)
+        checked = kept.state._replace(failure=failure)
         result = select(
-            stage == GHOST,
-            (checked, kept.log_ratio, progress.momentum),
+            stage == REVERSE,
+            (checked, kept.log_ratio, attempt.momentum),
             (latest.state, latest.log_ratio, latest_momentum),
         )
         go_on = torch.where(stage == COARSE, blown & (enabled != 0), latest.state.failure == 0)
-        return Progress(
-            torch.where(go_on, stage + 1, DONE),
-            Proposal(result[0], result[1], statistics),
-            result[2],
-        )
+        proposal = Proposal(result[0], result[1], statistics)
+        return Attempt(torch.where(go_on, stage + 1, DONE), proposal, result[2])
 
     zero = torch.zeros_like(state.potential)
     nothing = Proposal(state, zero, {"steps": zero, "step_error": zero})
-    return while_loop(lambda p: p.stage < DONE, run_stage, Progress(zero, nothing, momentum))[1:]
+    return while_loop(lambda p: p.stage < DONE, run_stage, Attempt(zero, nothing, momentum))[1:]

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from ..native import attempt, require, while_loop
-from ..target.potential import gradient_of
-from ..target.state import Failure, State
-from .accept import Evaluate, Noise, Proposal
+from ..posterior.potential import gradient_of
+from ..posterior.state import Failure, State
+from .accept import Evaluate, Move, Noise, Proposal
 from .implicit import Dynamics, Point, verlet
 from .leapfrog import Tuning
-from .metrics import Frame, Metric
-from .pace import blame
-from .steering import Field, advance, costs, judge, no_field, steer
+from .metrics import LocalMetric, Metric
+from .surrogate_field import Field, advance, costs, evaluate_end, no_field, with_field
+from .trajectory import with_step_error
 
 Hamiltonian = Callable[[Tensor, Tensor], Tensor]
+OF_MODEL = (Failure.LINEAR_ALGEBRA, Failure.OUTSIDE_SUPPORT, Failure.NOT_FINITE, Failure.SOLVER)
 
 
 class MetricDynamics(NamedTuple):
@@ -27,37 +28,31 @@ class MetricDynamics(NamedTuple):
     metric: Metric
     field: Field | None
 
-    def arrive(self, near: Point, position: Tensor) -> tuple[State, Frame]:
+    def arrive(self, near: Point, position: Tensor) -> tuple[State, LocalMetric]:
         state = advance(self.evaluate, near.state, position, self.field)
-        for cause in (
-            Failure.LINEAR_ALGEBRA,
-            Failure.OUTSIDE_SUPPORT,
-            Failure.NOT_FINITE,
-            Failure.SOLVER,
-        ):
+        for cause in OF_MODEL:
             require(state.failure != cause, cause, "the model failed")
-        return state, self.metric.at(position, state.values, near.frame.sd)
+        return state, self.metric.at(position, state.values, near.metric.sd)
 
     def velocity(self, near: Point, position: Tensor, momentum: Tensor) -> Tensor:
         if position is near.state.position:
-            return near.frame.velocity(momentum)
-        return self.metric.at(position, near.state.values, near.frame.sd).velocity(momentum)
+            return near.metric.velocity(momentum)
+        return self.metric.at(position, near.state.values, near.metric.sd).velocity(momentum)
 
     def force(self, at: Point, momentum: Tensor) -> Tensor:
-        return -at.state.gradient - self.metric.pull(at.frame, at.state.values, momentum)
+        return -at.state.gradient - self.metric.pull(at.metric, at.state.values, momentum)
 
 
 class SurrogateDynamics(NamedTuple):
-    """Both fields come from one function, made even in the momentum. Free ones would not preserve
-    volume. The metric serves only to measure the solver's error."""
+    """Both fields come from one function, made even in the momentum. Independent fields would
+    not preserve volume. The metric serves only to measure the solver's error."""
 
     hamiltonian: Hamiltonian
     metric: Metric
 
-    def arrive(self, near: Point, position: Tensor) -> tuple[State, Frame]:
-        return near.state._replace(position=position), self.metric.at(
-            position, near.state.values, near.frame.sd
-        )
+    def arrive(self, near: Point, position: Tensor) -> tuple[State, LocalMetric]:
+        state = near.state._replace(position=position)
+        return state, self.metric.at(position, state.values, near.metric.sd)
 
     def velocity(self, near: Point, position: Tensor, momentum: Tensor) -> Tensor:
         return self._gradients(position, momentum)[1]
@@ -68,14 +63,13 @@ class SurrogateDynamics(NamedTuple):
     def _gradients(self, position: Tensor, momentum: Tensor) -> Tensor:
         with torch.enable_grad():
             z = torch.stack([position, momentum]).detach().requires_grad_()
-            return gradient_of(
-                (self.hamiltonian(z[0], z[1]) + self.hamiltonian(z[0], -z[1])) / 2, z
-            )
+            even = (self.hamiltonian(z[0], z[1]) + self.hamiltonian(z[0], -z[1])) / 2
+            return gradient_of(even, z)
 
 
 @dataclass(frozen=True)
-class Riemannian:
-    """A move. The momentum is N(0, G(q)), and the exact Hamiltonian decides."""
+class Riemannian(Move):
+    """The momentum is N(0, G(q)), and the exact Hamiltonian decides."""
 
     metric: Metric
     integrator: Callable[[Dynamics, Point, Tensor], Point] = verlet
@@ -83,14 +77,13 @@ class Riemannian:
     hamiltonian: Hamiltonian | None = None
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        frame = self.metric.at(
-            state.position, state.values, tuning.scale.push(torch.ones_like(state.position))
-        )
-        start = Point(state, frame, frame.momentum(noise.normal))
-        return self.involution(evaluate, start, *tuning.pace.draw(noise.uniform[1:]))[0]
+        sd = tuning.scale.push(torch.ones_like(state.position))
+        metric = self.metric.at(state.position, state.values, sd)
+        start = Point(state, metric, metric.momentum(noise.normal))
+        return self.involution(evaluate, start, *tuning.trajectory.draw(noise.uniform[1:]))[0]
 
     def prepare(self, state: State) -> State:
-        return steer(state, self.field)
+        return with_field(state, self.field)
 
     def involution(
         self, evaluate: Evaluate, start: Point, step: Tensor, count: Tensor
@@ -99,35 +92,32 @@ class Riemannian:
         dynamics: Dynamics = MetricDynamics(evaluate, self.metric, self.field)
         surrogate = self.field
         if self.hamiltonian is not None:
-            dynamics, surrogate = (
-                SurrogateDynamics(self.hamiltonian, self.metric),
-                lambda state: no_field(state),
-            )
+            dynamics = SurrogateDynamics(self.hamiltonian, self.metric)
+            surrogate = lambda state: no_field(state)  # noqa: E731 (`costs` must count its calls)
 
         def proceed(carried: tuple[Point, Tensor]) -> tuple[Point, Tensor]:
-            failure, point = attempt(
-                lambda: self.integrator(dynamics, carried[0], step), carried[0]
-            )
-            return point._replace(state=point.state._replace(failure=failure)), carried[1] + 1
+            here, taken = carried
+            failure, point = attempt(lambda: self.integrator(dynamics, here, step), here)
+            return point._replace(state=point.state._replace(failure=failure)), taken + 1
 
         end, taken = while_loop(
             lambda carried: (carried[1] < count) & (carried[0].state.failure == 0),
             proceed,
             (start, torch.zeros_like(step)),
         )
-        proposed = judge(evaluate, end.state, surrogate)
-        energies = (point.frame.kinetic_energy(point.momentum) for point in (start, end))
+        proposed = evaluate_end(evaluate, end.state, surrogate)
+        energies = (point.metric.kinetic_energy(point.momentum) for point in (start, end))
         log_ratio = start.state.potential + next(energies) - proposed.potential - next(energies)
         proposal = Proposal(proposed, log_ratio, costs(taken, end.state, surrogate))
-        return _blamed(proposal, step, surrogate is not None), -end.momentum
+        return _with_step_error(proposal, step, surrogate is not None), -end.momentum
 
 
-def _blamed(proposal: Proposal, step: Tensor, steered: bool) -> Proposal:
+def _with_step_error(proposal: Proposal, step: Tensor, steered: bool) -> Proposal:
     """A failed solve is the step's fault. Of the energy error, a good metric leaves about δ² √d."""
     failure, size = proposal.state.failure, len(proposal.state.position)
     unsolved = (failure == Failure.NO_CONVERGENCE) | (failure == Failure.NOT_REVERSIBLE)
     if not steered:
         step = torch.where(failure == 0, 1e3, step)
-    blamed = blame(proposal, step**2 * size**0.5 / 8)
-    error = torch.where(unsolved, torch.inf, blamed.statistics["step_error"])
-    return blamed._replace(statistics={**blamed.statistics, "step_error": error})
+    result = with_step_error(proposal, step**2 * size**0.5 / 8)
+    error = torch.where(unsolved, torch.inf, result.statistics["step_error"])
+    return result._replace(statistics={**result.statistics, "step_error": error})

@@ -3,7 +3,7 @@
 from .control import attempt, opaque, require, select, when, while_loop
 from .errors import LINALG_ERROR, Abort, Unsupported
 from .memory import live
-from .program import Program
+from .program import Program, compiled_if_possible
 from .rows import Rows
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
@@ -16,6 +16,7 @@ __all__ = [
     "Unsupported",
     "active_tracer",
     "attempt",
+    "compiled_if_possible",
     "copy_tree",
     "leaves",
     "live",

@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 
+from .fusion import Block, schedule
 from .graph import Buffer, Routine, Scope
 from .loops import BlockWriter
-from .schedule import Block, schedule
 
 ALIGNMENT = 8  # doubles in a cache line
 STEPS_PER_FUNCTION = 100

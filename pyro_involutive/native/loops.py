@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from .fusion import Block
 from .graph import Buffer, Expr, Region, Store
-from .schedule import Block
 
 Address = Callable[[Buffer, int], str]
 

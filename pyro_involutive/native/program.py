@@ -11,7 +11,7 @@ from torch import Tensor, UntypedStorage
 
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
-from .errors import INDEX_ERROR, LINALG_ERROR, Abort, status_of
+from .errors import INDEX_ERROR, LINALG_ERROR, Abort, Unsupported, status_of
 from .graph import current_scope
 from .memory import as_doubles, from_doubles, real_shape, real_size
 from .toolchain import Library
@@ -123,6 +123,16 @@ class Program:
         )
         buffers = scope.routine(code, reads, sizes, effect=self._has_effects, work=self.work)
         return tracer.stand_ins(self._example, buffers)
+
+
+def compiled_if_possible(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn` as a program, or else `fn` itself, for work whose falling back needs no warning."""
+    try:
+        program = Program(fn, *args)
+        program.load()
+    except Unsupported:
+        return fn
+    return program
 
 
 def _pointers_to(tensors: Sequence[Tensor]) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.tally import standstill
-from ..target.layout import quoted
+from ..chains.counts import stuck_warning
+from ..posterior.layout import quoted
 
 MAX_R_HAT = 1.05  # A sound run of one or two chains often passes 1.01 by chance.
 MIN_ESS = 100  # for each chain
@@ -19,7 +19,7 @@ def findings(
     posterior: Mapping[str, np.ndarray], diagnostics: Mapping[int, dict[str, Any]]
 ) -> Iterator[str]:
     for chain, counts in diagnostics.items():
-        if message := standstill(counts, f"Chain {chain}"):
+        if message := stuck_warning(counts, f"Chain {chain}"):
             yield f"{message} It is stuck: lower step_size, or let warm-up tune it."
     if divergences := sum(len(counts["divergences"]) for counts in diagnostics.values()):
         total = sum(counts["draws"] for counts in diagnostics.values())

@@ -1,7 +1,7 @@
 """What tells one run from another, so that a checkpoint is never continued by the wrong one."""
 
 import hashlib
-from dataclasses import asdict
+from dataclasses import astuple
 from numbers import Number
 from typing import Any
 
@@ -9,14 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.base import Kernel
+from ..kernels.arguments import TunedKernel
+from ..kernels.kernel import Kernel
+from ..posterior.density import Density
+from ..posterior.layout import Values, quoted
+from ..posterior.pyro_program import log_prob, scored_sites
+from ..posterior.structures import trace_at
 from ..snapshots import Snapshot, plain, tensors
-from ..target.density import Density
-from ..target.layout import Values, quoted
-from ..target.program import log_prob, scored_sites
-from ..target.structures import trace_at
 
 TOLERANCE = 1e-9  # another processor rounds differently
+# The keys under which a checkpoint holds the fields of `TuningSettings`.
+TUNING_KEYS = (
+    *("target_accept_prob", "step_size", "trajectory_length", "adapt_step_size"),
+    *("adapt_mass_matrix", "full_mass", "min_stepsize", "max_stepsize"),
+    *("single_step", "finds_own_length"),
+)
 
 
 class CheckpointError(ValueError):
@@ -27,12 +34,13 @@ def describe(kernel: Kernel) -> dict[str, Any]:
     description = {"class": type(kernel).__name__, "sites": kernel.sites}
     if parts := getattr(kernel, "kernels", None):
         return description | {"kernels": [describe(part) for part in parts]}
-    settings = asdict(kernel._settings) if hasattr(kernel, "_settings") else {}
-    return description | {"acceptance": kernel._acceptance} | settings
+    if isinstance(kernel, TunedKernel):
+        description |= dict(zip(TUNING_KEYS, astuple(kernel._tuning), strict=True))
+    return description | {"acceptance": kernel.acceptance}
 
 
 def digest(data: Any) -> str:
-    """A hash of the numbers, strings and arrays in a tree. Of anything else it sees nothing."""
+    """A hash of the numbers, strings and arrays in a tree. It ignores anything else."""
     if isinstance(data, dict):
         data = sorted(data.items(), key=lambda item: str(item[0]))
     if isinstance(data, Tensor):
@@ -66,10 +74,9 @@ def fingerprint(density: Density, values: Values) -> Snapshot:
 def require_same_model(saved: Snapshot, density: Density, start: Values) -> None:
     values = tensors(saved["values"], next(iter(start.values())))
     names = values.keys() | start.keys()
-    changed = [
-        n for n in names if n not in values or n not in start or values[n].shape != start[n].shape
-    ]
-    if density.is_open or not changed:
+    shared = values.keys() & start.keys()
+    changed = [n for n in names if n not in shared or values[n].shape != start[n].shape]
+    if density.has_jumps or not changed:
         before, now = saved["terms"], fingerprint(density, values)["terms"]
         changed = [
             name

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..target.state import Failure
-from .runner import Columns
+from ..posterior.state import Failure
+from .segments import Columns
 from .store import DOUBLE, Store
 
 MAX_IN_MEMORY = 2**24  # bytes, if there is a checkpoint

@@ -9,17 +9,19 @@ from typing import Any
 
 import torch
 
-from ..kernels.base import Kernel
-from ..target.layout import Values
+from ..kernels.kernel import Kernel
+from ..posterior.layout import Values
+from ..signatures import checks_keywords
 from ..workers import Workers
 from .convergence import findings
 from .identity import describe, digest
-from .relay import Relay
 from .results import collect, to_arviz
-from .runner import Job
+from .scheduler import Scheduler
+from .segments import Job
 from .store import Checkpoint, Store
 
 
+@checks_keywords
 def sample(
     kernel: Kernel,
     *args: Any,
@@ -96,14 +98,16 @@ def sample(
             store.seed,
             is_checkpointed=checkpoint is not None,
         )
-        relay = Relay(job, store, Workers.filling(n_jobs, threads), checkpoint_seconds, progress)
-        is_complete = relay.run()
-        chains = [chain for chain in relay.legs if store.records[chain].rows]
+        scheduler = Scheduler(
+            job, store, Workers.filling(n_jobs, threads), checkpoint_seconds, progress
+        )
+        is_complete = scheduler.run()
+        chains = [chain for chain in scheduler.segments if store.records[chain].rows]
         if not chains:
             raise KeyboardInterrupt
         count = min(num_samples, *(store.records[chain].rows for chain in chains))
         results = collect(store, chains, count)
-    diagnostics = {chain: relay.legs[chain].diagnostics for chain in chains}
+    diagnostics = {chain: scheduler.segments[chain].diagnostics for chain in chains}
     data = to_arviz(results.groups, list(diagnostics.values()), store.seed)
     if not is_complete:
         way_on = " The same call carries on." if checkpoint is not None else ""

@@ -11,19 +11,21 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from .. import archive
 from ..snapshots import Snapshot
-from . import archive
 from .identity import CheckpointError
-from .runner import Columns, Leg
+from .migrations import migrated
+from .segments import Columns, Segment
 
 FORMAT = "pyro_involutive.checkpoint"
-VERSION = 1
+VERSION = 2
+UNFINISHED = "state*.new"  # what a process leaves if it is killed while it writes
 CHUNK = 2**22  # bytes
 DOUBLE = np.dtype("<f8")
 
 
 class Record(NamedTuple):
-    """A chain after some leg. Its file may go on beyond these rows, with ones that do not count."""
+    """A chain after some segment. Any rows of its file beyond these do not count."""
 
     state: Snapshot | None = None
     rows: int = 0
@@ -31,6 +33,8 @@ class Record(NamedTuple):
 
 
 class Store:
+    """Keeps everything in memory, for a run without a checkpoint."""
+
     def __init__(self, num_chains: int, seed: int) -> None:
         self.records, self.seed = [Record()] * num_chains, seed
         self.columns: Columns = []
@@ -47,19 +51,19 @@ class Store:
     def width(self) -> int:
         return sum(int(np.prod(shape)) for _, _, shape in self.columns)
 
-    def add(self, chain: int, leg: Leg) -> None:
-        if self.columns not in ([], leg.columns):
+    def add(self, chain: int, segment: Segment) -> None:
+        if self.columns not in ([], segment.columns):
             raise CheckpointError(
                 "The checkpoint is of a model with other sites, or of other max_shapes. Pass a "
                 "new checkpoint= to start again."
             )
-        self.columns, (_, rows, crc32) = leg.columns, self.records[chain]
-        if len(leg.rows):
-            data, file = leg.rows.astype(DOUBLE, order="C", copy=False).data, self._file(chain)
+        self.columns, (_, rows, crc32) = segment.columns, self.records[chain]
+        if len(segment.rows):
+            data, file = segment.rows.astype(DOUBLE, order="C", copy=False).data, self._file(chain)
             file.seek(rows * self.width * DOUBLE.itemsize)
             file.write(data)
-            rows, crc32 = rows + len(leg.rows), zlib.crc32(data, crc32)
-        self.records[chain] = Record(leg.state, rows, crc32)
+            rows, crc32 = rows + len(segment.rows), zlib.crc32(data, crc32)
+        self.records[chain] = Record(segment.state, rows, crc32)
 
     def save(self) -> None:
         """Make all that has been added outlast this process, if there is a checkpoint."""
@@ -112,10 +116,10 @@ class Checkpoint(Store):
     def __exit__(self, *error: Any) -> None:
         self._open.close()
 
-    def add(self, chain: int, leg: Leg) -> None:
-        if not self._state.exists():  # So draws without a state can only mean damage.
+    def add(self, chain: int, segment: Segment) -> None:
+        if not self._state.exists():  # The state goes first, so draws without one mean damage.
             self._write()
-        super().add(chain, leg)
+        super().add(chain, segment)
 
     def save(self) -> None:
         if list(map(_pieces, self.records)) != list(map(_pieces, self._saved)):
@@ -127,9 +131,11 @@ class Checkpoint(Store):
             file.flush()
             os.fsync(file.fileno())
         header = {"format": FORMAT, "version": VERSION, "call": self._call, "seed": self.seed}
-        chains = [record._asdict() for record in records]
+        chains = [{"state": state, "rows": rows, "crc32": crc32} for state, rows, crc32 in records]
         archive.write(self._state, header | {"columns": self.columns, "chains": chains})
         self._saved = records
+        for path in self.folder.glob(UNFINISHED):
+            path.unlink()
 
     def _file(self, chain: int) -> IO[bytes]:
         if chain not in self._files:
@@ -145,7 +151,7 @@ class Checkpoint(Store):
     def _require_unused(self) -> None:
         if not self.folder.is_dir():
             raise self._error("is a file, so it is damaged or no checkpoint, which is a folder")
-        if {path.name for path in self.folder.iterdir()} - {"lock", "state.new"}:
+        if set(self.folder.iterdir()) - {self.folder / "lock", *self.folder.glob(UNFINISHED)}:
             raise self._error("holds files but no state.npz, so it is damaged or no checkpoint")
 
     def _load(self) -> None:
@@ -163,16 +169,17 @@ class Checkpoint(Store):
             )
         self._require_same_call(saved["call"] | {"seed": saved["seed"]})
         self.seed, self.columns = saved["seed"], saved["columns"]
-        self.records = [Record(**record) for record in saved["chains"]]
+        self.records = [
+            Record(migrated(chain["state"], version), chain["rows"], chain["crc32"])
+            for chain in saved["chains"]
+        ]
         self._saved = list(self.records)
         for chain, record in enumerate(self.records):
             crc32 = 0
             for rows in self.chunks(chain, record.rows) if self._draws(chain).exists() else ():
                 crc32 = zlib.crc32(rows.tobytes(), crc32)
             if crc32 != record.crc32:
-                raise self._error(
-                    f"is damaged: {self._draws(chain).name} has lost or changed draws"
-                )
+                raise self._error(f"is damaged: {self._draws(chain).name} has changed")
 
     def _require_same_call(self, saved: dict[str, Any]) -> None:
         for name, value in json.loads(json.dumps(self._call, default=float)).items():
@@ -195,7 +202,7 @@ def _pieces(record: Record) -> int | None:
 
 
 def _difference(name: str, before: Any, now: Any) -> str | None:
-    """A setting that only a later release has is no difference."""
+    """The first difference, in words. A setting that only a later release has is ignored."""
     if isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
         found = (_difference(name, *pair) for pair in zip(before, now, strict=True))
     elif isinstance(before, dict) and isinstance(now, dict):

@@ -1,1 +1,1 @@
-"""Networks that stand in for the expensive part of a model, their data and their training."""
+"""Networks that stand in for a model's expensive part: their data, training and chains."""

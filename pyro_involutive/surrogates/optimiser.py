@@ -17,12 +17,8 @@ class _Weight:
     def __init__(self, parameter: Tensor) -> None:
         self.parameter = parameter
         self.mean, self.square = torch.zeros_like(parameter), torch.zeros_like(parameter)
-        axes = [
-            axis for axis in (0, 1) if parameter.dim() == 2 and parameter.size(axis) <= MAX_ROTATED
-        ]
-        self.moments = {
-            axis: parameter.new_zeros(parameter.size(axis), parameter.size(axis)) for axis in axes
-        }
+        sizes = enumerate(parameter.shape if parameter.dim() == 2 else ())
+        self.moments = {axis: parameter.new_zeros(n, n) for axis, n in sizes if n <= MAX_ROTATED}
         self.bases: dict[int, Tensor] = {}
 
     def rotated(self, x: Tensor, back: bool = False) -> Tensor:
@@ -58,9 +54,8 @@ class Soap:
         self._weights, self._time = [_Weight(parameter) for parameter in parameters], 0
 
     def descend(self, loss: Tensor, rate: float) -> None:
-        gradients = torch.autograd.grad(
-            loss, [weight.parameter for weight in self._weights], materialize_grads=True
-        )
+        parameters = [weight.parameter for weight in self._weights]
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         size = float(torch.stack([gradient.norm() for gradient in gradients]).norm())
         if not size < torch.inf:
             return

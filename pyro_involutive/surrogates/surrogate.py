@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..archive import write_arrays
 from ..native import live
 from ..snapshots import Snapshot, plain, tensors
+from .approximation import ModelSplit, SurrogatePotential
 from .network import Architecture, Perceptron, Regression
-from .potentials import Approximate, Split
 
 FORMAT = "pyro_involutive.surrogate"
 VERSION = 1
@@ -38,7 +38,7 @@ class TrainingReport:
         )
 
 
-def _describe(split: Split) -> dict[str, Any]:
+def _describe(split: ModelSplit) -> dict[str, Any]:
     """What a surrogate must have in common with the model that it is used on."""
     return {
         "sites": {name: list(shape) for name, shape in split.exact.layout.shapes.items()},
@@ -61,19 +61,20 @@ class Surrogate(nn.Module):
         super().__init__()
         self.regression, self.report = regression.requires_grad_(False), TrainingReport()
         self._problem, self._is_default = problem, is_default
-        self._potential: Approximate | None = None
+        self._potential: SurrogatePotential | None = None
 
     @staticmethod
-    def _untrained(split: Split, inputs: int, architecture: Architecture | None) -> "Surrogate":
-        regression = Regression(
-            len(split.position), inputs, split.outputs, architecture or Perceptron
-        )
-        return Surrogate(
-            _describe(split), regression.to(split.position.device), architecture is None
-        )
+    def _untrained(
+        split: ModelSplit, inputs: int, architecture: Architecture | None
+    ) -> "Surrogate":
+        size, device = len(split.position), split.position.device
+        regression = Regression(size, inputs, split.outputs, architecture or Perceptron)
+        return Surrogate(_describe(split), regression.to(device), architecture is None)
 
     @staticmethod
-    def _restored(split: Split, architecture: Architecture | None, saved: Snapshot) -> "Surrogate":
+    def _restored(
+        split: ModelSplit, architecture: Architecture | None, saved: Snapshot
+    ) -> "Surrogate":
         weights = tensors(saved["weights"], split.position)
         surrogate = Surrogate._untrained(split, len(weights["projection"]), architecture)
         surrogate.regression.load_state_dict(weights)
@@ -81,16 +82,15 @@ class Surrogate(nn.Module):
         return surrogate
 
     def _snapshot(self) -> Snapshot:
+        """Its keys are those of the file that `save` writes, whose format fixes them."""
         return {"weights": plain(self.regression.state_dict()), "report": asdict(self.report)}
 
     def forward(self, position: Tensor) -> Tensor:
         if self._potential is None:
-            raise RuntimeError(
-                "This surrogate has not met its model yet. Pass it to a kernel as surrogate=."
-            )
+            raise RuntimeError("This surrogate has not met its model yet. Pass it to a kernel.")
         return self._potential(position.to(torch.float64), self._potential.split.values).gradient
 
-    def _attach(self, split: Split) -> Approximate:
+    def _attach(self, split: ModelSplit) -> SurrogatePotential:
         """Ũ for this model. Compiled code reads the weights anew at each call."""
         for aspect, found in _describe(split).items():
             if found != self._problem[aspect]:
@@ -101,7 +101,7 @@ class Surrogate(nn.Module):
         for tensor in (*self.regression.parameters(), *self.regression.buffers()):
             if tensor.is_floating_point():
                 tensor.data = live(tensor.to(split.position.device))
-        self._potential = Approximate(split, self.regression.eval())
+        self._potential = SurrogatePotential(split, self.regression.eval())
         return self._potential
 
     def __getstate__(self) -> dict[str, Any]:
@@ -116,10 +116,8 @@ class Surrogate(nn.Module):
             "default network": self._is_default,
             "report": asdict(self.report),
         }
-        arrays: Any = {name: x.cpu().numpy() for name, x in self.regression.state_dict().items()}
-        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
-            np.savez(Path(folder, "new.npz"), header=np.array(json.dumps(header)), **arrays)
-            os.replace(Path(folder, "new.npz"), path)
+        arrays = {name: x.cpu().numpy() for name, x in self.regression.state_dict().items()}
+        write_arrays(Path(path), {"header": np.array(json.dumps(header)), **arrays})
 
 
 def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = None) -> Surrogate:

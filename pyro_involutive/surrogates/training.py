@@ -5,12 +5,12 @@ import copy
 import torch
 from torch import Tensor
 
-from ..moves.scales import Dense, Scale
+from ..moves.mass import Dense, Scale
 from ..native import tree_map
 from ..tuning import mass
+from .approximation import Example
 from .network import Regression
 from .optimiser import Soap
-from .potentials import Example
 
 BATCH = 256
 EPOCHS = 60
@@ -19,7 +19,7 @@ MAX_LAST_STEPS = 8000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
 SLOPE_WEIGHT = 0.06
 RIDGE = 1e-4
-REACH = 2.5  # above the typical potential, in roots of the dimension
+RELEVANT_EXCESS = 2.5  # above the typical potential, in roots of the dimension
 LEAST_RELEVANCE = 0.002
 
 
@@ -34,10 +34,8 @@ def set_coordinates(
     regression.centre.copy_(draws.mean(0))
     draws = draws @ basis.mT
     scale: Scale = Dense(draws.std(0).clamp(min=1e-12).diag())
-    if regression.curvature.numel() and gradients is None:
-        scale = mass.from_draws(scale, draws)
-    elif regression.curvature.numel() and gradients is not None:
-        scale = mass.from_gradients(scale, draws, gradients @ basis.mT)
+    if regression.curvature.numel():
+        scale = mass.estimate(scale, draws, None if gradients is None else gradients @ basis.mT)
     regression.projection.copy_(scale.whiten(basis.mT).mT)
 
 
@@ -59,7 +57,7 @@ def fit(
     targets = torch.where(positive, data.outputs.log(), data.outputs)
     cotangents = torch.where(positive, data.cotangent * data.outputs, data.cotangent)
     slopes = data.slope @ torch.linalg.pinv(regression.projection) if with_slopes else None
-    if slopes is not None:  # Far out, a cotangent is large. Its direction is what teaches.
+    if slopes is not None:  # Far out a cotangent is large, but only its direction informs.
         lengths = (cotangents * targets.std(0)).norm(dim=1, keepdim=True)
         damping = (lengths.median() / lengths).nan_to_num(1.0).clamp(max=1)
         cotangents, slopes = cotangents * damping, slopes * damping
@@ -92,7 +90,7 @@ def fit(
 def _relevance(potentials: Tensor, inputs: int) -> Tensor:
     """How often to train on each point. Where the posterior is not, a rough fit keeps a chain out,
     and a close one would take up the network."""
-    excess = (potentials - potentials.quantile(0.25)).clamp(min=0) / (REACH * inputs**0.5)
+    excess = (potentials - potentials.quantile(0.25)).clamp(min=0) / (RELEVANT_EXCESS * inputs**0.5)
     return LEAST_RELEVANCE + 1 / (1 + excess**4)
 
 
@@ -122,9 +120,8 @@ def _robust_fit(design: Tensor, targets: Tensor) -> Tensor:
     """Least squares, reweighted against the far-off points that an early surrogate visits."""
     weights, ridge = torch.ones_like(design[:, :1]), RIDGE * torch.ones_like(design[0]).diag()
     for _ in range(3):
-        solution = torch.linalg.solve(
-            design.mT @ (weights * design) + ridge, design.mT @ (weights * targets)
-        )
+        gram = design.mT @ (weights * design) + ridge
+        solution = torch.linalg.solve(gram, design.mT @ (weights * targets))
         errors = (targets - design @ solution).norm(dim=1, keepdim=True) + 1e-300
         weights = (3 * errors.median() / errors).clamp(max=1) ** 2
     return solution
@@ -140,7 +137,7 @@ def _train(
     relevance: Tensor,
     max_steps: int,
 ) -> None:
-    """In float32. The loss grows more slowly than a square, so outliers do not rule it."""
+    """Train in float32, on a loss that grows more slowly than a square so as to resist outliers."""
     network = copy.deepcopy(regression.network).float().requires_grad_().train()
     x, targets, weights, cotangents, slopes = tree_map(
         Tensor.float, (x, targets, weights, cotangents, slopes)

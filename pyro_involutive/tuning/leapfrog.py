@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..moves.leapfrog import Tuning
 from ..native import tree_map
-from ..target.state import State
+from ..posterior.state import State
 from . import mass
-from .pace import Settings
+from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
 
 class LeapfrogTuner(WindowedTuner):
-    def __init__(self, settings: Settings, warmup_steps: int, state: State) -> None:
+    def __init__(self, settings: TuningSettings, warmup_steps: int, state: State) -> None:
         max_rows = 1000 if len(state.position) <= mass.MAX_DENSE else 200
         super().__init__(settings, warmup_steps, state, max_rows)
         self.adapts_mass = settings.adapt_mass_matrix and bool(self.schedule.updates)
@@ -22,26 +22,22 @@ class LeapfrogTuner(WindowedTuner):
         if self.adapts_mass and settings.adapt_step_size:
             sd = state.gradient.abs().clamp(min=1).rsqrt()
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
-        self.tuning = Tuning(self.pacer.pace, scale)
+        self.tuning = Tuning(self.trajectory.current, scale)
 
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         scale = self.tuning.scale
         try:
             if self.adapts_mass:
-                field_is_sound = bool(gradients.any()) and self.pacer.reach.value > 0.25
-                estimate = (
-                    mass.from_gradients(scale, draws, gradients)
-                    if field_is_sound
-                    else mass.from_draws(scale, draws)
-                )
+                # A field that forces short trajectories is too wrong to say anything of the mass.
+                is_sound = bool(gradients.any()) and self.trajectory.length_factor.value > 0.25
+                estimate = mass.estimate(scale, draws, gradients if is_sound else None)
                 factor = mass.step_factor(scale, estimate)
                 if not 0 < factor < math.inf:
                     return
                 tree_map(Tensor.copy_, scale, estimate)
-                if self.settings.adapt_step_size:
-                    self.pacer.step.scale(min(factor, max(1.0, 1 / self.pacer.step.value)))
+                self.trajectory.rescale_step(factor, limit=1.0)
             if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
-                self.pacer.turning_time = self._turning_time.value
+                self.trajectory.turning_time = self._turning_time.value
         except torch.linalg.LinAlgError:
             pass  # The draws are degenerate. Keep the last estimate until the next window.

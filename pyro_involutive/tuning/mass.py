@@ -8,8 +8,8 @@ the draws span the space, whether or not the chain has converged.
 import torch
 from torch import Tensor
 
-from ..moves.scales import Dense, Diagonal, LowRank, Scale
-from ..target.probes import probes
+from ..moves.mass import Dense, Diagonal, LowRank, Scale
+from ..posterior.probes import probes
 
 MAX_DENSE = 100
 MAX_RANK = 16
@@ -18,7 +18,7 @@ CUTOFF = 2.0  # a variance within this factor of the diagonal's is not worth a d
 
 
 def initial_scale(sd: Tensor, full_mass: bool | None) -> Scale:
-    """A diagonal in the form that warm-up will fill. Compiled code fixes that form now."""
+    """A diagonal, already in the form that warm-up will fill, since compiled code fixes that."""
     if full_mass is False or len(sd) == 1:
         return Diagonal(sd)
     if full_mass or len(sd) <= MAX_DENSE:
@@ -28,6 +28,12 @@ def initial_scale(sd: Tensor, full_mass: bool | None) -> Scale:
 
 def marginal_sd(scale: Scale) -> Tensor:
     return scale.factor.norm(dim=1) if isinstance(scale, Dense) else scale.sd
+
+
+def estimate(scale: Scale, draws: Tensor, gradients: Tensor | None) -> Scale:
+    if gradients is None:
+        return from_draws(scale, draws)
+    return from_gradients(scale, draws, gradients)
 
 
 def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
@@ -42,9 +48,8 @@ def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
     basis = torch.linalg.qr(torch.cat([_leading(draws, rank), _leading(gradients, rank)]).mT)[0]
     spread, steepness = _covariance(draws @ basis), _covariance(gradients @ basis)
     root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
-    variances, axes = torch.linalg.eigh(
-        inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-    )
+    geometric_mean = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    variances, axes = torch.linalg.eigh(geometric_mean)
     return _assemble(scale, sd, (basis @ axes).mT, variances, trusted=count > 2 * size)
 
 
@@ -52,13 +57,13 @@ def from_draws(scale: Scale, draws: Tensor) -> Scale:
     """The draws' covariance, shrunk towards that of the proposals by how seldom the chain moved."""
     jumps = scale.whiten(draws.diff(dim=0))
     moves, size = int(jumps.any(1).sum()), draws.size(1)
-    reach = jumps.square().sum() / (moves * size)
+    jump_size = jumps.square().sum() / (moves * size)
     weight = moves / (moves + (size if isinstance(scale, Dense) else 0) + 5)
     draws = draws - draws.mean(0)
     if isinstance(scale, Dense):
-        prior = reach * scale.factor @ scale.factor.mT
+        prior = jump_size * scale.factor @ scale.factor.mT
         return Dense(torch.linalg.cholesky(weight * draws.mT.cov() + (1 - weight) * prior))
-    variance = weight * draws.var(0) + (1 - weight) * reach * scale.sd.square()
+    variance = weight * draws.var(0) + (1 - weight) * jump_size * scale.sd.square()
     return scale._replace(sd=variance.sqrt())
 
 
@@ -89,23 +94,20 @@ def _assemble(
     variances = variances.clamp(min=RIDGE**2)
     rank = MAX_RANK * _has_outliers(variances)
     if not (trusted and isinstance(like, Dense)):
-        variances = torch.where(
-            (variances - 1 / variances).abs() > CUTOFF - 1 / CUTOFF, variances, 1
-        )
+        stands_out = (variances - 1 / variances).abs() > CUTOFF - 1 / CUTOFF
+        variances = torch.where(stands_out, variances, 1)
     if isinstance(like, Dense):
         low_rank = LowRank(sd, directions, variances.sqrt())
         return Dense(low_rank.push(torch.ones_like(sd).diag()).mT)
     kept = variances.log().abs().argsort(descending=True)[:rank]
     result = LowRank(sd, torch.zeros_like(like.directions), torch.ones_like(like.stretch))
-    result.directions[: len(kept)], result.stretch[: len(kept)] = (
-        directions[kept],
-        variances[kept].sqrt(),
-    )
+    result.directions[: len(kept)] = directions[kept]
+    result.stretch[: len(kept)] = variances[kept].sqrt()
     return result
 
 
 def _has_outliers(variances: Tensor) -> bool:
-    """Directions that merely lead a crowd of similar ones are not worth their cost in each step."""
+    """Whether a few variances stand out. If many are alike, a low rank is not worth its cost."""
     ordered, crowd = variances.sort().values, min(MAX_RANK - 1, len(variances) - 1)
     return bool(max(ordered[crowd] / ordered[0], ordered[-1] / ordered[-1 - crowd]) > CUTOFF)
 

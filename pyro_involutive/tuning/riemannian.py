@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..moves.leapfrog import Tuning
-from ..moves.scales import Diagonal
-from ..target.state import State
-from .length import TurningTime
-from .pace import Settings
+from ..moves.mass import Diagonal
+from ..posterior.state import State
+from .trajectory import TuningSettings
+from .turning_time import TurningTime
 from .windowed import WindowedTuner
 
 # A metric knows the local width and not the marginal one, which may be many times larger.
@@ -18,18 +18,18 @@ class RiemannianTuner(WindowedTuner):
     """With `adapts_scale` it also finds the units in which SoftAbs floors the eigenvalues."""
 
     def __init__(
-        self, settings: Settings, warmup_steps: int, adapts_scale: bool, state: State
+        self, settings: TuningSettings, adapts_scale: bool, warmup_steps: int, state: State
     ) -> None:
         super().__init__(settings, warmup_steps, state, 1000)
         self._adapts_scale = adapts_scale
         self._sd = torch.ones_like(state.position)
-        self.tuning = Tuning(self.pacer.pace, Diagonal(self._sd))
+        self.tuning = Tuning(self.trajectory.current, Diagonal(self._sd))
         self._turning_time = TurningTime(MAX_DETOUR)
 
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         if self._adapts_scale:
             self._sd.mul_(draws.std(0).clamp(min=1e-3 * self._sd)).sqrt_()
-        # Ranks, since the targets that need a metric tend to have heavy tails.
+        # It judges ranks, since the targets that need a metric tend to have heavy tails.
         ranks, earlier = torch.cat([draws, draws - jumps]).argsort(0).argsort(0).to(draws).chunk(2)
         self._turning_time.update(ranks, ranks - earlier)
-        self.pacer.turning_time = self._turning_time.value
+        self.trajectory.turning_time = self._turning_time.value

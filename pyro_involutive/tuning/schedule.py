@@ -19,11 +19,9 @@ class Schedule:
 
     def __init__(self, warmup_steps: int) -> None:
         self.warmup_steps = warmup_steps
-        self.last_update = warmup_steps - max(
-            math.ceil(SETTLING_SHARE * warmup_steps), MIN_SETTLING
-        )
+        settling = max(math.ceil(SETTLING_SHARE * warmup_steps), MIN_SETTLING)
+        self.last_update = time = warmup_steps - settling
         self.updates = set()
-        time = self.last_update
         while time >= FIRST_UPDATE:
             self.updates.add(time)
             time = min(int(time / GROWTH), time - 3)
@@ -60,10 +58,8 @@ class Window(Stateful):
         return torch.stack([row for _, row in self._rows], 1).unbind()
 
     def snapshot(self) -> Snapshot:
-        rows: Tensor | list[Tensor] = (
-            torch.stack([row for _, row in self._rows]) if self._rows else []
-        )
-        return {"stride": self._stride, "times": [t for t, _ in self._rows], "rows": plain(rows)}
+        rows = plain(torch.stack([row for _, row in self._rows])) if self._rows else []
+        return {"stride": self._stride, "times": [time for time, _ in self._rows], "rows": rows}
 
     def restore(self, saved: Snapshot) -> None:
         self._stride = saved["stride"]

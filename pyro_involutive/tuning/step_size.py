@@ -2,17 +2,18 @@
 
 import math
 
-from ..snapshots import Stateful
+from ..snapshots import Stateful, saved_as
 
 
-class Controller(Stateful):
+class RobbinsMonro(Stateful):
     """Stochastic approximation of the value at which the mean acceptance is `target`.
 
     Its gain decays slowly, so it follows a changing mass matrix without the restarts that dual
     averaging needs, and the average of its last iterates attains the target.
     """
 
-    _saved = ("_log", "_time", "_settled_count", "_settled_sum")
+    _saved = saved_as(_log="log", _time="time")
+    _saved |= saved_as(_settled_count="settled_count", _settled_sum="settled_sum")
 
     def __init__(self, value: float, target: float, lowest: float, highest: float) -> None:
         self.target, self._limits = target, (math.log(lowest), math.log(highest))

@@ -1,30 +1,21 @@
 """What a chain asks of its warm-up."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
+from ..posterior.state import State
 from ..snapshots import Stateful
-from ..target.state import State
 
-Report = Mapping[str, float]
+Info = Mapping[str, float]  # what a transition did: whether it accepted, why it failed, its costs
 
 
-class Tuner(Protocol):
-    """Owns a move's parameters. It changes them in place, where compiled code reads them."""
+class Tuner(Stateful):
+    """Owns a move's parameters, by default none. It changes them in place, for compiled code."""
 
-    tuning: Any
+    tuning: Any = ()
 
-    def update(self, state: State, report: Report) -> None:
+    def update(self, state: State, info: Info) -> None:
         """Learn from one warm-up transition."""
-
-    def summary(self) -> dict[str, float]: ...
-
-
-class Untuned(Stateful):
-    tuning = ()
-
-    def update(self, state: State, report: Report) -> None:
-        pass
 
     def summary(self) -> dict[str, float]:
         return {}

@@ -92,9 +92,10 @@ def test_a_planted_fault_is_found_and_named(fault):
         lambda: pi.InvolutiveMH(model, stretch, scale, log_jacobian=lambda q, v: -v["s"].log()),
         lambda: pi.HMC(model),
         lambda: pi.PCN(model),
-        pytest.param(lambda: pyro.infer.NUTS(model), marks=pytest.mark.slow),
+        lambda: pyro.infer.NUTS(model),
     ],
 )
+@pytest.mark.slow
 def test_right_kernels_pass_on_simulated_data(make):
     report = pi.check_kernel(make(), torch.zeros(2), num_draws=500)
     assert report, report
@@ -109,6 +110,7 @@ def test_every_shipped_kernel_passes(make):
     assert report, report
 
 
+@pytest.mark.slow
 def test_split_and_merge_passes():
     report = pi.check_kernel(
         pi.InvolutiveMH(mixture.model, mixture.choose, mixture.split_or_merge),
@@ -118,6 +120,7 @@ def test_split_and_merge_passes():
     assert all(finding.passed for finding in report.findings), report
 
 
+@pytest.mark.slow
 def test_a_model_with_factors_is_reweighted():
     prior = dist.Gamma(2.0, 1.0)
     kernel = change_points.kernel(2.0, prior).kernels[0]

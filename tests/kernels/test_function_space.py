@@ -176,6 +176,7 @@ def in_gibbs(model):
 
 
 @pytest.mark.parametrize("kernel", [pi.PCN, pi.InfHMC, pi.GeometricInfHMC, in_gibbs])
+@pytest.mark.slow
 def test_hyperparameters(kernel):
     model, truth = hierarchical()
     mcmc = run(kernel(model), draws=6000)
@@ -220,6 +221,7 @@ def test_a_covariance_that_is_not_positive_definite():
     ("kernel", "collapses"),
     [(pi.PCN, False), (pi.InfMALA, False), (pi.InfHMC, False), (pi.RandomWalk, True)],
 )
+@pytest.mark.slow
 def test_acceptance_on_a_finer_mesh(kernel, collapses):
     from benchmarks.mesh import acceptance
 

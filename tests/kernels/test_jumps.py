@@ -12,7 +12,7 @@ import torch
 import pyro_involutive as pi
 from benchmarks.data import FOLDER
 from examples import change_points
-from pyro_involutive.kernels import per_structure
+from pyro_involutive.chains import per_structure
 from pyro_involutive.moves.jacobian import log_abs_det
 from tests.statistics import assert_mean, assert_moments, needs_data, run, samples
 
@@ -39,8 +39,8 @@ def test_detailed_balance_of_a_state_dependent_mixture(is_open):
     for state in range(5):
         ratios, counts = {}, torch.zeros(2)
         for _ in range(200):
-            kernel._feed.course.chain.move_to({"state": torch.tensor(float(state))})
-            report = kernel._feed.course.chain.step()
+            kernel._buffer.run.chain.move_to({"state": torch.tensor(float(state))})
+            report = kernel._buffer.run.chain.step()
             ratios[report["block"]] = report["log_ratio"]
             counts[report["block"]] += 1
         assert (
@@ -239,9 +239,8 @@ def change_point_posterior(times, span, prior, cells=2240, most=12):
 
 
 @needs_data
-@pytest.mark.parametrize(
-    ("use_data", "draws"), [(False, 2500), pytest.param(True, 25000, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("use_data", "draws"), [(False, 2500), (True, 25000)])
+@pytest.mark.slow
 def test_greens_change_points(use_data, draws):
     times, span, prior = coal()
     count = samples(change_points.kernel(span, prior), times, span, prior, use_data, draws=draws)[

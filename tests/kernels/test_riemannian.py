@@ -9,12 +9,13 @@ import torch
 import pyro_involutive as pi
 from benchmarks import data
 from examples.funnel import funnel
-from pyro_involutive.target import geometry
+from pyro_involutive.posterior import hessians
 from tests import zoo
 from tests.statistics import assert_mean, assert_moments, needs_data, run, samples
 
 
-@pytest.mark.parametrize("repeat", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))])
+@pytest.mark.parametrize("repeat", range(3))
+@pytest.mark.slow
 def test_neals_funnel(repeat):
     mcmc = run(pi.RMHMC(funnel), draws=2000, warmup=500)
     v = mcmc.get_samples()["v"]
@@ -25,6 +26,7 @@ def test_neals_funnel(repeat):
 
 
 @needs_data
+@pytest.mark.slow
 def test_centred_eight_schools():
     def model(schools):
         mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
@@ -80,8 +82,8 @@ def test_the_fisher_metric_is_the_variance_of_the_score_plus_the_priors_curvatur
     (scores,) = torch.autograd.grad(likelihood.log_prob(y).sum(), copies)
     kernel = pi.HMC(model, compile=False)
     kernel.setup(0, y[:3])
-    metric = geometry.fisher(
-        kernel._feed.course.chain.sampler.potential, x.clone().requires_grad_(), x
+    metric = hessians.fisher(
+        kernel._buffer.run.chain.sampler.potential, x.clone().requires_grad_(), x
     ).detach()
     products, expected = scores[:, :, None] * scores[:, None], (metric - torch.eye(2) / 4) / 2
     assert ((products.mean(0) - expected).abs() <= 4.5 * products.std(0) / 20000**0.5 + 1e-9).all()
@@ -145,6 +147,7 @@ def drift(q, v, time, gradient):
     ],
     ids=["own flows", "HMC", "MALA", "SurrogateHMC", "ExtendedPhaseSpaceMH"],
 )
+@pytest.mark.slow
 def test_own_flows_and_persistent_momentum(make):
     draws = samples(make(), draws=15000)
     assert_moments(draws["rate"], 1.5, 0.75)

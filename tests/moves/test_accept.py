@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pyro_involutive.moves.accept import Proposal, accept, barker, metropolis
-from pyro_involutive.target.state import Failure, State
+from pyro_involutive.posterior.state import Failure, State
 
 
 def outcome(log_ratio, uniform, rule=metropolis, failure=0.0):

@@ -8,16 +8,16 @@ import torch
 
 from pyro_involutive.moves import flows, implicit
 from pyro_involutive.moves.leapfrog import Leapfrog
+from pyro_involutive.moves.mass import Diagonal
 from pyro_involutive.moves.metrics import SOFTNESS, Metric
 from pyro_involutive.moves.momenta import Relativistic
 from pyro_involutive.moves.phase_space import Palindrome, PhaseSpace
 from pyro_involutive.moves.riemannian import Riemannian
-from pyro_involutive.moves.scales import Diagonal
 from pyro_involutive.moves.schemes import SCHEMES, scheme_of
 from pyro_involutive.native import Abort
-from pyro_involutive.target import geometry
-from pyro_involutive.target.potential import gradient_of
-from pyro_involutive.target.state import Failure, State
+from pyro_involutive.posterior import hessians
+from pyro_involutive.posterior.potential import gradient_of
+from pyro_involutive.posterior.state import Failure, State
 from tests import zoo
 from tests.statistics import assert_mean
 
@@ -37,7 +37,7 @@ def evaluate(q, values=NONE):
 
 def metric_of(matrix, is_soft):
     return Metric(
-        partial(geometry.value_of, matrix), partial(geometry.contraction, matrix), is_soft
+        partial(hessians.value_of, matrix), partial(hessians.contraction, matrix), is_soft
     )
 
 
@@ -183,12 +183,12 @@ def test_softabs_where_eigenvalues_repeat_or_vanish(eigenvalues):
         True,
     )
 
-    def frame(q):
+    def at(q):
         return metric.at(q, NONE, torch.tensor([1.0, 1.0, 1.0]))
 
-    expected = differences(lambda q: frame(q).kinetic_energy(p), torch.zeros(3), 1e-6)
+    expected = differences(lambda q: at(q).kinetic_energy(p), torch.zeros(3), 1e-6)
     torch.testing.assert_close(
-        metric.pull(frame(torch.zeros(3)), NONE, p), expected, rtol=1e-5, atol=1e-7
+        metric.pull(at(torch.zeros(3)), NONE, p), expected, rtol=1e-5, atol=1e-7
     )
 
 
@@ -205,10 +205,10 @@ def test_a_step_that_does_not_reverse_is_rejected():
         """Its velocity depends on where the step began, so the way back is another."""
 
         def arrive(self, near, position):
-            return near.state._replace(position=position), near.frame._replace(position=position)
+            return near.state._replace(position=position), near.metric._replace(position=position)
 
         def velocity(self, near, position, momentum):
-            return momentum * (2 + near.frame.position)
+            return momentum * (2 + near.metric.position)
 
         def force(self, at, momentum):
             return 0 * momentum

@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch.autograd.functional import jacobian
 
-from pyro_involutive.target.auxiliary import Auxiliary
+from pyro_involutive.posterior.auxiliary import Auxiliary
 from tests import zoo
 
 
@@ -17,7 +17,7 @@ def log_prob(program, values, *args):
 def test_involution_and_ratio(name):
     kernel = zoo.KERNELS[name](compile=False, init_strategy=pyro.infer.autoguide.init_to_sample)
     kernel.setup(0)
-    chain, q = kernel._feed.course.chain, kernel.initial_params
+    chain, q = kernel._buffer.run.chain, kernel.initial_params
     forward = Auxiliary(kernel.auxiliary).draw(q)
     v = forward.values
     image = kernel.involution(q, v)

@@ -5,8 +5,8 @@ import torch
 from torch.autograd.functional import jacobian
 
 from pyro_involutive.moves.leapfrog import Leapfrog
-from pyro_involutive.moves.scales import Dense, Diagonal, LowRank
-from pyro_involutive.target.state import State
+from pyro_involutive.moves.mass import Dense, Diagonal, LowRank
+from pyro_involutive.posterior.state import State
 
 SIZE = 3
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 import pyro_involutive as pi
-from pyro_involutive.kernels import learning
 from pyro_involutive.running import store
+from pyro_involutive.tuning.delayed_acceptance import DelayedAcceptanceTuner
 from tests.running.runs import decay, quietly
 
 
@@ -42,10 +42,16 @@ def doomed_run(checkpoint, chance):
     if chance.random() < 0.3:
         places = [(os, "replace"), (os, "fsync"), (np.lib.format, "write_array")]
         doom(*chance.choice([*places, (store.Store, "add")]), 4, "writing")
-    doom(pi.kernels.pilot.Pilot, "step", 60, "pilot", chance.random() / 200)
-    doom(learning.Learner, "work", 4, "training", chance.random() / 3)
-    doom(pi.kernels.delayed.ReachTuner, "update", 120, "warm-up", chance.random() / 500)
-    doom(pi.running.runner.Runner, "_draw", 60, "sampling")
+    doom(pi.surrogates.pilot.Pilot, "step", 60, "pilot", chance.random() / 200)
+    doom(pi.surrogates.rounds.Trainer, "work", 4, "training", chance.random() / 3)
+    doom(
+        DelayedAcceptanceTuner,
+        "update",
+        120,
+        "warm-up",
+        chance.random() / 500,
+    )
+    doom(pi.running.segments.ChainRunner, "_draw", 60, "sampling")
     run(checkpoint, lambda: time.sleep(2e-4))
 
 

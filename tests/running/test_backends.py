@@ -16,7 +16,7 @@ import torch
 from distributed import Client, LocalCluster
 
 import pyro_involutive as pi
-from pyro_involutive.kernels import labelling
+from pyro_involutive.surrogates import evaluation
 from tests.running.runs import assert_identical, decay, quietly
 
 OPTIONS = {"num_samples": 300, "warmup_steps": 200, "num_chains": 4, "seed": 1}
@@ -104,7 +104,7 @@ def test_chains_share_one_surrogate_whose_solves_are_spread(tmp_path, monkeypatc
         kernel = pi.SurrogateHMC(model, max_points=600, fall_back=False)
         return quietly(kernel, **OPTIONS | {"num_chains": 2} | options)
 
-    monkeypatch.setattr(labelling, "WORTH_SENDING", 0)
+    monkeypatch.setattr(evaluation, "WORTH_SENDING", 0)
     data = run(noting_workers(tmp_path), n_jobs=2, num_chains=1)
     assert workers(tmp_path)
     both, here = run(decay(), n_jobs=2), run(decay(), n_jobs=1)
@@ -121,7 +121,7 @@ def test_train_surrogate_spreads_its_solves(tmp_path, monkeypatch):
         pyro.set_rng_seed(0)
         return pi.train_surrogate(model, max_points=600, progress=False, **options)
 
-    monkeypatch.setattr(labelling, "WORTH_SENDING", 0)
+    monkeypatch.setattr(evaluation, "WORTH_SENDING", 0)
     surrogate = train(noting_workers(tmp_path), n_jobs=2)
     assert workers(tmp_path)
     assert surrogate.report == train(decay()).report

@@ -18,7 +18,9 @@ import pytest
 import torch
 
 import pyro_involutive as pi
-from pyro_involutive.running import archive
+from pyro_involutive import archive
+from pyro_involutive.running import store
+from pyro_involutive.running.migrations import migrated
 from tests import zoo
 from tests.running import killed, stored
 from tests.running.runs import Y, assert_identical, quietly, regression
@@ -113,8 +115,10 @@ def test_damage(folder, name):
 
 
 def test_a_newer_format(folder):
-    archive.write(folder / "state.npz", archive.read(folder / "state.npz") | {"version": 2})
-    assert_refused(folder, "newer format version 2")
+    archive.write(
+        folder / "state.npz", archive.read(folder / "state.npz") | {"version": store.VERSION + 1}
+    )
+    assert_refused(folder, f"newer format version {store.VERSION + 1}")
 
 
 def test_a_pickle_is_not_executed(folder, tmp_path):
@@ -149,3 +153,21 @@ def test_version_1_still_opens(name, tmp_path):
     if count:
         rows = np.fromfile(stored.FOLDER / name / "draws-0.f64").reshape(count, -1)
         np.testing.assert_array_equal(draws[:count], rows[:, : int(np.prod(shape))])
+
+
+def structure(node, path=""):
+    """The keys and the lengths of tuples in a chain's state."""
+    if isinstance(node, dict):
+        return {p for key, part in node.items() for p in structure(part, f"{path}/{key}")}
+    if isinstance(node, list) and any(isinstance(x, dict | list | np.ndarray) for x in node):
+        return {p for i, part in enumerate(node) for p in structure(part, f"{path}/{i}")}
+    return {path}
+
+
+@pytest.mark.parametrize("name", ["nuts", "gibbs", "surrogate"])
+def test_todays_keys_are_those_that_the_migration_gives(name, tmp_path):
+    """It fails if a key is changed without a migration, and not if an attribute is renamed."""
+    old = archive.read(stored.FOLDER / name / "state.npz")["chains"][0]
+    stored.run(name, tmp_path, old["rows"])
+    new = archive.read(tmp_path / "state.npz")["chains"][0]
+    assert structure(new["state"]) == structure(migrated(old["state"], 1))

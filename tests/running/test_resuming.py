@@ -8,7 +8,8 @@ import torch
 
 import pyro_involutive as pi
 from examples import change_points
-from pyro_involutive.running import archive, relay
+from pyro_involutive import archive
+from pyro_involutive.running import scheduler
 from tests import zoo
 from tests.running.runs import assert_identical, decay, quietly
 
@@ -59,21 +60,21 @@ SIMILAR = (
 
 @pytest.fixture
 def forgetful(monkeypatch, tmp_path):
-    """Makes every leg short, and rebuilds the chain from a file after every `period` of them."""
+    """Makes segments short, and rebuilds the chain from a file after every `period` of them."""
 
     def install(period):
-        def run_leg(parcel, chain, state, seconds, *rest):
-            legs.append(chain)
-            if len(legs) % period == 0:
-                archive.write(tmp_path / "leg.npz", state)
-                state = archive.read(tmp_path / "leg.npz")
-                with parcel.opened() as job:
+        def run_segment(payload, chain, state, seconds, *rest):
+            segments.append(chain)
+            if len(segments) % period == 0:
+                archive.write(tmp_path / "segment.npz", state)
+                state = archive.read(tmp_path / "segment.npz")
+                with payload.opened() as job:
                     job.runners.clear()
-            return original(parcel, chain, state, 0.0, *rest)
+            return original(payload, chain, state, 0.0, *rest)
 
-        legs, original = [], relay.run_leg
-        monkeypatch.setattr(relay, "run_leg", run_leg)
-        return legs
+        segments, original = [], scheduler.run_segment
+        monkeypatch.setattr(scheduler, "run_segment", run_segment)
+        return segments
 
     return install
 
@@ -99,9 +100,11 @@ def test_learning_carries_on_the_same(make, forgetful):
         return quietly(kernel, num_samples=20, warmup_steps=200, seed=1)
 
     unbroken = run()
-    legs = forgetful(52)  # The pilot takes 100 pieces, so the second rebuild falls in the training.
+    segments = forgetful(
+        52
+    )  # The pilot takes 100 pieces, so the second rebuild falls in the training.
     assert_identical(run(), unbroken)
-    assert len(legs) > 250
+    assert len(segments) > 250
 
 
 def test_a_dropped_surrogate_stays_dropped(forgetful):
@@ -116,16 +119,16 @@ def test_a_dropped_surrogate_stays_dropped(forgetful):
 def test_a_stale_chain_catches_up(monkeypatch):
     """As when two workers take turns at one chain."""
 
-    def run_leg(parcel, chain, state, seconds):
-        with parcel.opened() as job:
+    def run_segment(payload, chain, state, seconds):
+        with payload.opened() as job:
             job.runners, idle[0] = idle[0], job.runners
-        return original(parcel, chain, state, 0.0)
+        return original(payload, chain, state, 0.0)
 
     def run():
         kernel = pi.Mixture([pi.DiscreteMH(branching), pi.HMC(branching)])
         return quietly(kernel, num_samples=40, warmup_steps=40, seed=2)
 
-    unbroken, idle, original = run(), [{}], relay.run_leg
-    monkeypatch.setattr(relay, "run_leg", run_leg)
+    unbroken, idle, original = run(), [{}], scheduler.run_segment
+    monkeypatch.setattr(scheduler, "run_segment", run_segment)
     assert_identical(run(), unbroken)
     assert np.isnan(unbroken.posterior["extra"]).any()

@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
 from examples.funnel import funnel
-from pyro_involutive.kernels.engine import Engine
+from pyro_involutive.chains.transition import Transition
 from pyro_involutive.running import convergence, results
 from tests import zoo
 from tests.running.runs import X, Y, assert_identical, decay, quietly, regression
@@ -91,11 +91,11 @@ def test_many_draws_per_call_are_those_of_single_steps(monkeypatch):
         calls.clear()
         return quietly(pi.NUTS(zoo.model), num_samples=300, warmup_steps=50, seed=4)
 
-    calls, advance = [], Engine.advance
-    monkeypatch.setattr(Engine, "advance", lambda self: calls.append(1) or advance(self))
+    calls, advance = [], Transition.advance
+    monkeypatch.setattr(Transition, "advance", lambda self: calls.append(1) or advance(self))
     together = run()
     assert len(calls) == 50
-    monkeypatch.setattr(Engine, "work", None)
+    monkeypatch.setattr(Transition, "work", None)
     assert_identical(run(), together)
     assert len(calls) == 350
 

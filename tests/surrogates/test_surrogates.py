@@ -55,6 +55,7 @@ def learning_inf_hmc(model, **options):
     [in_torch, pi.black_box(simulator), pi.black_box(simulator, adjoint)],
     ids=["torch", "values", "adjoint"],
 )
+@pytest.mark.slow
 def test_learning_in_warm_up(kernel, forward):
     mcmc = run(kernel(model, fall_back=False, compile=True, max_points=600), forward, warmup=300)
     assert_posterior(mcmc.get_samples())
@@ -66,6 +67,7 @@ def test_learning_in_warm_up(kernel, forward):
     assert counts["training"].training_points <= 600
 
 
+@pytest.mark.slow
 def test_the_network_does_not_grow_with_the_mesh():
     def sizes(points):
         def field():
@@ -200,6 +202,7 @@ def heavy_tailed():
         (heavy_tailed, (-0.5, 0.5), lambda x: x.abs() > 4, 1 - 4 / 18**0.5),
     ],
 )
+@pytest.mark.slow
 def test_a_surrogate_that_saw_part_of_the_space_stays_exact(target, seen, event, chance):
     part = torch.linspace(*seen, 256)
     surrogate = pi.train_surrogate(target, draws={"x": part}, max_points=256, progress=False)

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from pyro_involutive.tuning import mass
-from pyro_involutive.tuning.length import widest_sd
 from pyro_involutive.tuning.schedule import Window
-from pyro_involutive.tuning.step_size import Controller
+from pyro_involutive.tuning.step_size import RobbinsMonro
+from pyro_involutive.tuning.turning_time import widest_sd
 
 
 def covariance_of(scale, size):
@@ -41,7 +41,7 @@ def test_the_widest_direction_is_not_noise():
 
 
 def test_the_controller_attains_its_target():
-    controller = Controller(1e-4, 0.8, 1e-10, 1e10)
+    controller = RobbinsMonro(1e-4, 0.8, 1e-10, 1e10)
     for time in range(2000):
         controller.update(float(torch.rand(()) < 1 / (1 + controller.value)), settled=time > 500)
     controller.freeze()

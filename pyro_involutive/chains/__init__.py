@@ -1,0 +1,1 @@
+"""Running chains: simple ones, chains made of chains, and the adapter for Pyro's driver."""

@@ -1,0 +1,108 @@
+"""What every running chain can do, and the settings under which it runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+
+from ..moves.accept import Rule, metropolis
+from ..posterior.layout import Values
+from ..snapshots import Stateful, saved_as
+from ..tuning.tuner import Info
+from ..workers import Workers
+
+CompileMode = bool | Literal["auto"]
+Infos = dict[str, np.ndarray]  # an `Info` with one entry for each of several draws
+
+
+class InvalidStart(ValueError):
+    """The density cannot be evaluated at the values that a chain was given."""
+
+
+class ChainSettings(NamedTuple):
+    """How a chain is to be run, whatever its kind."""
+
+    warmup_steps: int
+    warn: Callable[[str], None]
+    compile: CompileMode = "auto"
+    rule: Rule = metropolis
+    workers: Workers | None = None  # for the solves that train a surrogate
+
+
+class Draws(NamedTuple):
+    """Consecutive draws, along the first axis of each tensor and array."""
+
+    values: Values
+    infos: Infos
+
+
+class Chain(Stateful, ABC):
+    """A Markov chain on the model's own, constrained values."""
+
+    @abstractmethod
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        """The current values, in new tensors."""
+
+    @abstractmethod
+    def move_to(self, values: Values) -> None: ...
+
+    @abstractmethod
+    def step(self) -> Info: ...
+
+    @abstractmethod
+    def end_warmup(self) -> None:
+        """Stop all tuning."""
+
+    @abstractmethod
+    def diagnostics(self) -> dict[str, Any]: ...
+
+    def step_many(self, most: int) -> Draws | None:
+        """After warm-up, take up to `most` steps in one call of compiled code, if possible."""
+        return None
+
+    def parts(self) -> list["Chain"]:
+        """The chains that this one is made of. By default they answer the questions below."""
+        return []
+
+    def step_size(self) -> float | None:
+        return next(filter(None, (part.step_size() for part in self.parts())), None)
+
+    def is_learning(self) -> bool:
+        """Whether a surrogate has yet to be learned."""
+        return any(part.is_learning() for part in self.parts())
+
+    def learn(self) -> bool:
+        """Do a piece of the training that is due before the next step, and say if any was due.
+
+        Training can take hours, so a driver may run it in pieces and save between them.
+        """
+        return any(part.learn() for part in self.parts())
+
+
+class DelegatingChain(Chain):
+    """A chain that leaves to an inner one whatever it does not override."""
+
+    _saved = saved_as(inner="inner")
+
+    def __init__(self, inner: Chain) -> None:
+        self.inner = inner
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        return self.inner.values(dtype)
+
+    def move_to(self, values: Values) -> None:
+        self.inner.move_to(values)
+
+    def step(self) -> Info:
+        return self.inner.step()
+
+    def end_warmup(self) -> None:
+        self.inner.end_warmup()
+
+    def diagnostics(self) -> dict[str, Any]:
+        return self.inner.diagnostics()
+
+    def parts(self) -> list[Chain]:
+        return [self.inner]

@@ -1,0 +1,90 @@
+"""Draws for Pyro's driver, which asks for one at a time."""
+
+from array import array
+from typing import Any
+
+import numpy as np
+
+from ..posterior.layout import Values
+from .chain import Infos
+from .run import ChainRun
+
+SERIES = ("tree depth", "energy")
+AHEAD_ONE_IN = 16  # This bounds the share of draws that are wasted when the run ends.
+
+
+class DrawBuffer:
+    """While the driver hands each draw back unchanged, later ones are made in advance."""
+
+    _ahead: list[Values]
+    _infos: Infos
+    _shown: dict[str, str]
+    _served: int
+    _counted: int
+
+    def __init__(self, run: ChainRun) -> None:
+        self.run, self._dtype = run, run.density.draw_dtype
+        self._series = {name: array("d") for name in SERIES}
+        self._streak = 0
+        self._discard()
+        self.initial = self._hand_out(run.chain.values(self._dtype))
+
+    def after(self, params: Values) -> Values:
+        if not self._is_current(params):
+            self._count()
+            self._discard()
+            self._streak = 0
+            self.run.move_to(params)
+        self._streak += not self.run.warmup_left
+        if self._served == len(self._ahead):
+            self._refill()
+        if self._ahead:
+            self._served += 1
+            return self._hand_out(self._ahead[self._served - 1])
+        is_kept, info = not self.run.warmup_left, self.run.step()
+        for name in SERIES if is_kept and SERIES[0] in info else ():
+            self._series[name].append(info[name])
+        return self._hand_out(self.run.chain.values(self._dtype))
+
+    def logging(self) -> dict[str, str]:
+        return self._shown or self.run.logging()
+
+    def diagnostics(self) -> dict[str, Any]:
+        self._count()
+        series = {name: np.array(values) for name, values in self._series.items() if values}
+        return series | self.run.diagnostics()
+
+    def _refill(self) -> None:
+        self._count()
+        self._discard()
+        if self._streak >= 4 * AHEAD_ONE_IN and (
+            draws := self.run.chain.step_many(self._streak // AHEAD_ONE_IN)
+        ):
+            columns = (column.to(self._dtype).unbind() for column in draws.values.values())
+            rows = zip(*columns, strict=True)
+            self._ahead = [dict(zip(draws.values, row, strict=True)) for row in rows]
+            self._infos, self._shown = draws.infos, self.run.logging()
+
+    def _count(self) -> None:
+        """Add the draws that have been handed out to the counts. The others may yet be dropped."""
+        if self._counted < self._served:
+            infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
+            self.run.counts.add_all(infos)
+            for name in SERIES if SERIES[0] in infos else ():
+                self._series[name].frombytes(infos[name].tobytes())
+            self._counted = self._served
+
+    def _discard(self) -> None:
+        self._ahead, self._infos, self._shown = [], {}, {}
+        self._served = self._counted = 0
+
+    def _hand_out(self, values: Values) -> Values:
+        self._current = [(name, value, value._version) for name, value in values.items()]
+        return values
+
+    def _is_current(self, params: Values) -> bool:
+        """Whether `params` are the very tensors that were handed out last, and unchanged."""
+        for name, value, version in self._current:
+            if params.get(name) is not value or value._version != version:
+                return False
+        return len(params) == len(self._current)

@@ -1,0 +1,87 @@
+"""The chain of one sampler: a state, a move with its accept step, and a warm-up."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..native import copy_tree, tree_map
+from ..posterior.auxiliary import Scored
+from ..posterior.layout import Values
+from ..posterior.state import Failure
+from ..snapshots import saved_as
+from ..tuning.tuner import Info
+from .batches import BatchedTransition
+from .chain import Chain, ChainSettings, Draws, InvalidStart
+from .counts import with_costs
+from .noise import NoiseSource
+from .samplers import Sampler
+from .transition import Transition
+
+
+class MetropolisChain(Chain):
+    _saved = saved_as(state="state", tuner="tuner", noise="noise", _tuning_steps="tuning_steps")
+
+    def __init__(self, sampler: Sampler, start: Values, settings: ChainSettings) -> None:
+        self.sampler, self._tuning_steps = sampler, settings.warmup_steps
+        potential, self.density = sampler.potential, sampler.potential.density
+        self.state = copy_tree(sampler.move.prepare(potential.state_at(start)))
+        self._require_valid_state()
+        self.tuner = sampler.tuner(settings.warmup_steps, self.state)
+        normals = potential.layout.size if sampler.normals is None else sampler.normals
+        self._source = NoiseSource(self.state.values, normals, sampler.uniforms, sampler.refresh)
+        self.noise = self._source.noise
+        self.noise.normal.normal_()
+        arguments = (self.state, self.tuner.tuning, self.noise)
+        self.transition = Transition(potential, sampler.move, arguments, settings)
+        self._batched: BatchedTransition | None = None
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        return self.density.layout.unpack(self.state.values.to(dtype, copy=True))
+
+    def move_to(self, values: Values) -> None:
+        self.transition.restart(self.density.layout.pack(values).detach())
+        self._require_valid_state()
+
+    def move_to_position(self, position: Tensor) -> None:
+        state = self.transition.evaluate(position, self.state.values.clone())
+        tree_map(Tensor.copy_, self.state, self.sampler.move.prepare(state))
+        self._require_valid_state()
+
+    def step(self) -> Info:
+        if self.sampler.inspect:
+            self.sampler.inspect(self._scored, self._tuning_steps > 0)
+        self._source.refill()
+        info = with_costs(self.transition.advance(), self.sampler.potential)
+        if self._tuning_steps:
+            self._tuning_steps -= 1
+            self.tuner.update(self.state, info)
+        return info
+
+    def step_many(self, most: int) -> Draws | None:
+        needs_python = self._tuning_steps or self.sampler.inspect or self.sampler.refresh
+        if self._batched is None and not needs_python and self.transition.work is not None:
+            self._batched = BatchedTransition(self.transition, self.transition.work)
+        return self._batched.advance(most) if self._batched else None
+
+    def end_warmup(self) -> None:
+        self._tuning_steps, path = 0, self.transition.path
+        self.transition.verify()
+        if self.transition.path != path:
+            self.transition.restart(self.state.values.clone())
+
+    def step_size(self) -> float | None:
+        return self.tuner.summary().get("step size")
+
+    def diagnostics(self) -> dict[str, Any]:
+        return self.tuner.summary() | self.transition.diagnostics()
+
+    def _scored(self) -> Scored:
+        values = self.density.values(self.state.values)
+        return Scored(values, -self.state.potential, self.density.supports)
+
+    def _require_valid_state(self) -> None:
+        if self.state.failure:
+            cause = Failure(int(self.state.failure)).name.lower().replace("_", " ")
+            subject = self.sampler.potential.subject
+            raise InvalidStart(f"The chain cannot start here, where {subject} fails: {cause}.")

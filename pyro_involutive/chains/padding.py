@@ -1,0 +1,97 @@
+"""Draws of changing structure in the fixed shapes that Pyro's driver needs."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..posterior.binding import prior_draws
+from ..posterior.layout import Values
+from ..posterior.probes import fixed_seed
+from ..posterior.pyro_program import PyroProgram
+from ..snapshots import saved_as
+from ..tuning.tuner import Info
+from .chain import Chain, DelegatingChain
+
+PRIOR_DRAWS = 200
+TRIAL_STEPS = 100
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+def trial_draws(program: PyroProgram, chain_for: Callable[[int], Chain], most: int) -> list[Values]:
+    """Draws from a short run and from the prior, which are the same for all chains of a run."""
+    with fixed_seed():
+        chain = chain_for(steps := min(most, TRIAL_STEPS))
+        draws = [chain.values()]
+        for _ in range(steps):
+            chain.step()
+            draws.append(chain.values())
+        return draws + prior_draws(program, PRIOR_DRAWS)
+
+
+def structure_varies(draws: Iterable[Values]) -> bool:
+    return len({frozenset((name, x.shape) for name, x in draw.items()) for draw in draws}) > 1
+
+
+def padded_shapes(draws: Iterable[Values], wanted: Mapping[str, Sequence[int]]) -> Shapes:
+    """Room for every site seen, with as much again along each axis that varied."""
+    seen: dict[str, set[tuple[int, ...]]] = {}
+    for draw in draws:
+        for name, value in draw.items():
+            seen.setdefault(name, set()).add(tuple(value.shape))
+    if mixed := [name for name, shapes in seen.items() if len(set(map(len, shapes))) > 1]:
+        raise ValueError(f'Site "{mixed[0]}" changes its number of axes. Give each form a name.')
+    room = {
+        name: tuple(max(sizes) * min(len(set(sizes)), 2) for sizes in zip(*shapes, strict=True))
+        for name, shapes in seen.items()
+    }
+    return room | {name: tuple(shape) for name, shape in wanted.items()}
+
+
+class PaddedChain(DelegatingChain):
+    """Pads its draws with NaN. Those of warm-up are thrown away, so only later ones must fit."""
+
+    _saved = saved_as(inner="inner", _is_kept="is_kept", _in_warmup="in_warmup")
+
+    def __init__(self, inner: Chain, shapes: Shapes) -> None:
+        self.inner, self._shapes, self._is_kept, self._in_warmup = inner, shapes, False, True
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        values = self.inner.values(dtype)
+        like = next(iter(values.values()))
+        padded = {name: like.new_full(shape, math.nan) for name, shape in self._shapes.items()}
+        for name, value in values.items():
+            room = self._shapes.get(name)
+            has_axes = room is not None and len(room) == value.dim()
+            if has_axes and all(map(int.__le__, value.shape, room or ())):
+                padded[name][tuple(map(slice, value.shape))] = value
+            elif self._is_kept:
+                have = "no room" if room is None else f"room for {room}"
+                raise ValueError(
+                    f'Site "{name}" has shape {tuple(value.shape)}, but the draws have {have}. '
+                    f'Pass the kernel max_shapes={{"{name}": {tuple(2 * n for n in value.shape)}}}.'
+                )
+        return padded
+
+    def move_to(self, values: Values) -> None:
+        self.inner.move_to(unpadded(values))
+
+    def step(self) -> Info:
+        self._is_kept = not self._in_warmup
+        return self.inner.step()
+
+    def end_warmup(self) -> None:
+        self._in_warmup = False
+        self.inner.end_warmup()
+
+
+def unpadded(draw: Mapping[str, Tensor]) -> Values:
+    """One draw without its padding, and without the sites that are nothing else."""
+    result = {}
+    for name, value in draw.items():
+        present = ~value.isnan()
+        if present.any():
+            result[name] = value[tuple(slice(int(size) + 1) for size in present.nonzero().amax(0))]
+    return result

@@ -1,0 +1,122 @@
+"""From a kernel's arguments and a model's data to a running chain."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ..posterior.binding import InitStrategy, Requirements, bind, model_of_potential
+from ..posterior.black_box import SolverLog
+from ..posterior.density import Density
+from ..posterior.layout import Values, quoted
+from ..posterior.pyro_program import Model, PyroProgram
+from ..posterior.structures import tracing_obstacle
+from ..workers import Workers
+from .block import Block, matches
+from .chain import Chain, ChainSettings
+from .padding import PaddedChain, Shapes, padded_shapes, structure_varies, trial_draws
+from .run import ChainRun
+from .transition import report_fallback
+
+
+@dataclass(frozen=True)
+class Specification:
+    """All that a kernel says about its chains. It keeps nothing of those that it starts."""
+
+    model: Model | None
+    potential_fn: Callable[[Values], Tensor] | None
+    blocks: Sequence[Block]
+    chain: Callable[[Density, Values, ChainSettings], Chain]
+    settings: ChainSettings
+    init_strategy: InitStrategy | None
+    transforms: Mapping[str, Any]
+    max_plate_nesting: int | None
+    max_shapes: Mapping[str, Sequence[int]]
+    is_composite: bool = False  # A lone kernel may leave sites fixed, and a composite may not.
+
+    def start(
+        self,
+        warmup_steps: int,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        initial_params: Values | None = None,
+        workers: Workers | None = None,
+    ) -> ChainRun:
+        settings = self.settings._replace(warmup_steps=warmup_steps, workers=workers)
+        with SolverLog() as solver_log:
+            density, start = self.bind(self._program(args, kwargs, initial_params), initial_params)
+            shapes = self._shapes_for_jumps(density, start, warmup_steps)
+            density = replace(density, has_jumps=shapes is not None)
+            names = sorted(shapes or density.names)
+            self._check_sites(density, names)
+            chain = self.chain(density, start, settings)
+        chain = PaddedChain(chain, shapes) if shapes else chain
+        return ChainRun(chain, density, start, names, solver_log, warmup_steps)
+
+    def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
+        def is_held(name: str) -> bool:
+            if self.is_composite:
+                return self._updates(name, is_discrete=True)
+            return self.blocks[0].discrete
+
+        requirements = Requirements(
+            self.init_strategy,
+            params,
+            self.transforms if self.model is not None else None,
+            self.max_plate_nesting,
+            is_held,
+            lambda name: any(b.needs_gradient and b.updates(name) for b in self.blocks),
+            lambda name: any(b.whitens and b.updates(name) for b in self.blocks),
+        )
+        return bind(program, requirements)
+
+    def _program(self, args: Any, kwargs: Any, initial_params: Values | None) -> PyroProgram:
+        if self.model is not None:
+            return PyroProgram(self.model, args, kwargs)
+        if not initial_params:
+            raise ValueError("A potential_fn needs initial_params={name: tensor} for the run.")
+        assert self.potential_fn is not None
+        return PyroProgram(partial(model_of_potential, self.potential_fn, initial_params))
+
+    def _updates(self, name: str, is_discrete: bool) -> bool:
+        return any(block.updates(name, is_discrete) for block in self.blocks)
+
+    def _check_sites(self, density: Density, names: Collection[str]) -> None:
+        patterns = (pattern for block in self.blocks for pattern in block.sites or ())
+        unmatched = [p for p in patterns if not any(matches(name, p) for name in names)]
+        require_sites("sites", unmatched, names)
+        idle = [n for n in density.names if not self._updates(n, density.sites[n].is_discrete)]
+        if idle and self.is_composite:
+            raise ValueError(
+                f"No kernel of this Gibbs or Mixture updates site {quoted(idle)}. Add it to a "
+                "kernel's sites=, or fix its value with pyro.condition."
+            )
+
+    def _shapes_for_jumps(self, density: Density, start: Values, steps: int) -> Shapes | None:
+        """The padded shapes of the draws, if the chain could change the model's structure."""
+        may_jump = any(b.discrete for b in self.blocks) and all(b.allows_jumps for b in self.blocks)
+        if not may_jump or density.summed or density.whitened:
+            return None
+        if (obstacle := tracing_obstacle(density, start)) is None:
+            return None
+
+        def trial_chain(steps: int) -> Chain:
+            start, settings = self.bind(density.program)[1], self.settings._replace(compile=False)
+            jumping = replace(density, has_jumps=True)
+            return self.chain(jumping, start, settings._replace(warmup_steps=steps))
+
+        draws = trial_draws(density.program, trial_chain, steps)
+        if self.settings.compile and not structure_varies(draws):
+            # Real jumps always run eagerly, but a model of one structure is expected to compile.
+            report_fallback("The model", obstacle, self.settings)
+        return padded_shapes(draws, self.max_shapes)
+
+
+def require_sites(argument: str, wanted: Collection[str] | None, names: Collection[str]) -> None:
+    if unknown := sorted(set(wanted or ()) - set(names)):
+        raise ValueError(
+            f"{argument} names {quoted(unknown)}, but this kernel's latent sites are "
+            f"{quoted(list(names))}."
+        )

@@ -1,0 +1,52 @@
+"""A chain on the white noise behind Gaussian sites, which shows the model's own values."""
+
+from collections.abc import Collection
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..native import compiled_if_possible
+from ..posterior.density import Density, white
+from ..posterior.gaussians import gaussian_of
+from ..posterior.layout import Layout, Values
+from .chain import Chain, DelegatingChain, Draws
+
+
+def with_white_noise(density: Density, names: Collection[str], values: Values) -> Values:
+    """`values` together with the noise that gives these sites their values."""
+    hidden = [name for name in names if name not in density.whitened]
+    priors, noise = density.priors(values, hidden), {}
+    with density.program.numerics():
+        for name in hidden:
+            gaussian = gaussian_of(priors[name])
+            assert gaussian is not None and gaussian.whiten is not None
+            noise[white(name)] = gaussian.whiten(values[name] - gaussian.mean)
+    return values | noise
+
+
+class WhitenedChain(DelegatingChain):
+    def __init__(self, inner: Chain, density: Density, names: Collection[str]) -> None:
+        self.inner, self._outer = inner, density.layout
+        self._layout = density.whitening(names).layout
+        self._whiten = partial(_whiten_flat, density, names, self._layout)
+        self._should_compile = inner.diagnostics()["path"] != "eager"
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        values = self.inner.values(dtype)
+        return {name: values[name] for name in self._outer.shapes}
+
+    def step_many(self, most: int) -> Draws | None:
+        draws = self.inner.step_many(most)
+        return draws and draws._replace(values={n: draws.values[n] for n in self._outer.shapes})
+
+    def move_to(self, values: Values) -> None:
+        flat = self._outer.pack(values).detach()
+        if self._should_compile:
+            self._whiten, self._should_compile = compiled_if_possible(self._whiten, flat), False
+        self.inner.move_to(self._layout.unpack(self._whiten(flat)))
+
+
+def _whiten_flat(density: Density, names: Collection[str], layout: Layout, flat: Tensor) -> Tensor:
+    with torch.no_grad():
+        return layout.pack(with_white_noise(density, names, density.layout.unpack(flat)))

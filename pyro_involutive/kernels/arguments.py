@@ -1,0 +1,128 @@
+"""Groups of arguments that several kernels take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..chains.block import Block
+from ..chains.chain import Chain, ChainSettings
+from ..posterior.layout import Values
+from ..posterior.pyro_program import Model
+from ..surrogates.factory import SamplerFactory
+from ..surrogates.network import Architecture
+from ..surrogates.rounds import TrainingSettings
+from ..surrogates.sampling import LearningChain, surrogate_chain
+from ..surrogates.surrogate import Surrogate
+from ..tuning.trajectory import TuningSettings
+from .kernel import Kernel
+
+ONE_STEP = {"why": "It takes one step, so it has no trajectory to set."}
+NO_MASS = {"why": "It has no mass matrix."}
+
+
+@dataclass(eq=False, kw_only=True)
+class TunedKernel(Kernel):
+    """A kernel that takes steps of a tuned size.
+
+    Args:
+        step_size: The first step size, or with `adapt_step_size=False` the only one.
+        trajectory_length: The mean integration time. It is jittered unless the step is fixed.
+        num_steps: As in Pyro, another way to say `trajectory_length = step_size * num_steps`.
+        adapt_step_size, adapt_mass_matrix: Whether warm-up tunes them.
+        full_mass: True for a dense mass matrix and False for a diagonal one. By default it is
+            dense up to 100 dimensions, and diagonal plus low rank above.
+        target_accept_prob: The acceptance at which the step size aims.
+        min_stepsize, max_stepsize: Limits on the tuned step size.
+    """
+
+    step_size: float | None = None
+    trajectory_length: float | None = None
+    num_steps: int | None = None
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
+    full_mass: bool | None = None
+    target_accept_prob: float = 0.8
+    min_stepsize: float = 1e-10
+    max_stepsize: float = 1e10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.num_steps is not None and self.num_steps < 1:
+            raise ValueError(f"num_steps must be at least 1, not {self.num_steps}.")
+        step_size, length = self.step_size, self.trajectory_length
+        if length is None and self.num_steps is not None:
+            length = (step_size or 1.0) * self.num_steps
+        self._tuning = TuningSettings(
+            self.target_accept_prob,
+            1.0 if step_size is None and not self.adapt_step_size else step_size,
+            length,
+            self.adapt_step_size,
+            self.adapt_mass_matrix,
+            self.full_mass,
+            self.min_stepsize,
+            self.max_stepsize,
+        )
+
+
+@dataclass(eq=False, kw_only=True)
+class SteeredKernel(TunedKernel):
+    """A kernel that a surrogate may steer.
+
+    A plain field replaces the gradient within the kernel's own move. Any other surrogate has a
+    potential, and is sampled by delayed acceptance.
+
+    Args:
+        cheaper: A Pyro model with the same arguments and latent sites, such as one on a coarser
+            mesh or a subset of the data. With "learn", a network corrects it.
+        network, max_points: As for `train_surrogate`.
+        fall_back: Whether an exact kernel replaces a learned surrogate that does not pay.
+    """
+
+    surrogate: Surrogate | Callable[..., Any] | str | None = None
+    cheaper: Model | None = None
+    network: Architecture | None = None
+    max_points: int = TrainingSettings.max_points
+    fall_back: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given, self._learns = self.surrogate, self.surrogate == "learn"
+        if not (given is None or callable(given) or self._learns):
+            raise TypeError(
+                f'surrogate must be a callable, a trained surrogate or "learn", not {given!r}.'
+            )
+        self._field = given if callable(given) and not isinstance(given, Surrogate) else None
+        if self.cheaper is not None and not (self._field is None and callable(self.cheaper)):
+            raise TypeError("cheaper must be a Pyro model, and cannot go with a field of your own.")
+        self._is_steered = given is not None or self.cheaper is not None
+        self._has_potential = self._is_steered and self._field is None
+        self._training = TrainingSettings(self.network, self.cheaper, self.max_points)
+        self.surrogate = None if self._learns else given
+
+    def _steered(self, block: Block) -> Block:
+        if not self._is_steered:
+            return block
+        return replace(block, needs_gradient=False, allows_jumps=False, learns=self._learns)
+
+    def _delayed(self, factory: SamplerFactory, start: Values, settings: ChainSettings) -> Chain:
+        """The chain for a surrogate with a potential. One that it learns becomes `surrogate`."""
+        if self._learns:
+            keep = lambda learned: setattr(self, "surrogate", learned)  # noqa: E731
+            return LearningChain(factory, self._training, start, settings, self.fall_back, keep)
+        trained = self.surrogate if isinstance(self.surrogate, Surrogate) else None
+        return surrogate_chain(factory, trained, self.cheaper, start, settings)
+
+
+def split_step(step_size: float | tuple[float, float] | None) -> tuple[float | None, float | None]:
+    """δ₂ and the ratio δ₁ / δ₂, from δ₂ or from the pair (δ₁, δ₂)."""
+    if not isinstance(step_size, tuple | list):
+        return step_size, None
+    kick, drift = step_size
+    if not (kick > 0 and drift > 0):
+        raise ValueError(f"Both step sizes must be positive, not {kick} and {drift}.")
+    return drift, kick / drift
+
+
+def check_persistence(persistence: float) -> None:
+    if not 0 <= persistence < 1:
+        raise ValueError(f"persistence must lie in [0, 1), not {persistence}.")

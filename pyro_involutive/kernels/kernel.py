@@ -1,0 +1,103 @@
+"""The base of every kernel."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..chains.block import Block
+from ..chains.chain import Chain, ChainSettings, CompileMode
+from ..chains.pyro_adapter import PyroAdapter
+from ..chains.specification import Specification
+from ..moves.accept import RULES
+from ..posterior.binding import InitStrategy
+from ..posterior.density import Density
+from ..posterior.layout import Values, quoted
+from ..posterior.pyro_program import Model
+
+PotentialFn = Callable[[Values], Tensor]
+
+
+@dataclass(eq=False)
+class Kernel(PyroAdapter):
+    """These arguments are common to all kernels.
+
+    Args:
+        model: A Pyro model.
+        potential_fn: Instead of a model, minus the log density as a function of a dict of
+            unconstrained tensors. `MCMC` then needs `initial_params`.
+        sites: The latent sites to update, by name or by a pattern such as "mu_*". The others keep
+            their values.
+        init_strategy: One of Pyro's `init_to_*`. By default, uniform on (-2, 2) in unconstrained
+            coordinates.
+        compile: "auto" compiles what it can and warns of the rest, True raises instead of
+            warning, and False runs eagerly.
+        acceptance: "metropolis" or "barker".
+        transforms: Per site, a bijection from constrained to unconstrained space. With a model it
+            replaces the automatic one. With `potential_fn` it only maps the draws back.
+        max_plate_nesting: As in Pyro. By default it is read from the model.
+        max_shapes: Where sites come, go or grow, the room that the draws leave for each. By
+            default, twice what the prior and a short run show.
+        jit_compile, jit_options, ignore_jit_warnings: Pyro's arguments, accepted and unused.
+    """
+
+    model: Model | None = None
+    _: KW_ONLY
+    potential_fn: PotentialFn | None = None
+    sites: Collection[str] | None = None
+    init_strategy: InitStrategy | None = None
+    compile: CompileMode = "auto"
+    acceptance: str = "metropolis"
+    transforms: Mapping[str, Any] | None = None
+    max_plate_nesting: int | None = None
+    max_shapes: Mapping[str, Sequence[int]] | None = None
+    jit_compile: bool = False
+    jit_options: Any = None
+    ignore_jit_warnings: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.model is None) == (self.potential_fn is None):
+            raise ValueError("Pass either a model or a potential_fn.")
+        if not callable(self.model if self.potential_fn is None else self.potential_fn):
+            raise TypeError("The model or potential_fn must be callable.")
+        if not (isinstance(self.compile, bool) or self.compile == "auto"):
+            raise ValueError(f'compile must be "auto", True or False, not {self.compile!r}.')
+        if self.acceptance not in RULES:
+            rules = quoted(list(RULES))
+            raise ValueError(f"acceptance must be one of {rules}, not {self.acceptance!r}.")
+        if self.sites is not None and not self.sites:
+            raise ValueError("sites is empty. Leave it out to update every site.")
+        super().__init__()
+        self.sites = [self.sites] if isinstance(self.sites, str) else self.sites and [*self.sites]
+        # Pyro's driver applies `transforms` to the draws, which is right only for a potential_fn.
+        self._given_transforms = dict(self.transforms or {})
+        self.transforms = self._given_transforms if self.model is None else {}
+        self._warned: set[str] = set()
+
+    @abstractmethod
+    def _blocks(self) -> list[Block]:
+        """What the kernel updates: one block, unless it is made of other kernels."""
+
+    @abstractmethod
+    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain: ...
+
+    def _specification(self) -> Specification:
+        return Specification(
+            self.model,
+            self.potential_fn,
+            self._blocks(),
+            self._chain,
+            ChainSettings(0, self._warn_once, self.compile, RULES[self.acceptance]),
+            self.init_strategy,
+            self._given_transforms,
+            self.max_plate_nesting,
+            self.max_shapes or {},
+        )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=2)

@@ -1,0 +1,104 @@
+"""Delayed acceptance: sample a surrogate potential, and pay for the exact one only at the end.
+
+A few steps of a chain that is reversible for exp(-Ũ) are a Metropolis-Hastings proposal whose log
+ratio is the change in the error U - Ũ. If the chain did not move there is nothing to evaluate.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..native import select, when, while_loop
+from ..posterior.state import State
+from .accept import Evaluate, Move, Noise, Proposal, accept
+from .trajectory import Trajectory
+
+INNER_MOVES = 3
+# This share of the proposals ignores the surrogate, which may be wrong about where the mass is.
+BLIND_SHARE = 0.04
+SHORT_SHARE = 0.1
+
+
+class Tuning(NamedTuple):
+    inner: Any  # of the inner move, with a `trajectory`
+    length_factor: Tensor  # shortens its trajectories
+
+    def shortened(self) -> "Tuning":
+        return self._replace(inner=self.inner.shortened())
+
+
+class Walk(NamedTuple):
+    """The chain on the surrogate within one proposal, with its counts."""
+
+    state: State
+    moves: Tensor
+    accepted: Tensor
+    steps: Tensor
+
+
+@dataclass(frozen=True)
+class DelayedAcceptance(Move):
+    """It caches nothing of the surrogate, which may therefore be retrained in warm-up."""
+
+    surrogate: Evaluate
+    inner: Move
+    # Several moves make a proposal nearly independent, which is the best use of a rare acceptance.
+    # One move of HMC does better than independence, if the surrogate is accurate.
+    is_accurate: bool = False
+
+    @property
+    def moves(self) -> int:
+        return 1 if self.is_accurate else INNER_MOVES
+
+    def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
+        blind, size = noise.uniform[1] > 1 - BLIND_SHARE, len(state.position)
+        zero = torch.zeros_like(state.potential)
+        # Short trajectories lead out of the places where the surrogate is far too high.
+        is_short = noise.uniform[1] < SHORT_SHARE * (not self.is_accurate)
+        factor = tuning.length_factor * torch.where(is_short, 0.2, 1.0)
+        normals = noise.normal.view(self.moves, size)
+        uniforms = noise.uniform[2:].view(self.moves, -1)
+        trajectory = _inner_trajectory(tuning.inner.trajectory, factor, blind, self.moves * size)
+        inner_tuning = tuning.inner._replace(trajectory=trajectory)
+
+        def approximate(position: Tensor, values: Tensor) -> State:
+            flat = State(position, zero, torch.zeros_like(position), values, zero)
+            return when(
+                ~blind, lambda: self.surrogate(position, values)._replace(values=values), flat
+            )
+
+        def move(walk: Walk) -> Walk:
+            row = walk.moves.long().reshape(1)
+            own = Noise(normals.index_select(0, row)[0], uniforms.index_select(0, row)[0])
+            proposal = self.inner(approximate, walk.state, inner_tuning, own)
+            reached, info = accept(walk.state, proposal, own.uniform[0])
+            accepted, steps = walk.accepted + info["accepted"], walk.steps + info["steps"]
+            return Walk(reached, walk.moves + 1, accepted, steps)
+
+        start = approximate(state.position, state.values)
+        end = while_loop(
+            lambda walk: (walk.moves < self.moves) & (start.failure == 0),
+            move,
+            Walk(start, zero, zero, zero),
+        )
+        moved = end.accepted > 0
+        proposed = when(moved, lambda: evaluate(end.state.position, state.values), state)
+        errors = state.potential - start.potential, proposed.potential - end.state.potential
+        statistics = {
+            "steps": end.steps,
+            "exact values": moved,
+            "surrogate calls": (end.steps + 1) * ~blind,
+            "judged surrogate": moved & ~blind,
+        }
+        return Proposal(proposed, torch.where(moved, errors[0] - errors[1], -math.inf), statistics)
+
+
+def _inner_trajectory(tuned: Trajectory, factor: Tensor, blind: Tensor, normals: int) -> Trajectory:
+    """Without a field, the inner moves add up to one step of a random walk."""
+    stride = factor * min(1.0, 2 / math.sqrt(normals))
+    guided = tuned._replace(shortest=factor * tuned.shortest, longest=factor * tuned.longest)
+    unguided = tuned._replace(step_size=stride, shortest=stride / 4, longest=stride)
+    return select(blind, unguided, guided)

@@ -1,0 +1,216 @@
+"""NumPy functions inside a model."""
+
+import copy
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..caching import cached
+from ..native import Abort, opaque
+from ..signatures import checks_keywords
+from .probes import probes
+from .state import Failure
+from .umbridge import UMBridge, is_umbridge
+
+REMEMBERED = 8
+DIFFERENCE_STEPS = (1e-5, 1e-3, 1e-7)
+VJP_TOLERANCE = 1e-2
+
+
+class SolverFailure(Exception):
+    """Raise this in a black box that has no solution here. The proposal is then rejected."""
+
+
+class SolverLog:
+    """Counts one chain's calls of black boxes, and remembers the last few results."""
+
+    def __init__(self, checks_vjp: bool = True) -> None:
+        self.checks_vjp, self.failures = checks_vjp, 0
+        self.calls: Counter[str] = Counter()
+        self.checked: set[Any] = set()
+        self._recent: OrderedDict[Any, Any] = OrderedDict()
+
+    def __enter__(self) -> "SolverLog":
+        self._token = _solver_log.set(self)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        _solver_log.reset(self._token)
+
+    def call(self, kind: str, fn: Callable[..., Any], arrays: Sequence[np.ndarray]) -> Any:
+        def solve() -> Any:
+            self.calls[kind] += 1
+            return fn, _copied(fn(*(x.copy() for x in arrays)))  # Keeping `fn` reserves its id.
+
+        return cached(self._recent, (id(fn), *(x.tobytes() for x in arrays)), solve, REMEMBERED)[1]
+
+
+def _copied(result: Any) -> Any:
+    return tuple(map(np.array, result)) if isinstance(result, tuple) else np.array(result)
+
+
+_solver_log: ContextVar[SolverLog | None] = ContextVar("solver log", default=None)
+_interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
+
+
+def count_calls(calls: Counter[str]) -> None:
+    """Add calls that were made elsewhere to the current chain's."""
+    if log := _solver_log.get():
+        log.calls.update(calls)
+
+
+@contextmanager
+def intercepting(handler: Callable[..., Tensor]) -> Iterator[None]:
+    """Send the model's calls of black boxes to `handler(box, *inputs)`."""
+    token = _interceptor.set(handler)
+    try:
+        yield
+    finally:
+        _interceptor.reset(token)
+
+
+class BlackBox:
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        vjp: Callable[..., Any] | None,
+        failures: tuple[type[Exception], ...],
+    ) -> None:
+        self.fn, self.vjp = fn, vjp
+        self.failures: tuple[type[Exception], ...] = (SolverFailure, *failures)
+        self.name, self.prefix = getattr(fn, "__name__", type(fn).__name__), ""
+
+    def __call__(self, *inputs: Any) -> Tensor:
+        return (_interceptor.get() or BlackBox.solve)(self, *map(torch.as_tensor, inputs))
+
+    def uncounted(self) -> "BlackBox":
+        """The same box as part of a surrogate, whose calls are not exact evaluations."""
+        twin = copy.copy(self)
+        twin.prefix = "surrogate "
+        return twin
+
+    def solve(self, *inputs: Tensor) -> Tensor:
+        return _Solve.apply(self, *inputs)
+
+    def _call(self, kind: str, fn: Callable[..., Any], tensors: Sequence[Tensor]) -> Any:
+        arrays = [(x.double() if x.is_floating_point() else x).cpu().numpy() for x in tensors]
+        if not all(np.isfinite(x).all() for x in arrays):
+            raise Abort(Failure.NOT_FINITE, f"an input of the black box {self.name} is not finite")
+        log = _solver_log.get() or SolverLog()
+        try:
+            return log.call(self.prefix + kind, fn, arrays)
+        except self.failures as error:
+            log.failures += 1
+            raise Abort(Failure.SOLVER, f"the black box {self.name} failed: {error!r}") from error
+
+    def _forward(self, *inputs: Tensor) -> Tensor:
+        result = self._call("solver calls", self.fn, inputs)
+        if isinstance(result, tuple) or result.dtype.kind not in "fiub":
+            raise TypeError(f"The black box {self.name} must return one array of real numbers.")
+        dtype = inputs[0].dtype if inputs[0].is_floating_point() else torch.float64
+        return torch.tensor(result, dtype=dtype, device=inputs[0].device)
+
+    def _backward(self, *tensors: Tensor) -> list[Tensor]:
+        assert self.vjp is not None
+        inputs, result = tensors[:-1], self._call("adjoint calls", self.vjp, tensors)
+        parts = result if isinstance(result, tuple) else (result,)
+        if [part.shape for part in parts] != [x.shape for x in inputs]:
+            raise ValueError(
+                f"The vjp of {self.name} must return the shapes of the inputs, "
+                f"{[tuple(x.shape) for x in inputs]}, not {[part.shape for part in parts]}."
+            )
+        return [torch.tensor(part).to(tensors[-1]) for part in parts]
+
+    def _check_vjp(self, wanted: Sequence[bool], *inputs: Tensor) -> None:
+        """Compare one random directional derivative with central differences."""
+        cotangent = probes(self._forward(*inputs))[0]
+        directions = [
+            probes(x, 2)[1] * (x.abs() + 1e-3) * on for x, on in zip(inputs, wanted, strict=True)
+        ]
+        gradients = self._backward(*inputs, cotangent)
+        claimed = sum(float((g * d).sum()) for g, d in zip(gradients, directions, strict=True))
+
+        def along(step: float) -> float:
+            moved = (
+                x + step * d if d.any() else x for x, d in zip(inputs, directions, strict=True)
+            )
+            return float((cotangent * self._forward(*moved)).sum())
+
+        for step in DIFFERENCE_STEPS:
+            measured = (along(step) - along(-step)) / (2 * step)
+            if abs(measured - claimed) <= VJP_TOLERANCE * abs(measured) + 1e-12:
+                return
+        raise WrongBlackBox(
+            f"The vjp of {self.name} gives a directional derivative of {claimed:.6g}, but finite "
+            f"differences give {measured:.6g}. vjp(x, cotangent) must return cotangent @ Jacobian."
+        )
+
+
+class WrongBlackBox(ValueError):
+    """A black box cannot give the gradient that a kernel needs."""
+
+
+class MissingVjp(WrongBlackBox):
+    """A black box has no gradient at all."""
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, box: BlackBox, *inputs: Tensor) -> Tensor:
+        ctx.box = box
+        ctx.save_for_backward(*inputs)
+        return opaque(box._forward, *inputs, name=box.name)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        box, wanted, log = ctx.box, ctx.needs_input_grad[1:], _solver_log.get()
+        if box.vjp is None:
+            raise MissingVjp(
+                f"This kernel needs a gradient, but the black box {box.name} has no vjp. Pass "
+                "black_box(fn, vjp=...), or use PCN, RandomWalk or SurrogateHMC, which need none."
+            )
+        identity = getattr(box.vjp, "__code__", box.name)  # A model may make its box in every run.
+        if log and log.checks_vjp and identity not in log.checked:
+            opaque(partial(box._check_vjp, wanted), *ctx.saved_tensors)
+            log.checked.add(identity)
+        gradients = opaque(box._backward, *ctx.saved_tensors, cotangent, name=f"vjp of {box.name}")
+        return None, *(
+            gradient if on else None for gradient, on in zip(gradients, wanted, strict=True)
+        )
+
+
+@checks_keywords
+def black_box(
+    fn: Callable[..., Any],
+    vjp: Callable[..., Any] | None = None,
+    *,
+    failures: type[Exception] | tuple[type[Exception], ...] = (),
+    config: Mapping[str, Any] | None = None,
+) -> Callable[..., Tensor]:
+    """Make a NumPy function usable inside a model, whose rest is still compiled.
+
+    Args:
+        fn: A deterministic function from one or more float64 arrays to one array of fixed shape.
+            Or a UM-Bridge model, whose gradient is the `vjp` if it has one.
+        vjp: `vjp(*inputs, cotangent)` returns `cotangent @ Jacobian`, or a tuple with one such
+            array per input. It is checked once against finite differences.
+        failures: Exceptions that, like `SolverFailure`, mean that the proposal is to be rejected.
+        config: The configuration that a UM-Bridge model is called with.
+    """
+    if is_umbridge(fn):
+        fn = UMBridge(fn, config or {})
+        vjp = vjp or fn.vjp
+    elif config is not None:
+        raise TypeError("config is for a UM-Bridge model. Give a function its settings by closure.")
+    if not callable(fn) or not (vjp is None or callable(vjp)):
+        raise TypeError("black_box needs a callable fn, and a callable or None for vjp.")
+    return BlackBox(fn, vjp, failures if isinstance(failures, tuple) else (failures,))

@@ -1,0 +1,97 @@
+"""The Fisher information of a model's observations."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions import Delta, MaskedDistribution, Unit
+from torch import Tensor
+from torch import distributions as dist
+
+from .pyro_program import scored_sites
+
+Term = tuple[Tensor, Tensor | float]  # a parameter and the information on each of its entries
+
+
+def _terms(fn: Any) -> list[Term] | None:
+    """Parameters in which the information is diagonal."""
+    match fn:
+        case dist.Independent():
+            return _terms(fn.base_dist)
+        case MaskedDistribution():
+            terms = _terms(fn.base_dist)
+            return terms and [
+                (x, _weighted(x, info, fn._mask, fn.batch_shape)) for x, info in terms
+            ]
+        case dist.LogNormal():
+            return _terms(fn.base_dist)
+        case dist.Normal():
+            return [(fn.loc, fn.scale**-2), (fn.scale.log(), 2.0)]
+        case dist.StudentT():
+            share = 1 / (fn.df + 3)
+            return [
+                (fn.loc, (fn.df + 1) * share / fn.scale**2),
+                (fn.scale.log(), 2 * fn.df * share),
+            ]
+        case dist.Cauchy():
+            return [(fn.loc, 0.5 / fn.scale**2), (fn.scale.log(), 0.5)]
+        case dist.Laplace():
+            return [(fn.loc, fn.scale**-2), (fn.scale.log(), 1.0)]
+        case dist.Bernoulli() | dist.Binomial():
+            chance = fn.logits.sigmoid()
+            return [(fn.logits, getattr(fn, "total_count", 1) * chance * (1 - chance))]
+        case dist.NegativeBinomial():
+            return [(fn.mean.log(), fn.mean * (-fn.logits).sigmoid())]
+        case dist.Poisson():
+            return [(fn.rate.log(), fn.rate)]
+        case dist.Exponential():
+            return [(fn.rate.log(), 1.0)]
+        case dist.Gamma():
+            shape = fn.concentration
+            return [(fn.mean.log(), shape), (shape, shape.polygamma(1) - 1 / shape)]
+        case dist.Categorical() | dist.Multinomial():
+            return [(fn.logits, getattr(fn, "total_count", 1) * fn.probs)]
+        case dist.MultivariateNormal():  # of its mean
+            whitened = torch.linalg.solve_triangular(fn.scale_tril, fn.loc[..., None], upper=False)
+            return [(whitened[..., 0], 1.0)]
+    return None
+
+
+def _weighted(x: Tensor, information: Any, weight: Any, batch_shape: torch.Size) -> Tensor:
+    """A weight per observation, against parameters that may have event axes."""
+    weight = torch.as_tensor(weight, device=x.device)
+    return information * weight.reshape(weight.shape + (1,) * (x.dim() - len(batch_shape)))
+
+
+def _site_terms(site: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    fn = site["fn"]
+    terms = _terms(fn)
+    if terms is None:
+        if fn.log_prob(site["value"]).requires_grad:
+            raise ValueError(
+                f'No Fisher information is known for site "{site["name"]}", which is '
+                f"{type(fn).__name__}. Pass the metric or curvature as a function."
+            )
+        return
+    repeats = site["value"].numel() / max(fn.shape().numel(), 1)
+    for x, information in terms:
+        if x.requires_grad:
+            weight = site["scale"] * (1 if site["mask"] is None else site["mask"]) * max(repeats, 1)
+            information = _weighted(x, information, weight, fn.batch_shape)
+            yield tuple(part.reshape(-1) for part in torch.broadcast_tensors(x, information))
+
+
+def is_observation(site: Any) -> bool:
+    """Factors and the deterministic sites of a reparametrisation are observed in name only."""
+    fn = site["fn"]
+    while isinstance(fn, MaskedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return site["is_observed"] and not isinstance(fn, Unit | Delta)
+
+
+def fisher_terms(trace: poutine.Trace) -> list[tuple[Tensor, Tensor]]:
+    """Vectors θ and w for which the information on the position is Σ Jᵀ diag(w) J, J = ∇θ."""
+    return [
+        term for site in scored_sites(trace) if is_observation(site) for term in _site_terms(site)
+    ]

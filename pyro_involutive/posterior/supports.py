@@ -1,0 +1,188 @@
+"""Supports of distributions: tests of membership, and coordinates on them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    StickBreakingTransform,
+    Transform,
+    biject_to,
+)
+from torch.nn.functional import logsigmoid, pad
+
+_BOUNDED = (
+    constraints.interval,
+    constraints.half_open_interval,
+    constraints.greater_than,
+    constraints.greater_than_eq,
+    constraints.less_than,
+)
+
+
+def support_of(fn: Distribution) -> Any:
+    """The constraint on one event, without any `independent` around it."""
+    support: Any = fn.support
+    while isinstance(support, constraints.independent) or _is_plain_mixture(support):
+        support = support.base_constraint
+    return support
+
+
+def _is_plain_mixture(support: Any) -> bool:
+    """Whether it is that of a mixture whose components all have one support."""
+    if not isinstance(support, torch.distributions.constraints.MixtureSameFamilyConstraint):
+        return False
+    inner = getattr(support.base_constraint, "base_constraint", support.base_constraint)
+    return not any(isinstance(bound, Tensor) for bound in vars(inner).values())
+
+
+def is_discrete(fn: Distribution) -> bool:
+    return bool(getattr(fn.support, "is_discrete", False))
+
+
+def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
+    """Which observations respect the bounds of a continuous support, if it has any.
+
+    Many log densities are finite out there, such as Pareto's below a latent scale.
+    """
+    if isinstance(fn, Independent | ExpandedDistribution | dist.MaskedDistribution):
+        inside = within_bounds(fn.base_dist, value)
+        if inside is not None and isinstance(fn, dist.MaskedDistribution):
+            return inside | ~torch.as_tensor(fn._mask, device=inside.device)
+        if inside is not None and isinstance(fn, Independent) and fn.reinterpreted_batch_ndims:
+            return inside.all(tuple(range(-min(fn.reinterpreted_batch_ndims, inside.dim()), 0)))
+        return inside
+    try:
+        support: Any = fn.support
+    except (NotImplementedError, AttributeError):
+        return None
+    is_bounded = support is not None and isinstance(support_of(fn), _BOUNDED)
+    return support.check(value) if is_bounded else None
+
+
+class Placement(NamedTuple):
+    value: Tensor
+    log_weight: Tensor | float  # added to the log density
+    counts_prior: bool = True  # whether the site's own log density is added too
+
+
+class Chart(Protocol):
+    """Coordinates for a site. They are built from the distribution that the site has in this run
+    of the model, so they are right where a support or a prior depends on other latents."""
+
+    def place(self, fn: Distribution, coordinates: Tensor) -> Placement: ...
+
+    def locate(self, fn: Distribution, value: Tensor) -> Tensor: ...
+
+
+class Unconstrained(NamedTuple):
+    """Pyro's coordinates, or those of the user's `transform` from constrained to unconstrained."""
+
+    transform: Transform | None = None
+
+    def place(self, fn: Distribution, coordinates: Tensor) -> Placement:
+        bijection = self.bijection(fn)
+        value = bijection(coordinates)
+        return Placement(value, bijection.log_abs_det_jacobian(coordinates, value).sum())
+
+    def locate(self, fn: Distribution, value: Tensor) -> Tensor:
+        return self.bijection(fn).inv(value)
+
+    def bijection(self, fn: Distribution) -> Transform:
+        if self.transform is not None:
+            return self.transform.inv
+        support = support_of(fn)
+        if support is constraints.positive_definite or support is constraints.lower_cholesky:
+            return _FromTriangle(squared=support is constraints.positive_definite)
+        return _StickBreaking() if support is constraints.simplex else biject_to(support)
+
+
+class _StickBreaking(StickBreakingTransform):
+    """Torch's map by sums of logarithms, as the traced gradient of `cumprod` has quadratic size."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        x = x - torch.arange(x.size(-1), 0, -1, dtype=x.dtype, device=x.device).log()
+        return (pad(logsigmoid(x), (0, 1)) + pad(logsigmoid(-x).cumsum(-1), (1, 0))).exp()
+
+
+class Reference:
+    """White noise in its own coordinates, with its prior as the measure and not in the density."""
+
+    def place(self, fn: Distribution, coordinates: Tensor) -> Placement:
+        return Placement(coordinates, 0.0, counts_prior=False)
+
+    def locate(self, fn: Distribution, value: Tensor) -> Tensor:
+        return value
+
+
+def lower_triangle(matrix: Tensor, offset: int = 0) -> Tensor:
+    size = matrix.size(-1)
+    return matrix[(..., *torch.tril_indices(size, size, offset, device=matrix.device))]
+
+
+def from_lower_triangle(entries: Tensor, size: int, offset: int = 0) -> Tensor:
+    matrix = entries.new_zeros((*entries.shape[:-1], size, size))
+    matrix[(..., *torch.tril_indices(size, size, offset, device=entries.device))] = entries
+    return matrix
+
+
+class _FromTriangle(Transform):
+    """A vector as a Cholesky factor L with a log diagonal, or as L Lᵀ. Torch has no bijection."""
+
+    domain = constraints.real_vector
+    codomain = constraints.independent(constraints.real, 2)
+    bijective = True
+
+    def __init__(self, squared: bool) -> None:
+        super().__init__()
+        self.squared = squared
+
+    def _raw(self, x: Tensor) -> Tensor:
+        return from_lower_triangle(x, int((2 * x.size(-1)) ** 0.5))
+
+    def _call(self, x: Tensor) -> Tensor:
+        raw = self._raw(x)
+        factor = raw.tril(-1) + raw.diagonal(0, -2, -1).exp().diag_embed()
+        return factor @ factor.mT if self.squared else factor
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky_ex(y)[0] if self.squared else y
+        return lower_triangle(factor.tril(-1) + factor.diagonal(0, -2, -1).log().diag_embed())
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        logs, size = self._raw(x).diagonal(0, -2, -1), y.size(-1)
+        if not self.squared:
+            return logs.sum(-1)
+        powers = torch.arange(size + 1, 1, -1, device=x.device)
+        return (powers * logs + logs.new_tensor(2.0).log()).sum(-1)
+
+
+def free_entries(support: Any, value: Tensor) -> Tensor:
+    """The entries on which a density over `support` is a Lebesgue density."""
+    if support is constraints.simplex:
+        return value[..., :-1]
+    if support is constraints.corr_cholesky or support is constraints.corr_matrix:
+        return lower_triangle(value, -1)
+    if support is constraints.lower_cholesky or support is constraints.positive_definite:
+        return lower_triangle(value)
+    return value
+
+
+def from_free_entries(support: Any, entries: Tensor, shape: torch.Size) -> Tensor:
+    """The inverse of `free_entries`."""
+    if support is constraints.simplex:
+        return torch.cat([entries, 1 - entries.sum(-1, keepdim=True)], -1)
+    if support is constraints.corr_cholesky or support is constraints.corr_matrix:
+        below = from_lower_triangle(entries, shape[-1], -1)
+        if support is constraints.corr_cholesky:
+            return below + (1 - below.square().sum(-1)).sqrt().diag_embed()
+        return below + below.mT + torch.eye(shape[-1], dtype=below.dtype, device=below.device)
+    if support is constraints.lower_cholesky or support is constraints.positive_definite:
+        lower = from_lower_triangle(entries, shape[-1])
+        return lower if support is constraints.lower_cholesky else lower + lower.tril(-1).mT
+    return entries

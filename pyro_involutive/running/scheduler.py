@@ -1,0 +1,111 @@
+"""Runs chains in rounds of segments. Between rounds this process holds all there is to save."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..workers import Payload, Workers
+from .interrupts import deferring_interrupts
+from .segments import Job, Segment, branched, run_segment
+from .store import Record, Store
+
+SHORTEST_SEGMENT = 0.1  # seconds
+SEGMENT_SHARE = 0.1  # of the time so far, so that a long run spends next to nothing between them
+
+
+class Scheduler:
+    def __init__(
+        self, job: Job, store: Store, workers: Workers, checkpoint_seconds: float, progress: bool
+    ) -> None:
+        self._job, self._store, self._period = job, store, checkpoint_seconds
+        self._payload, self._workers = Payload(job, workers.threads), workers
+        self._specification = job.kernel._specification()
+        self._chains = range(len(store.records))
+        self._goal = job.warmup_steps + job.num_samples * job.thinning
+        self._started = self._last_saved = time.monotonic()
+        self._heard: set[Any] = set()
+        self.segments: dict[int, Segment] = {}  # the last one of each chain
+        self._bars = [
+            tqdm(total=self._goal, desc=f"Chain {chain}", position=chain, disable=not progress)
+            for chain in self._chains
+        ]
+
+    def run(self) -> bool:
+        """Return whether the run is complete. However it ends, all finished segments are saved."""
+        try:
+            with deferring_interrupts() as self._interrupt:
+                try:
+                    self._lead()
+                    self._run_all()
+                except Exception:
+                    if not self._interrupt.is_made:  # Ctrl-C also reaches workers and solvers.
+                        raise
+        except KeyboardInterrupt:
+            pass
+        finally:
+            for bar in self._bars:
+                bar.close()
+            self._store.save()
+        return not self._unfinished()
+
+    def _unfinished(self) -> list[int]:
+        return [
+            c for c in self._chains if c not in self.segments or self.segments[c].time < self._goal
+        ]
+
+    def _lead(self) -> None:
+        """The first chain learns the surrogate, with the workers for its solves. The others then
+        branch off from it."""
+        records = self._store.records
+        learns = any(block.learns for block in self._specification.blocks)
+        if not learns or any(record.state for record in records[1:]):
+            return
+        while not self._interrupt.is_made:
+            seconds = self._seconds(turns=1)
+            segment = run_segment(self._payload, 0, records[0].state, seconds, True, self._workers)
+            self._finish_round([0], [segment])
+            if not segment.is_learning:
+                if segment.time:
+                    records[1:] = [Record(branched(segment.state))] * (len(records) - 1)
+                return
+
+    def _run_all(self) -> None:
+        workers = self._workers._replace(jobs=min(self._workers.jobs, len(self._chains)))
+        workers = workers.able_to_take(self._payload, self._specification.settings.warn)
+        while (chains := self._unfinished()) and not self._interrupt.is_made:
+            seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
+            calls = [(c, self._store.records[c].state, seconds) for c in chains]
+            segments = workers.map(
+                run_segment, self._payload, calls, lambda: not self._interrupt.is_made
+            )
+            self._finish_round(chains, segments)
+
+    def _seconds(self, turns: int) -> float:
+        now = time.monotonic()
+        until_due = max(self._last_saved + self._period - now, self._period / 10)
+        return min(max(SHORTEST_SEGMENT, SEGMENT_SHARE * (now - self._started)), until_due) / turns
+
+    def _finish_round(self, chains: Sequence[int], segments: Sequence[Segment]) -> None:
+        for chain, segment in zip(chains, segments, strict=True):
+            self._store.add(chain, segment)
+            self.segments[chain] = segment._replace(rows=segment.rows[:0].copy())
+            self._interrupt.is_made |= segment.was_interrupted
+            self._show(chain, segment)
+        if time.monotonic() - self._last_saved >= self._period:
+            self._store.save()
+            self._last_saved = time.monotonic()
+
+    def _show(self, chain: int, segment: Segment) -> None:
+        bar, is_warm = self._bars[chain], segment.time >= self._job.warmup_steps
+        stage = "learning" if segment.is_learning else "sampling" if is_warm else "warm-up"
+        bar.set_description(f"Chain {chain}, {stage}", refresh=False)
+        bar.set_postfix(segment.shown, refresh=False)
+        bar.update(min(segment.time, self._goal) - bar.n)
+        for message, category in segment.warnings:
+            if message not in self._heard:
+                self._heard.add(message)
+                warnings.warn(message, category, stacklevel=6)  # where `sample` was called

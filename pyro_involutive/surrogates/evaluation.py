@@ -1,0 +1,79 @@
+"""The exact evaluations that a surrogate is trained on, here or spread over workers."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..chains.chain import ChainSettings
+from ..native import compiled_if_possible, tree_map
+from ..posterior.black_box import SolverLog, count_calls
+from ..workers import ONE_AT_A_TIME, Payload
+from .approximation import Example, ModelSplit
+
+WORTH_SENDING = 3e-3  # seconds per evaluation
+
+
+class _Evaluator:
+    def __init__(self, split: ModelSplit, with_gradient: bool, compile: bool) -> None:
+        self._split, self._with_gradient, self._compile = split, with_gradient, compile
+
+    def __reduce__(self) -> tuple[type, tuple[ModelSplit, bool, bool]]:
+        return _Evaluator, (self._split, self._with_gradient, self._compile)
+
+    @cached_property
+    def example(self) -> Callable[[Tensor, Tensor], Example]:
+        split = self._split
+        example = partial(split.example, self._with_gradient)
+        if not self._compile:
+            return example
+        return compiled_if_possible(example, split.position, split.values)
+
+    def __call__(self, positions: Tensor) -> Example:
+        examples = [self.example(position, self._split.values) for position in positions]
+        return tree_map(lambda *column: torch.stack(column), *examples)
+
+
+class ParallelEvaluator:
+    """Turns positions into examples, a row each. The result is the same wherever it is computed."""
+
+    def __init__(self, split: ModelSplit, with_gradient: bool, settings: ChainSettings) -> None:
+        self._evaluator = _Evaluator(split, with_gradient, bool(settings.compile))
+        self._workers, self._warn, self._is_slow = settings.workers, settings.warn, False
+        self._payload = Payload(self._evaluator, self._workers.threads if self._workers else 1)
+
+    def __call__(self, positions: Tensor) -> Example:
+        if self._workers is None:
+            return self._evaluator(positions)
+        if self._is_slow:
+            self._workers = self._workers.able_to_take(self._payload, self._warn)
+        if not self._is_slow or self._workers.jobs == 1:
+            return self._timed(positions)
+        shares = positions.tensor_split(min(self._workers.jobs, len(positions)))
+        results = self._workers.map(
+            _evaluate, self._payload, [(share.clone(),) for share in shares]
+        )
+        for _, calls in results:
+            count_calls(calls)
+        return joined(*(examples for examples, _ in results))
+
+    def _timed(self, positions: Tensor) -> Example:
+        """Evaluate a batch in this process, and see whether later ones are worth sending away."""
+        with self._payload.opened() as evaluator:
+            evaluator.example  # noqa: B018 (compiling is no part of the time)
+            start = time.perf_counter()
+            examples = evaluator(positions)
+        self._is_slow = time.perf_counter() - start > WORTH_SENDING * len(positions)
+        return examples
+
+
+def _evaluate(payload: Payload[_Evaluator], positions: Tensor) -> tuple[Example, Counter[str]]:
+    with ONE_AT_A_TIME, payload.opened() as evaluator, SolverLog(checks_vjp=False) as log:
+        return evaluator(positions), log.calls
+
+
+def joined(*batches: Example) -> Example:
+    return tree_map(lambda *parts: torch.cat(parts), *batches)

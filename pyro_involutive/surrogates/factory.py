@@ -1,0 +1,67 @@
+"""The samplers that learning and using a surrogate call for, in flat space or function space."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..chains.chain import ChainSettings
+from ..chains.metropolis import MetropolisChain
+from ..chains.samplers import PCN_TUNING, Sampler, kick_rotate, random_walk
+from ..moves.function_space import KickRotate, gradient_free
+from ..posterior.black_box import MissingVjp
+from ..posterior.gaussian_field import GaussianField
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..tuning.function_space import MAX_RANK, informed_directions
+
+MAX_INPUTS = 200
+FAINT = 1e-3  # A network ignores the directions along which DΦ varies less than this.
+
+MakeSampler = Callable[[Potential], Sampler]
+
+
+class SamplerFactory(NamedTuple):
+    exact: Potential  # without a gradient
+    hamiltonian: MakeSampler
+    gradient_free: MakeSampler
+    # Orthonormal rows that span the network's inputs, from draws and perhaps their gradients.
+    basis: Callable[[Tensor, Tensor | None], Tensor]
+    has_reference: bool = False  # whether the potential leaves out a standard normal prior
+
+    def differentiated(self, start: Values) -> Potential | None:
+        """The potential with its gradient, unless a black box has none."""
+        potential = Potential(self.exact.density, self.exact.charts, start, gradient=True)
+        try:
+            potential.state_at(start)
+        except MissingVjp:
+            return None
+        return potential
+
+    def exact_chain(self, start: Values, settings: ChainSettings) -> MetropolisChain:
+        """The best chain that needs no surrogate."""
+        potential = self.differentiated(start)
+        sampler = self.hamiltonian(potential) if potential else self.gradient_free(self.exact)
+        return MetropolisChain(sampler, start, settings)
+
+
+def euclidean_factory(exact: Potential, hamiltonian: MakeSampler) -> SamplerFactory:
+    def basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
+        if draws.size(1) <= MAX_INPUTS:
+            return torch.ones_like(draws[0]).diag()
+        return informed_directions(draws if gradients is None else gradients, MAX_RANK, threshold=0)
+
+    return SamplerFactory(exact, hamiltonian, random_walk, basis)
+
+
+def function_space_factory(field: GaussianField, hamiltonian: MakeSampler) -> SamplerFactory:
+    def pcn(potential: Potential) -> Sampler:
+        move = KickRotate(gradient_free)
+        return kick_rotate(move, PCN_TUNING, field.widest_directions(), potential)
+
+    def basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
+        found = draws[:0] if gradients is None else informed_directions(gradients, MAX_RANK, FAINT)
+        return found if len(found) else field.widest_directions()
+
+    return SamplerFactory(field.potential, hamiltonian, pcn, basis, has_reference=True)

@@ -1,0 +1,119 @@
+"""The warm-up of a step size and a trajectory length."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..moves.retry import BLOWN_UP
+from ..moves.trajectory import Trajectory
+from ..snapshots import Snapshot, Stateful, saved_as
+from .schedule import Schedule
+from .step_size import RobbinsMonro, probability
+from .tuner import Info
+
+MAX_STEPS = 1024
+SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest.
+STEP_JITTER, TREE_JITTER = 0.7, 0.4
+LENGTH_ACCEPTANCE = 0.65
+BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
+
+
+@dataclass(frozen=True)
+class TuningSettings:
+    """The user's choices, named as in Pyro's HMC. None means that warm-up chooses."""
+
+    target_accept_prob: float
+    step_size: float | None = None
+    trajectory_length: float | None = None
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
+    full_mass: bool | None = None
+    min_stepsize: float = 1e-10
+    max_stepsize: float = 1e10
+    single_step: bool = False  # as for MALA
+    finds_own_length: bool = False  # as for NUTS
+
+    def __post_init__(self) -> None:
+        if not 0 < self.target_accept_prob < 1:
+            raise ValueError(f"target_accept_prob is {self.target_accept_prob}, outside (0, 1).")
+        for name in ("step_size", "trajectory_length", "min_stepsize", "max_stepsize"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+class TrajectoryTuner(Stateful):
+    """Tunes the step on the integrator's own error, and shortens trajectories for the rest.
+
+    One controller would not do: under a wrong field or at a wall, acceptance does not tend to 1
+    with the step, which would shrink for ever.
+    """
+
+    _saved = saved_as(time="time", step="step", length_factor="length_factor")
+    _saved |= saved_as(turning_time="turning_time")
+
+    def __init__(self, settings: TuningSettings, schedule: Schedule, like: Tensor) -> None:
+        self.settings, self.schedule, self.time = settings, schedule, 0
+        limits = settings.min_stepsize, settings.max_stepsize
+        self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
+        self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
+        self.turning_time = math.pi
+        self._numbers = like.new_zeros(5)
+        self.current = Trajectory(*self._numbers)
+        self.publish()
+
+    @property
+    def is_warm(self) -> bool:
+        return self.time >= self.schedule.warmup_steps
+
+    def update(self, info: Info) -> None:
+        self.time += 1
+        settings, settled = self.settings, self.schedule.is_settled(self.time)
+        step_error = -info["log_ratio"] if settings.single_step else info["step_error"]
+        if settings.adapt_step_size:
+            self.step.update(probability(-step_error), settled)
+        if not settings.single_step:
+            if step_error < BLOWN_UP and not settings.finds_own_length:
+                self.length_factor.update(probability(info["log_ratio"] + step_error), settled)
+            if settings.adapt_step_size:
+                self.step.scale(min(1.0, self.turning_time / self.step.value))
+        if self.is_warm:
+            self.step.freeze()
+            self.length_factor.freeze()
+        self.publish()
+
+    def rescale_step(self, factor: float, limit: float) -> None:
+        """Follow a change of the mass matrix, but do not grow beyond `limit` on that account."""
+        if self.settings.adapt_step_size:
+            self.step.scale(min(factor, max(1.0, limit / self.step.value)))
+
+    def publish(self) -> None:
+        """Write the current estimates into the tensors that the move reads."""
+        settings, step = self.settings, self.step.value
+        if settings.single_step:
+            shortest = longest = step
+        elif settings.trajectory_length and not settings.adapt_step_size:
+            shortest = longest = step * max(1, int(settings.trajectory_length / step + 1e-9))
+        else:
+            longest = self.turning_time * self.length_factor.value
+            if settings.trajectory_length:
+                longest = settings.trajectory_length * 2 / (1 + SHORTEST)
+            most = MAX_STEPS if self.is_warm else min(MAX_STEPS, 8 + self.time)
+            longest = min(longest, most * step)
+            shortest = SHORTEST * longest
+        self.numbers = step, shortest, longest
+        free = settings.adapt_step_size and not settings.single_step
+        jitter = free * (TREE_JITTER if settings.finds_own_length else STEP_JITTER)
+        retry = free and (self.is_warm or self.time > BURN_IN)
+        self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        self.publish()
+
+    def summary(self) -> dict[str, float]:
+        step, shortest, longest = self.numbers
+        if self.settings.finds_own_length:
+            return {"step size": step}
+        return {"step size": min(step, longest), "trajectory length": (shortest + longest) / 2}
