@@ -105,7 +105,7 @@ def test_right_kernels_pass_on_simulated_data(make):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", zoo.KERNELS.values(), ids=zoo.KERNELS)
 def test_every_shipped_kernel_passes(make):
-    report = pi.check_kernel(make(), num_draws=500)
+    report = pi.check_kernel(make(), num_draws=2000)
     assert report.findings[-1].passed, report
     assert report, report
 
