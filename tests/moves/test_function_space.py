@@ -67,5 +67,5 @@ def test_involution_ratio_and_velocity(name):
     torch.testing.assert_close(
         propose(z)[0].log_ratio, log_density(involution(z)) - log_density(z) + volume
     )
-    root = jacobian(move.hessians(evaluate(z[:SIZE]), reference)[0].velocity, torch.zeros(SIZE))
+    root = jacobian(move.geometry(evaluate(z[:SIZE]), reference)[0].velocity, torch.zeros(SIZE))
     torch.testing.assert_close(root @ root.T, precision(z[:SIZE]).inverse())

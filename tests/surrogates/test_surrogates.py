@@ -224,7 +224,7 @@ def test_a_poor_surrogate_is_dropped(offset, monkeypatch):
         regression.intercept.add_(offset)
 
     fit = training.fit
-    monkeypatch.setattr("pyro_involutive.kernels.learning.fit", spoil)
+    monkeypatch.setattr("pyro_involutive.surrogates.rounds.fit", spoil)
     with pytest.warns(UserWarning, match="too poor"):
         mcmc = run(
             pi.SurrogateHMC(model, max_points=256), pi.black_box(simulator, adjoint), warmup=600
