@@ -12,6 +12,16 @@ TOLERANCE = 4.5
 MIN_ESS = 50
 
 needs_data = pytest.mark.skipif(not FOLDER.is_dir(), reason=f"no public data in {FOLDER}")
+natively_and_eagerly = pytest.mark.parametrize(
+    "compile", [True, pytest.param(False, marks=pytest.mark.slow)]
+)
+
+
+def cases(named, quick):
+    """Parameters by name, which are slow unless they are in `quick`."""
+    assert set(quick) <= set(named)
+    marks = {name: [] if name in quick else [pytest.mark.slow] for name in named}
+    return [pytest.param(value, id=name, marks=marks[name]) for name, value in named.items()]
 
 
 def run(kernel, *args, draws=2000, warmup=500, **options):
@@ -52,12 +62,12 @@ def drift(kernel, exact_draw, features, *args, particles=1500, steps=3, warmup=1
     params = kernel.initial_params
     for _ in range(warmup):
         params = kernel.sample(params)
-    changes = []
+    chain, changes = kernel._buffer.run.chain, []
     for _ in range(particles):
-        params = start = exact_draw()
+        chain.move_to(start := exact_draw())
         for _ in range(steps):
-            params = kernel.sample(params)
-        changes.append(features(params) - features(start))
+            chain.step()
+        changes.append(features(chain.values()) - features(start))
     changes = torch.stack(changes)
     assert (changes.abs() > 1e-9).any(1).double().mean() > 0.3, "the particles hardly moved"
     return float((changes.mean(0) / changes.std(0) * particles**0.5).abs().max())

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import pyro_involutive as pi
+from tests.statistics import cases
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(
@@ -19,19 +20,21 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in path.read_text()
 ]
+QUICK_EXAMPLES = ["eight_schools", "gp_classification", "cox_process", "funnel"]
+QUICK_PAGES = ["README.md", "from-pyro.md", "models.md", "hamiltonian.md", "gaussian-priors.md"]
 
 matplotlib.use("Agg")
 
 
 @pytest.mark.filterwarnings("ignore:.*never moved", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", cases({name: name for name in EXAMPLES}, QUICK_EXAMPLES))
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     importlib.import_module(f"examples.{name}").main(draws=30)
     assert (tmp_path / f"{name}.png").exists() or "r_hat" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", cases({page.name: page for page in PAGES}, QUICK_PAGES))
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)

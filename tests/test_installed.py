@@ -49,13 +49,17 @@ def test_from_a_wheel_with_and_without_a_compiler(source, tmp_path):
     pip("install", *tmp_path.glob("*.whl"), "--target", tmp_path / "site")
     assert (tmp_path / "site/pyro_involutive/py.typed").exists()
     assert run_example(tmp_path / "site") == ("native", [])
-    path, warnings = run_example(tmp_path / "site", EXAMPLE.replace("1000", "50"), PATH="", CC="")
+    short = EXAMPLE.replace("1000", "50")
+    assert run_example(tmp_path / "site", short, PATH="", CC="") == ("native", [])  # by ziglang
+    hidden = 'import sys; sys.modules["ziglang"] = None\n'
+    path, warnings = run_example(tmp_path / "site", hidden + short, PATH="", CC="")
     assert path == "eager"
     assert len(warnings) == 1
     assert "no C compiler" in warnings[0]
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+@pytest.mark.slow
 def test_from_a_git_url(source, tmp_path):
     git = [
         "git",

@@ -14,8 +14,10 @@ MAX_WORK = 2**26  # multiplications: some tens of milliseconds, in which Ctrl-C 
 class BatchedTransition:
     """It uses the random numbers of single steps, so batches of any size give the same chain."""
 
-    def __init__(self, transition: Transition, work: int) -> None:
-        self._transition, self._work = transition, work
+    def __init__(self, transition: Transition) -> None:
+        self._transition, self._work, self.program = transition, transition.work, transition.program
+        if self._work is None:
+            return
         state, _, noise = transition.arguments
         self._room = max(1, min(MAX_DRAWS, MAX_NUMBERS // sum(map(len, (state.values, *noise)))))
         self._noise = Noise(*(part.new_zeros(self._room, len(part)) for part in noise))
@@ -24,7 +26,10 @@ class BatchedTransition:
         self._advance = transition.bind_many(self._noise, self._infos, self._values)
         self._steps = 1024.0
 
-    def advance(self, most: int) -> Draws:
+    def advance(self, most: int) -> Draws | None:
+        if self._work is None:
+            return None
+        self._transition.prepare()
         count = min(most, self._room, 1 + int(MAX_WORK / (1 + self._work * self._steps)))
         refill_rows(self._noise, count)
         self._advance(count)

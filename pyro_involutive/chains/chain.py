@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from ..moves.accept import Rule, metropolis
-from ..posterior.layout import Values
+from ..moves.mass import Scale
+from ..native import Checked, Compiler
+from ..posterior.layout import Layout, Values
 from ..snapshots import Stateful, saved_as
 from ..tuning.tuner import Info
 from ..workers import Workers
@@ -26,9 +28,14 @@ class ChainSettings(NamedTuple):
 
     warmup_steps: int
     warn: Callable[[str], None]
+    compiler: Compiler
     compile: CompileMode = "auto"
     rule: Rule = metropolis
     workers: Workers | None = None  # for the solves that train a surrogate
+
+    def compiled(self, fn: Callable[..., Any], *args: Any) -> Checked:
+        """For work outside the transition, whose falling back needs no warning."""
+        return self.compiler.compile(fn, *args) if self.compile else Checked(fn, args)
 
 
 class Draws(NamedTuple):
@@ -69,6 +76,10 @@ class Chain(Stateful, ABC):
     def step_size(self) -> float | None:
         return next(filter(None, (part.step_size() for part in self.parts())), None)
 
+    def scales(self) -> list[tuple[Layout, Scale]]:
+        """The mass matrices of those parts that have one, each with the sites that it covers."""
+        return [pair for part in self.parts() for pair in part.scales()]
+
     def is_learning(self) -> bool:
         """Whether a surrogate has yet to be learned."""
         return any(part.is_learning() for part in self.parts())
@@ -106,3 +117,22 @@ class DelegatingChain(Chain):
 
     def parts(self) -> list[Chain]:
         return [self.inner]
+
+
+class EmptyChain(Chain):
+    """The chain of a model with nothing to sample."""
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        return {}
+
+    def move_to(self, values: Values) -> None:
+        pass
+
+    def step(self) -> Info:
+        return {"accepted": 1.0, "failure": 0.0}
+
+    def end_warmup(self) -> None:
+        pass
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {"path": "eager", "fallback reason": "there is no latent site", "callbacks": []}

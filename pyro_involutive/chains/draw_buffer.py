@@ -4,10 +4,12 @@ from array import array
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..posterior.layout import Values
 from .chain import Infos
 from .run import ChainRun
+from .thinned_draws import ThinnedDraws
 
 SERIES = ("tree depth", "energy")
 AHEAD_ONE_IN = 16  # This bounds the share of draws that are wasted when the run ends.
@@ -17,6 +19,7 @@ class DrawBuffer:
     """While the driver hands each draw back unchanged, later ones are made in advance."""
 
     _ahead: list[Values]
+    _values: Values  # of the draws ahead, in float64
     _infos: Infos
     _shown: dict[str, str]
     _served: int
@@ -25,7 +28,7 @@ class DrawBuffer:
     def __init__(self, run: ChainRun) -> None:
         self.run, self._dtype = run, run.density.draw_dtype
         self._series = {name: array("d") for name in SERIES}
-        self._streak = 0
+        self._streak, self.kept = 0, ThinnedDraws()
         self._discard()
         self.initial = self._hand_out(run.chain.values(self._dtype))
 
@@ -34,7 +37,7 @@ class DrawBuffer:
             self._count()
             self._discard()
             self._streak = 0
-            self.run.move_to(params)
+            self.run.move_to({name: x.as_subclass(torch.Tensor) for name, x in params.items()})
         self._streak += not self.run.warmup_left
         if self._served == len(self._ahead):
             self._refill()
@@ -44,7 +47,19 @@ class DrawBuffer:
         is_kept, info = not self.run.warmup_left, self.run.step()
         for name in SERIES if is_kept and SERIES[0] in info else ():
             self._series[name].append(info[name])
+        if is_kept and (index := self.run.counts.draws - 1) % self.kept.stride == 0:
+            self.kept.add({name: x[None] for name, x in self.run.chain.values().items()}, index)
         return self._hand_out(self.run.chain.values(self._dtype))
+
+    def forget(self) -> None:
+        """Treat whatever comes next as a changed draw."""
+        self._current = [("", torch.zeros(()), -1)]
+
+    def finish(self) -> list[str]:
+        """The last checks, and their warnings."""
+        self.run.finish()
+        self.run.warn_of_edges(self.kept.extremes())
+        return list(self.kept.rounding_warnings(self._dtype))
 
     def logging(self) -> dict[str, str]:
         return self._shown or self.run.logging()
@@ -58,24 +73,28 @@ class DrawBuffer:
         self._count()
         self._discard()
         if self._streak >= 4 * AHEAD_ONE_IN and (
-            draws := self.run.chain.step_many(self._streak // AHEAD_ONE_IN)
+            draws := self.run.step_many(self._streak // AHEAD_ONE_IN)
         ):
-            columns = (column.to(self._dtype).unbind() for column in draws.values.values())
+            columns = (
+                column.to(self._dtype, copy=True).unbind() for column in draws.values.values()
+            )
             rows = zip(*columns, strict=True)
             self._ahead = [dict(zip(draws.values, row, strict=True)) for row in rows]
-            self._infos, self._shown = draws.infos, self.run.logging()
+            (self._values, self._infos), self._shown = draws, self.run.logging()
 
     def _count(self) -> None:
         """Add the draws that have been handed out to the counts. The others may yet be dropped."""
         if self._counted < self._served:
             infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
+            rows = {name: x[self._counted : self._served] for name, x in self._values.items()}
+            self.kept.add(rows, self.run.counts.draws)
             self.run.counts.add_all(infos)
             for name in SERIES if SERIES[0] in infos else ():
                 self._series[name].frombytes(infos[name].tobytes())
             self._counted = self._served
 
     def _discard(self) -> None:
-        self._ahead, self._infos, self._shown = [], {}, {}
+        self._ahead, self._values, self._infos, self._shown = [], {}, {}, {}
         self._served = self._counted = 0
 
     def _hand_out(self, values: Values) -> Values:

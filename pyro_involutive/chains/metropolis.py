@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..moves.mass import Scale
 from ..native import copy_tree, tree_map
 from ..posterior.auxiliary import Scored
-from ..posterior.layout import Values
+from ..posterior.layout import Layout, Values
 from ..posterior.state import Failure
 from ..snapshots import saved_as
 from ..tuning.tuner import Info
@@ -59,19 +60,21 @@ class MetropolisChain(Chain):
         return info
 
     def step_many(self, most: int) -> Draws | None:
-        needs_python = self._tuning_steps or self.sampler.inspect or self.sampler.refresh
-        if self._batched is None and not needs_python and self.transition.work is not None:
-            self._batched = BatchedTransition(self.transition, self.transition.work)
-        return self._batched.advance(most) if self._batched else None
+        if self._tuning_steps or self.sampler.inspect or self.sampler.refresh:
+            return None
+        if self._batched is None or self._batched.program is not self.transition.program:
+            self._batched = BatchedTransition(self.transition)
+        return self._batched.advance(most)
 
     def end_warmup(self) -> None:
-        self._tuning_steps, path = 0, self.transition.path
-        self.transition.verify()
-        if self.transition.path != path:
-            self.transition.restart(self.state.values.clone())
+        self._tuning_steps = 0
 
     def step_size(self) -> float | None:
         return self.tuner.summary().get("step size")
+
+    def scales(self) -> list[tuple[Layout, Scale]]:
+        scale = getattr(getattr(self.tuner.tuning, "inner", self.tuner.tuning), "scale", None)
+        return [] if scale is None else [(self.sampler.potential.layout, scale)]
 
     def diagnostics(self) -> dict[str, Any]:
         return self.tuner.summary() | self.transition.diagnostics()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..posterior.binding import prior_draws
+from ..posterior.initialization import prior_draws
 from ..posterior.layout import Values
 from ..posterior.probes import fixed_seed
 from ..posterior.pyro_program import PyroProgram

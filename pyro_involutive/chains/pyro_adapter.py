@@ -5,19 +5,35 @@ from abc import abstractmethod
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch.distributions.transforms import identity_transform
+from torch import Tensor
 
+from ..posterior.initialization import as_params
 from ..posterior.layout import Values
-from .counts import stuck_warning
+from .convergence import findings
 from .draw_buffer import DrawBuffer
+from .pyro_driver import (
+    Driver,
+    Identities,
+    MassMatrix,
+    driver_of,
+    potential_fn_of,
+    require_identities,
+)
 from .specification import Specification, require_sites
 
 
 class PyroAdapter(MCMCKernel):
-    """Starts a run in `setup`, and hands out its draws one at a time."""
+    """Starts a run in `setup`, and hands out its draws one at a time.
+
+    Like Pyro's kernels, it updates `step_size`, `transforms` and `potential_fn` as it runs.
+    """
 
     transforms: Any
+    potential_fn: Any
+    step_size: Any
 
     def __init__(self) -> None:
         self._given_params: Values | None = None
@@ -25,21 +41,52 @@ class PyroAdapter(MCMCKernel):
         self._names: list[str] = []
         self._diagnostics: dict[str, Any] = {}
         self._buffer: DrawBuffer | None = None
+        self._mass: MassMatrix | None = None
+        self._driver = Driver()
+        self._ended: list[tuple[dict[str, np.ndarray], dict[str, Any]]] = []  # the driver's chains
 
     @abstractmethod
     def _specification(self) -> Specification: ...
 
+    @torch.inference_mode(False)
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._buffer, specification = None, self._specification()
         run = specification.start(warmup_steps, args, kwargs, self._given_params)
         require_sites("save_params", self._save_params, run.names)
         self._names, self._buffer = run.names, DrawBuffer(run)
+        driver = driver_of(self) or self._driver._replace(call=None, chains=1)
+        if driver.call is None or driver.call is not self._driver.call:
+            self._ended = []
+        self._driver, self._mass = driver, MassMatrix(run.chain)
+        self.step_size = run.chain.step_size()
         if specification.model is not None:
-            # The draws of a model reach the driver already constrained, so it has nothing to undo.
-            self.transforms = dict.fromkeys(self._buffer.initial, identity_transform)
+            require_identities(driver.transforms, self._buffer.initial)
+            self._driver = driver._replace(transforms=None)
+            self.transforms = Identities(self._buffer.initial)
+            self.potential_fn = potential_fn_of(run.density, run.start)
 
     def sample(self, params: Values) -> Values:
-        return self._running().after(params)
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False):
+                return PyroAdapter.sample(self, params)
+        buffer = self._running()
+        if not buffer.run.warmup_left:
+            return buffer.after(params)
+        params = buffer.after(params)
+        self.step_size = buffer.run.chain.step_size()
+        return params
+
+    def clear_cache(self) -> None:
+        """Make the next draw start afresh from the values that it gets, and the model's data."""
+        if self._buffer is not None:
+            self._buffer.forget()
+
+    @property
+    def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
+        """As in Pyro, a matrix or its diagonal for each block of sites, in their coordinates."""
+        if self._mass is None:
+            raise AttributeError("There is no mass matrix before the kernel has been set up.")
+        return self._mass.inverse(getattr(self, "full_mass", None))
 
     def logging(self) -> dict[str, str]:
         return self._running().logging()
@@ -48,11 +95,15 @@ class PyroAdapter(MCMCKernel):
         """Counts since warm-up ended, the tuned values, and which path ran."""
         if self._buffer is not None:
             self._diagnostics = self._buffer.diagnostics()
-            if message := stuck_warning(self._diagnostics):
+            with torch.inference_mode(False):
+                messages = self._findings(self._buffer)
+            for message in messages:
                 warnings.warn(message, stacklevel=2)
         return self._diagnostics
 
     def cleanup(self) -> None:
+        if self._mass is not None:
+            self._mass.freeze()
         self._given_params = self._buffer = None
 
     @property
@@ -62,7 +113,7 @@ class PyroAdapter(MCMCKernel):
 
     @initial_params.setter
     def initial_params(self, params: Values) -> None:
-        self._given_params = params
+        self._given_params = as_params(params)
 
     @property
     def save_params(self) -> list[str]:
@@ -74,7 +125,21 @@ class PyroAdapter(MCMCKernel):
         self._save_params = sorted(set(names))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_buffer": None}
+        """A spawned worker cannot see the driver, so what it must know of that travels along."""
+        driver = Driver(transforms=(driver_of(self) or Driver()).transforms)
+        state: dict[str, Any] = {"_buffer": None, "_mass": None, "_ended": [], "_driver": driver}
+        return vars(self) | state | {"potential_fn": self._specification().potential_fn}
+
+    def _findings(self, buffer: DrawBuffer) -> list[str]:
+        """Chains that run in turn are judged together after the last, and others each alone."""
+        messages = buffer.finish()
+        self._ended.append((buffer.kept.columns(), self._diagnostics))
+        if len(self._ended) >= self._driver.chains:
+            (draws, diagnostics), self._ended = zip(*self._ended, strict=True), []
+            names = (name for name in draws[0] if name in self._names)
+            posterior = {name: np.stack([chain[name] for chain in draws]) for name in names}
+            messages += findings(posterior, dict(enumerate(diagnostics)), is_lenient=True)
+        return messages
 
     def _running(self) -> DrawBuffer:
         if self._buffer is None:

@@ -1,16 +1,23 @@
 """A chain on its way through warm-up and sampling, with the counts of what it did."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from ..posterior.black_box import SolverLog
 from ..posterior.density import Density
-from ..posterior.layout import Values
+from ..posterior.edges import is_at_edge
+from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, Stateful, saved_as
 from ..tuning.tuner import Info
-from .chain import Chain
+from .block import Block
+from .chain import Chain, ChainSettings, Draws
 from .counts import Counts
+from .gibbs import GibbsChain
+from .spot_checks import SpotChecks
 
 
 @dataclass
@@ -22,35 +29,81 @@ class ChainRun(Stateful):
     start: Values
     names: list[str]  # of the sites in a draw
     solver_log: SolverLog
-    warmup_left: int
+    settings: ChainSettings
+    blocks: Sequence[Block]
 
     _saved = saved_as(
         chain="chain", counts="counts", warmup_left="warmup_left", _warmup_calls="warmup_calls"
     )
 
     def __post_init__(self) -> None:
-        self.counts = Counts()
+        self.counts, self.warmup_left = Counts(), self.settings.warmup_steps
+        self._checks = SpotChecks(self.settings)
         self._warmup_calls: dict[str, int] = {}
         if not self.warmup_left:
             self._end_warmup()
+
+    @property
+    def potential_is_joint(self) -> bool:
+        """Whether the chain's potential is that of all sites in their unconstrained coordinates."""
+        block, *others = self.blocks
+        is_partial = others or block.sites or block.whitens or block.discrete
+        return bool(self.names) and not (is_partial or isinstance(self.chain, GibbsChain))
 
     def learn(self) -> bool:
         with self.solver_log:
             return self.chain.learn()
 
     def move_to(self, values: Values) -> None:
+        """Carry on from values that the user gives, who may also have changed the data."""
         with self.solver_log:
+            self._checks.follow_data()
             self.chain.move_to(values)
 
     def step(self) -> Info:
         with self.solver_log:
             info = self.chain.step()
-        self.counts.add(info)
+            self.counts.add(info)
+            self._checks.check_if_due(None if self.warmup_left else self.counts.draws)
         if self.warmup_left:
             self.warmup_left -= 1
             if not self.warmup_left:
                 self._end_warmup()
         return info
+
+    def step_many(self, most: int) -> Draws | None:
+        """The caller adds them to the counts, if it keeps them."""
+        with self.solver_log:
+            if draws := self.chain.step_many(most):
+                self._checks.check_if_due(self.counts.draws + len(draws.infos["accepted"]))
+        return draws
+
+    def finish(self) -> None:
+        """Compare compiled code with torch once more, so that no draw follows the last check."""
+        with self.solver_log:
+            self._checks.check(None if self.warmup_left else self.counts.draws)
+
+    def warn_of_edges(self, rows: Values) -> None:
+        sites = [n for n in self.density.continuous if rows.get(n) is not None]
+        same = [n for n in sites if rows[n].shape[1:] == self.density.sites[n].shape]
+        at_edge = [name for name in same if is_at_edge(self.density.sites[name].fn, rows[name])]
+        if lost := [name for name in at_edge if not self._keeps_edge_mass(name)]:
+            self.settings.warn(
+                f"Draws of site {quoted(lost)} are as close to the edge of its support as float64 "
+                "can get, so any mass beyond them is missed. Sample its logarithm or logit, "
+                "or give it a prior with less mass there."
+            )
+
+    def _keeps_edge_mass(self, name: str) -> bool:
+        """Other blocks see only the rounded value, so they must not move it or its prior."""
+        own = [block for block in self.blocks if block.updates(name)]
+        is_plain = self.density.keeps_edge_mass(name) and not self.density.has_jumps
+        if len(own) != 1 or own[0].discrete or not is_plain:
+            return not own
+        with self.solver_log:
+            values = self.start, self.start | self.chain.values()
+            first, last = (self.density.priors(x, [name])[name] for x in values)
+        return len(self.blocks) == 1 or torch.equal(first.entropy(), last.entropy())
 
     def logging(self) -> dict[str, str]:
         step_size, acceptance = self.chain.step_size(), f"{self.counts.acceptance_rate:.3f}"
@@ -66,19 +119,24 @@ class ChainRun(Stateful):
         return diagnostics
 
     def snapshot(self) -> Snapshot:
-        return super().snapshot() | {"calls": dict(self.solver_log.calls)}
+        return super().snapshot() | {
+            "calls": dict(self.solver_log.calls),
+            "fell_back": self._checks.compiler.reason,
+        }
 
     def restore(self, saved: Snapshot) -> None:
         with self.solver_log:
             if self.warmup_left and not saved["warmup_left"]:
-                # Ending warm-up checks the compiled code, which must happen at the saved state.
-                super().restore(saved)
+                super().restore(saved)  # This builds the parts whose warm-up must end.
                 self.chain.end_warmup()
             super().restore(saved)
+        if saved["fell_back"]:
+            self._checks.fall_back(saved["fell_back"])
         self.solver_log.calls = Counter(saved["calls"])
 
     def _end_warmup(self) -> None:
         with self.solver_log:
             self.chain.end_warmup()
+            self._checks.check(None)
         self.counts, self._warmup_calls = Counts(), dict(self.solver_log.calls)
         self.solver_log.calls = Counter()

@@ -60,7 +60,7 @@ def nuts(sampler: Sampler, max_depth: int, is_bounded: bool) -> Sampler:
     assert isinstance(sampler.move, Leapfrog)
     potential = sampler.potential
     device = next(iter(potential.density.sites.values())).device
-    row = torch.zeros(2, potential.layout.size, dtype=torch.float64, device=device)
+    row = torch.zeros(3, potential.layout.size, dtype=torch.float64, device=device)
     tree = NoUTurn(sampler.move, Rows(row, max_depth), max_depth, is_bounded)
     return replace(sampler, move=tree, uniforms=uniforms_needed(max_depth))
 

@@ -7,15 +7,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..posterior.binding import InitStrategy, Requirements, bind, model_of_potential
+from ..native import Compiler
+from ..posterior.binding import bind, model_of_potential
 from ..posterior.black_box import SolverLog
 from ..posterior.density import Density
+from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model, PyroProgram
 from ..posterior.structures import tracing_obstacle
 from ..workers import Workers
 from .block import Block, matches
-from .chain import Chain, ChainSettings
+from .chain import Chain, ChainSettings, EmptyChain
 from .padding import PaddedChain, Shapes, padded_shapes, structure_varies, trial_draws
 from .run import ChainRun
 from .transition import report_fallback
@@ -44,16 +46,22 @@ class Specification:
         initial_params: Values | None = None,
         workers: Workers | None = None,
     ) -> ChainRun:
-        settings = self.settings._replace(warmup_steps=warmup_steps, workers=workers)
+        settings = self.settings._replace(
+            warmup_steps=warmup_steps, workers=workers, compiler=Compiler()
+        )
         with SolverLog() as solver_log:
             density, start = self.bind(self._program(args, kwargs, initial_params), initial_params)
+            if not start:
+                if density.summed:
+                    settings.warn("All sites are summed out, so nothing is drawn. Use DiscreteMH.")
+                return ChainRun(EmptyChain(), density, start, [], solver_log, settings, self.blocks)
             shapes = self._shapes_for_jumps(density, start, warmup_steps)
             density = replace(density, has_jumps=shapes is not None)
             names = sorted(shapes or density.names)
             self._check_sites(density, names)
             chain = self.chain(density, start, settings)
         chain = PaddedChain(chain, shapes) if shapes else chain
-        return ChainRun(chain, density, start, names, solver_log, warmup_steps)
+        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks)
 
     def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
         def is_held(name: str) -> bool:
@@ -75,7 +83,7 @@ class Specification:
     def _program(self, args: Any, kwargs: Any, initial_params: Values | None) -> PyroProgram:
         if self.model is not None:
             return PyroProgram(self.model, args, kwargs)
-        if not initial_params:
+        if initial_params is None:
             raise ValueError("A potential_fn needs initial_params={name: tensor} for the run.")
         assert self.potential_fn is not None
         return PyroProgram(partial(model_of_potential, self.potential_fn, initial_params))

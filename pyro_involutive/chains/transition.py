@@ -1,17 +1,17 @@
-"""A transition as one call: compiled where that is possible and provably the same, else eager."""
+"""A transition as one call, which is compiled for as long as that gives what torch gives."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..moves.accept import Evaluate, Move, Noise, accept
-from ..native import Program, Unsupported, compiled_if_possible, copy_tree, leaves, select, tree_map
+from ..moves.accept import Move, Noise, accept
+from ..native import DIFFERS, Checked, Program, copy_tree, opaque, select, tree_map
 from ..posterior.potential import Potential
 from ..posterior.probes import probes
 from ..posterior.state import State
+from ..posterior.structures import with_other_discrete_values
 from .chain import ChainSettings, CompileMode
 
 
@@ -28,93 +28,128 @@ class Transition:
         self.potential, self.move, self.settings = potential, move, settings
         self.arguments, self.state = arguments, arguments[0]
         self.statistics: list[str] = []
-        self._keeps_momentum = False
-        self._restart: Callable[[Tensor], State] | None = None
-        self.reason: str | None = "compile=False"
-        self._info = self.state.potential
-        self._use_eager(potential)
+        self.evaluate = Checked(potential, (self.state.position, self.state.values), _if_valid)
+        self._step = Checked(self._run, arguments, lambda result: result[0])
+        self._restart: Callable[[Tensor, State], State] | None = None
+        self._keeps_momentum, self._info = False, self.state.potential
+        self._programs: tuple[Program | None, ...] = (None, None)  # those that `_advance` runs
+        self._advance: Callable[[], None] = self._advance_eagerly
         if settings.compile:
             self.compile(settings.compile)
 
     @property
+    def program(self) -> Program | None:
+        return self._step.program
+
+    @property
     def path(self) -> str:
         """Which code runs: "mixed" is an eager transition around a compiled model."""
-        if self._compiled is not None:
-            return "native"
-        return "mixed" if isinstance(self.evaluate, Program) else "eager"
+        return "eager" if not self.evaluate.program else "native" if self.program else "mixed"
 
     @property
     def callbacks(self) -> list[str]:
-        program = self._compiled or self.evaluate
-        return program.callbacks if isinstance(program, Program) else []
-
-    def diagnostics(self) -> dict[str, Any]:
-        return {"path": self.path, "fallback reason": self.reason, "callbacks": self.callbacks}
-
-    def advance(self) -> dict[str, float]:
-        self._advance()
-        return dict(zip(self.statistics, self._info.tolist(), strict=True))
+        program = self.evaluate.program and (self.program or self.evaluate.program)
+        return program.callbacks if program else []
 
     @property
     def work(self) -> int | None:
         """The multiplications in one step, roughly, if transitions can follow one another without
         Python in between."""
-        if self._compiled is None or self._keeps_momentum or self.callbacks:
+        if self.program is None or self._keeps_momentum or self.program.callbacks:
             return None
-        return self._compiled.work
+        return self.program.work
+
+    def diagnostics(self) -> dict[str, Any]:
+        reason = self.evaluate.reason or self._step.reason
+        return {"path": self.path, "fallback reason": reason, "callbacks": self.callbacks}
+
+    def advance(self) -> dict[str, float]:
+        self.prepare()
+        self._advance()
+        return dict(zip(self.statistics, self._info.tolist(), strict=True))
+
+    def prepare(self) -> None:
+        """Call before each step, or batch of steps. The state and the tuning change in place, so
+        the next comparison with eager code is made wherever the chain then is."""
+        if self._programs != (self.evaluate.program, self._step.program):
+            self._bind()
+            with torch.no_grad():
+                state = self.move.prepare(self.evaluate(self.state.position, self.state.values))
+            tree_map(Tensor.copy_, self.state, state)
+        self._step.recent = self._probe
 
     def bind_many(self, noise: Noise, infos: Tensor, values: Tensor) -> Callable[[int], None]:
         """A function that makes n transitions, each with its own row of the three arguments."""
-        assert self._compiled is not None
-        return self._compiled.bind_many(
-            (*self.arguments[:2], noise), (self.state, infos, (), values)
-        )
+        assert self.program is not None
+        return self.program.bind_many((*self.arguments[:2], noise), (self.state, infos, (), values))
 
     def restart(self, values: Tensor) -> None:
         """Move to `values` and recompute all that is cached."""
         if self._restart is None:
-            self._restart = self._state_at
-            if self._compiled is not None:
-                self._restart = compiled_if_possible(self._state_at, values)
-        tree_map(Tensor.copy_, self.state, self._restart(values))
+            settings = self.settings._replace(compile=self.path == "native")
+            self._restart = settings.compiled(self._state_at, values, self.state)
+        tree_map(Tensor.copy_, self.state, self._restart(values, self.state))
 
-    def verify(self) -> None:
-        """Compare compiled and eager code near the current state, and fall back if they differ."""
-        if not isinstance(self.evaluate, Program):
-            return
+    def compile(self, mode: CompileMode) -> None:
+        """Compile the model and the transition that calls it, both at the same time."""
+        self.settings, self._restart = self.settings._replace(compile=mode), None
+        compiler, model, state = self.settings.compiler, self.evaluate, self.state
+        compiler.start(model, (state.position, state.values))
+        if model.program is not None:
+            compiler.start(self._step, self.arguments)
+            position = state.position + 1e-3 * probes(state.position)[0]
+            others = with_other_discrete_values(self.potential.density, state.values)
+            model.finish(*((position, values) for values in (state.values, *others)))
+        if model.reason == DIFFERS:
+            compiler.fall_back(DIFFERS)
+        if model.reason:
+            self._step.fall_back(model.reason)
+            report_fallback(self.potential.subject.capitalize(), model.reason, self.settings)
+            if self.potential.density.constants is None:  # One of many structures is not worth it.
+                compiler.start(self._step, self.arguments)
+                self._step.finish(self._probe())
+        else:
+            self._step.finish(self._probe())
+            if self._step.reason:
+                report_fallback("The transition", self._step.reason, self.settings)
+        self._bind()
+
+    def _probe(self) -> tuple[State, Any, Noise]:
+        """Arguments for one short step from the current state, which is sure to be accepted."""
         state, tuning, noise = self.arguments
-        nudge = probes(state.position)[0]
-        if not _agree(self.evaluate, self.potential, state.position + 1e-3 * nudge, state.values):
-            self._fall_back("The model", "compiled and eager code give different densities")
-            self._use_eager(self.potential)
-        elif (compiled := self._compiled) is not None:
-            probe = Noise(probes(noise.normal)[0], torch.zeros_like(noise.uniform))
-            tuning = tuning and tuning.shortened()
+        fixed = Noise(probes(noise.normal)[0], torch.zeros_like(noise.uniform))
+        return state, tuning and tuning.shortened(), fixed
 
-            def outcome(transition: Callable[..., Any], normal: Tensor) -> State:
-                return transition(state, tuning, probe._replace(normal=normal))[0]
-
-            if not _agree(
-                lambda x: outcome(compiled, x), lambda x: outcome(self._run, x), probe.normal
-            ):
-                self._fall_back("The transition", "compiled and eager proposals differ")
-                self._use_eager(self.evaluate)
+    def _bind(self) -> None:
+        self._programs, self._advance = (self.evaluate.program, self.program), self._advance_eagerly
+        if self.program is not None:
+            self._info = self.state.potential.new_zeros(len(self.statistics))
+            results = self.state, self._info, self._kept(), self.state.values
+            self._advance = self.program.bind(self.arguments, results)
 
     def _run(
         self, state: State, tuning: Any, noise: Noise
     ) -> tuple[State, Tensor, tuple[Tensor, ...], Tensor]:
         """It returns the values again at the end, so that a batch can keep a row for each call."""
         with torch.no_grad():
-            proposal = self.move(self.evaluate, state, tuning, noise)
+            proposal = self.move(self._model, state, tuning, noise)
             state, info = accept(state, proposal, noise.uniform[0], self.settings.rule)
+        info["potential"] = state.potential
         self.statistics, self._keeps_momentum = list(info), bool(proposal.momenta)
         kept = (select(info["accepted"], *proposal.momenta),) if proposal.momenta else ()
         numbers = torch.stack([value.to(torch.float64) for value in info.values()])
         return state, numbers, kept, state.values
 
-    def _state_at(self, values: Tensor) -> State:
+    def _model(self, position: Tensor, values: Tensor) -> State:
+        """A model that runs eagerly is still called from a compiled transition."""
+        if self.evaluate.program is not None:
+            return self.evaluate(position, values)
+        return opaque(self.potential, position, values, name="the model")
+
+    def _state_at(self, values: Tensor, old: State) -> State:
         with torch.no_grad():
-            return self.move.prepare(self.evaluate(self.potential.position_of(values), values))
+            position = self.potential.position_near(values, old)
+            return self.move.prepare(self.evaluate(position, values))
 
     def _advance_eagerly(self) -> None:
         state, self._info, kept, _ = self._run(*self.arguments)
@@ -124,36 +159,9 @@ class Transition:
         """A momentum that outlives the transition is left in the noise, to be refreshed there."""
         return (self.arguments[2].normal,) if self._keeps_momentum else ()
 
-    def _use_eager(self, evaluate: Evaluate) -> None:
-        self.evaluate = evaluate
-        self._compiled: Program | None = None
-        self._restart = None
-        self._advance: Callable[[], None] = self._advance_eagerly
 
-    def compile(self, mode: CompileMode) -> None:
-        """Compile the model and the transition that calls it, both at the same time."""
-        self.settings, self._restart = self.settings._replace(compile=mode), None
-        try:
-            self.evaluate = model = Program(self.potential, self.state.position, self.state.values)
-            try:
-                self._compiled = Program(self._run, *self.arguments)
-            except Unsupported as error:
-                self._fall_back("The transition", str(error))
-            model.load()
-            if self._compiled is not None:
-                self._info = self.state.potential.new_zeros(len(self.statistics))
-                self._advance = self._compiled.bind(
-                    self.arguments, (self.state, self._info, self._kept(), self.state.values)
-                )
-                self.reason = None
-        except Unsupported as error:
-            self._fall_back("The model", str(error))
-            self._use_eager(self.potential)
-        self.verify()
-
-    def _fall_back(self, subject: str, reason: str) -> None:
-        self.reason = reason
-        report_fallback(subject, reason, self.settings)
+def _if_valid(state: State) -> State | None:
+    return None if state.failure else state
 
 
 def report_fallback(subject: str, reason: str, settings: ChainSettings) -> None:
@@ -162,23 +170,3 @@ def report_fallback(subject: str, reason: str, settings: ChainSettings) -> None:
     settings.warn(
         f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this."
     )
-
-
-def _agree(
-    compiled: Callable[..., State], eager: Callable[..., State], x: Tensor, *rest: Tensor
-) -> bool:
-    """Whether two results differ by no more than a rounding error in `x` would explain."""
-
-    def result(fn: Callable[..., State], x: Tensor) -> State:
-        with torch.random.fork_rng(devices=[]):
-            return fn(x, *rest)
-
-    def distances(a: State, b: State) -> list[float]:
-        if a.failure or b.failure:
-            return [0.0 if a.failure and b.failure else math.inf]
-        pairs = zip(leaves(a), leaves(b), strict=True)
-        return [float((p - q).norm() / (1 + q.norm())) for p, q in pairs]
-
-    expected = result(eager, x)
-    error = max(distances(result(compiled, x), expected))
-    return error < 1e-7 or error < 100 * max(distances(result(eager, x * (1 + 1e-9)), expected))

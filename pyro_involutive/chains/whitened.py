@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..native import compiled_if_possible
+from ..native import Checked
 from ..posterior.density import Density, white
 from ..posterior.gaussians import gaussian_of
 from ..posterior.layout import Layout, Values
-from .chain import Chain, DelegatingChain, Draws
+from .chain import Chain, ChainSettings, DelegatingChain, Draws
 
 
 def with_white_noise(density: Density, names: Collection[str], values: Values) -> Values:
@@ -26,11 +26,14 @@ def with_white_noise(density: Density, names: Collection[str], values: Values) -
 
 
 class WhitenedChain(DelegatingChain):
-    def __init__(self, inner: Chain, density: Density, names: Collection[str]) -> None:
+    def __init__(
+        self, inner: Chain, density: Density, names: Collection[str], settings: ChainSettings
+    ) -> None:
         self.inner, self._outer = inner, density.layout
         self._layout = density.whitening(names).layout
         self._whiten = partial(_whiten_flat, density, names, self._layout)
-        self._should_compile = inner.diagnostics()["path"] != "eager"
+        self._settings = settings._replace(compile=inner.diagnostics()["path"] != "eager")
+        self._compiled: Checked | None = None
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
         values = self.inner.values(dtype)
@@ -42,9 +45,8 @@ class WhitenedChain(DelegatingChain):
 
     def move_to(self, values: Values) -> None:
         flat = self._outer.pack(values).detach()
-        if self._should_compile:
-            self._whiten, self._should_compile = compiled_if_possible(self._whiten, flat), False
-        self.inner.move_to(self._layout.unpack(self._whiten(flat)))
+        self._compiled = self._compiled or self._settings.compiled(self._whiten, flat)
+        self.inner.move_to(self._layout.unpack(self._compiled(flat)))
 
 
 def _whiten_flat(density: Density, names: Collection[str], layout: Layout, flat: Tensor) -> Tensor:

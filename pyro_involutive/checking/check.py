@@ -25,6 +25,7 @@ from .stepper import Stepper
 POINTWISE_TRIALS = 40
 
 
+@torch.inference_mode(False)
 def check_kernel(
     kernel: MCMCKernel,
     *args: Any,

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 
 from ..native import live
 from ..posterior.density import white
-from ..posterior.fisher import is_observation
 from ..posterior.gaussians import gaussian_of, is_always_whitened
 from ..posterior.layout import Values
+from ..posterior.observations import is_observation
 from ..posterior.pyro_program import Message, PyroProgram, log_prob, observing, scored_sites
 
 
@@ -20,6 +21,11 @@ class Joint(NamedTuple):
     latents: Values
     data: Values
     log_weight: float  # the model's density over that of the draw: factors, masks and scales
+
+
+def simulate_observation(site: Message) -> None:
+    fn, shape = site["fn"], np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
+    site["value"] = fn.expand(shape[: len(shape) - len(fn.event_shape)]).sample()
 
 
 class _Simulator(Messenger):
@@ -30,8 +36,7 @@ class _Simulator(Messenger):
     def _pyro_sample(self, site: Message) -> None:
         fn = site["fn"]
         if is_observation(site):
-            shape = torch.broadcast_shapes(torch.as_tensor(site["value"]).shape, fn.shape())
-            site["value"] = fn.expand(shape[: len(shape) - len(fn.event_shape)]).sample()
+            simulate_observation(site)
         elif not site["is_observed"] and is_always_whitened(fn) and (gaussian := gaussian_of(fn)):
             noise = gaussian.mean.new_empty(gaussian.white_shape).normal_()
             self.noise[white(site["name"])] = noise

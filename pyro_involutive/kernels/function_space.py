@@ -69,7 +69,7 @@ class FunctionSpaceKernel(TunedKernel):
         if others:
             rest = (HMC if block.needs_gradient else RandomWalk)(self.model, sites=others)
             chain = GibbsChain([chain, rest._chain(whitened, start, settings)], start)
-        return WhitenedChain(chain, density, gaussian)
+        return WhitenedChain(chain, density, gaussian, settings)
 
     def _field_chain(self, field: GaussianField, settings: ChainSettings) -> Chain:
         return MetropolisChain(self._sampler(field), field.start, settings)

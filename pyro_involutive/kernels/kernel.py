@@ -11,10 +11,12 @@ from torch import Tensor
 from ..chains.block import Block
 from ..chains.chain import Chain, ChainSettings, CompileMode
 from ..chains.pyro_adapter import PyroAdapter
+from ..chains.pyro_driver import Identities
 from ..chains.specification import Specification
 from ..moves.accept import RULES
-from ..posterior.binding import InitStrategy
+from ..native import Compiler
 from ..posterior.density import Density
+from ..posterior.initialization import InitStrategy
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model
 
@@ -74,7 +76,8 @@ class Kernel(PyroAdapter):
         self.sites = [self.sites] if isinstance(self.sites, str) else self.sites and [*self.sites]
         # Pyro's driver applies `transforms` to the draws, which is right only for a potential_fn.
         self._given_transforms = dict(self.transforms or {})
-        self.transforms = self._given_transforms if self.model is None else {}
+        self.transforms = self._given_transforms if self.model is None else Identities()
+        self._given_potential_fn = self.potential_fn
         self._warned: set[str] = set()
 
     @abstractmethod
@@ -87,10 +90,10 @@ class Kernel(PyroAdapter):
     def _specification(self) -> Specification:
         return Specification(
             self.model,
-            self.potential_fn,
+            self._given_potential_fn,
             self._blocks(),
             self._chain,
-            ChainSettings(0, self._warn_once, self.compile, RULES[self.acceptance]),
+            ChainSettings(0, self._warn_once, Compiler(), self.compile, RULES[self.acceptance]),
             self.init_strategy,
             self._given_transforms,
             self.max_plate_nesting,

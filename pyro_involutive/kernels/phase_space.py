@@ -52,6 +52,7 @@ class SplitHMC(TunedKernel):
         self._sizes: tuple[int, int] | None = None  # of position and momentum, if flows fix them
 
     @classmethod
+    @torch.inference_mode(False)
     def gaussian(
         cls, model: Model | None, mean: Tensor, covariance: Tensor, **options: Any
     ) -> "SplitHMC":
@@ -64,6 +65,7 @@ class SplitHMC(TunedKernel):
         return kernel
 
     @classmethod
+    @torch.inference_mode(False)
     def magnetic(cls, model: Model | None, field: Tensor, **options: Any) -> "SplitHMC":
         """Magnetic HMC, whose momentum turns under the antisymmetric matrix `field`."""
         field = torch.as_tensor(field, dtype=torch.float64)

@@ -70,7 +70,7 @@ class RMHMC(TunedKernel):
         assert self.metric is not None
         potential, values = self._blocks()[0].potential(density, start), density.layout.pack(start)
         q = potential.position_of(values)
-        metric = metric_of(self.metric, potential, q, values, bool(settings.compile))
+        metric = metric_of(self.metric, potential, q, values, settings.compiled)
         hamiltonian = self.hamiltonian and UserFunction("hamiltonian", self.hamiltonian, (), q, q)
         field = self._field(potential, start, q)
         move = Riemannian(metric, INTEGRATORS[self.integrator], field, hamiltonian)

@@ -34,6 +34,9 @@ class Proposal(NamedTuple):
     statistics: Mapping[str, Tensor] = MappingProxyType({})  # scalars for tuning and diagnostics
     momenta: tuple[Tensor, ...] = ()  # to keep for the next draw: if accepted, and if rejected
 
+    def reporting(self, **statistics: Tensor) -> "Proposal":
+        return self._replace(statistics={**self.statistics, **statistics})
+
 
 class Move(ABC):
     """A choice of V, S and the log ratio."""

@@ -89,6 +89,7 @@ class DelayedAcceptance(Move):
         errors = state.potential - start.potential, proposed.potential - end.state.potential
         statistics = {
             "steps": end.steps,
+            "energy": state.potential + normals[0].square().sum() / 2,
             "exact values": moved,
             "surrogate calls": (end.steps + 1) * ~blind,
             "judged surrogate": moved & ~blind,

@@ -132,7 +132,9 @@ class KickRotate(Move):
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         velocity = self.geometry(state, tuning.reference)[0].velocity(noise.normal)
         angle, count = tuning.trajectory.draw(noise.uniform[1:])
-        return self.involution(evaluate, state, velocity, tuning.reference, angle, count)[0]
+        proposal = self.involution(evaluate, state, velocity, tuning.reference, angle, count)[0]
+        reference = (state.position.square() + noise.normal.square()).sum() / 2
+        return proposal.reporting(energy=state.potential + reference)
 
     def prepare(self, state: State) -> State:
         return with_field(state, self.surrogate)

@@ -59,8 +59,10 @@ class Leapfrog(Move):
             proposal, momentum = with_retry(refined, state, noise.normal, tuning.trajectory.retry)
         else:  # A retry would cost more exact evaluations than the one.
             proposal, momentum = refined(state, noise.normal, 1)
+        energy = state.potential + self.kinetic.energy(noise.normal)
         # A flip after the accept step carries on after an acceptance and turns back otherwise.
-        return proposal._replace(momenta=(-momentum, -noise.normal) if self.persistence else ())
+        kept = (-momentum, -noise.normal) if self.persistence else ()
+        return proposal._replace(momenta=kept).reporting(energy=energy)
 
     def prepare(self, state: State) -> State:
         return with_field(state, self.field)

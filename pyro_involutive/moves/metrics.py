@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..native import Abort, compiled_if_possible, require
+from ..native import Abort, eigh_up_to_signs, require
 from ..posterior import hessians
 from ..posterior.potential import Potential
 from ..posterior.state import Failure
@@ -94,7 +94,7 @@ class Metric:
         if matrix.dim() == 1:
             eigenvalues, axes = sd**2 * matrix, None
         else:
-            eigenvalues, axes = torch.linalg.eigh(sd[:, None] * matrix * sd)
+            eigenvalues, axes = eigh_up_to_signs(sd[:, None] * matrix * sd)
         if self.is_soft:
             return LocalMetric(position, sd, axes, eigenvalues, *softabs(eigenvalues))
         require(eigenvalues > 0, Failure.LINEAR_ALGEBRA, "the metric is not positive definite")
@@ -106,8 +106,9 @@ class Metric:
         return self.contraction(metric.position, values, metric.sensitivity(momentum))
 
 
-def metric_of(given: Any, potential: Potential, q: Tensor, values: Tensor, compile: bool) -> Metric:
-    """The metric for a name in `hessians.MATRICES` or a user's function, tested at the start q."""
+def metric_of(given: Any, potential: Potential, q: Tensor, values: Tensor, compiled: Any) -> Metric:
+    """The metric for a name in `hessians.MATRICES` or a user's function, tested at the start q.
+    Its two functions pass through `compiled(fn, *example)`."""
     if is_soft := isinstance(given, str):
         matrix = hessians.of_model(given, potential, q, values)
     else:
@@ -118,7 +119,5 @@ def metric_of(given: Any, potential: Potential, q: Tensor, values: Tensor, compi
         Metric(value, contraction, is_soft).at(q, values, torch.ones_like(q))
     except Abort as error:
         raise ValueError(f"At the starting point, {error}.") from None
-    if compile:
-        contraction = compiled_if_possible(contraction, q, values, value(q, values))
-        value = compiled_if_possible(value, q, values)
-    return Metric(value, contraction, is_soft)
+    contracted = compiled(contraction, q, values, value(q, values))
+    return Metric(compiled(value, q, values), contracted, is_soft)

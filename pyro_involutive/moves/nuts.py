@@ -20,6 +20,10 @@ from .trajectory import DIVERGENT_ERROR
 # up at most a bit of it on average.
 LEAVES_PER_UNIFORM = 16
 
+Span = tuple[
+    Tensor, Tensor, Tensor
+]  # of consecutive points: the sum, first and last of the momenta
+
 
 class Subtree(NamedTuple):
     """Consecutive points of a trajectory, with one of them picked by its weight."""
@@ -54,13 +58,22 @@ def _turns(momentum_sum: Tensor, first: Tensor, last: Tensor) -> Tensor:
     return (inner @ first <= 0) | (inner @ last <= 0)
 
 
+def _turns_across(left: Span, right: Span) -> Tensor:
+    """Whether either half turns once it has the nearest point of the other. In many dimensions a
+    whole that has come full circle passes the test at its ends, and only this one stops it."""
+    return _turns(left[0] + right[1], left[1], right[1]) | _turns(
+        right[0] + left[2], left[2], right[2]
+    )
+
+
 def _pick(uniforms: Tensor, index: Tensor) -> Tensor:
     return uniforms.take(index.long())
 
 
 @dataclass(frozen=True)
 class NoUTurn(Move):
-    """`subtree_starts` holds each unfinished subtree's first momentum and the sum before it.
+    """For each unfinished subtree, `subtree_starts` holds its first momentum, the sum of the
+    momenta before it, and the last of those.
 
     With `is_bounded` a trajectory also ends at twice the longest tuned duration, which it must
     where the potential may be flat.
@@ -106,6 +119,10 @@ class NoUTurn(Move):
             uniform = _pick(uniforms, 4 + 2 * tree.depth)
             jumps = ~new.is_over & (uniform < (new.log_weight - old.log_weight).exp())
             total = old.momentum_sum + new.momentum_sum
+            turns_across = _turns_across(
+                (old.momentum_sum, far.momentum, near.momentum),
+                (new.momentum_sum, self.subtree_starts[zero][0], new.tip.momentum),
+            )
             tip, tail = select(forward, (new.tip, far), (far, new.tip))
             whole = Subtree(
                 tip,
@@ -115,7 +132,7 @@ class NoUTurn(Move):
                 length=old.length + new.length,
                 acceptance_sum=new.acceptance_sum,
                 failure=new.failure,
-                is_over=new.is_over | _turns(total, far.momentum, new.tip.momentum),
+                is_over=new.is_over | _turns(total, far.momentum, new.tip.momentum) | turns_across,
                 uniform=new.uniform,
             )
             return Tree(whole, tail, tree.depth + 1, tree.moved | jumps)
@@ -171,14 +188,22 @@ class NoUTurn(Move):
         slot = (halved - 2 * (halved / 2).floor()).sum()
         closed = (((leaf + 1) / powers).floor() > halved).sum()
 
-        def mark() -> Tensor:
-            self.subtree_starts[slot] = torch.stack([momentum, subtree.momentum_sum])
+        def open_subtrees() -> Tensor:
+            rows = momentum, subtree.momentum_sum, subtree.tip.momentum
+            self.subtree_starts[slot] = torch.stack(rows)
             return no
 
         def check(carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            first, before = self.subtree_starts[slot - carried[0]]
-            return carried[0] + 1, _turns(total - before, first, momentum)
+            level = carried[0]
+            first, before, _ = self.subtree_starts[slot - level]
 
-        return while_loop(
-            lambda c: (c[0] < closed) & ~c[1], check, (0 * leaf, when(closed == 0, mark, no))
-        )[1]
+            def across_halves() -> Tensor:
+                second, middle, previous = self.subtree_starts[slot - level + 1]
+                left, right = (middle - before, first, previous), (total - middle, second, momentum)
+                return _turns_across(left, right)
+
+            turns = _turns(total - before, first, momentum)
+            return level + 1, when((level > 0) & ~turns, across_halves, turns)
+
+        start = 0 * leaf, when(closed == 0, open_subtrees, no)
+        return while_loop(lambda c: (c[0] < closed) & ~c[1], check, start)[1]

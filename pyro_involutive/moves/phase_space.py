@@ -59,7 +59,8 @@ class Palindrome(Move):
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         step, count = tuning.trajectory.draw(noise.uniform[1:])
-        return self.involution(evaluate, state, noise.normal, step, count)[0]
+        proposal = self.involution(evaluate, state, noise.normal, step, count)[0]
+        return proposal.reporting(energy=state.potential + GAUSSIAN.energy(noise.normal))
 
     def involution(
         self, evaluate: Evaluate, state: State, momentum: Tensor, step: Tensor, count: Tensor
@@ -100,6 +101,7 @@ class PhaseSpace(Move):
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
         proposal, momentum = self.involution(evaluate, state, noise.normal)
+        proposal = proposal.reporting(energy=state.potential + GAUSSIAN.energy(noise.normal))
         if not self.keeps_momentum:
             return proposal
         if_accepted = self.reversal(proposal.state.position, momentum)[1]

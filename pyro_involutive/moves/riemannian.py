@@ -80,7 +80,8 @@ class Riemannian(Move):
         sd = tuning.scale.push(torch.ones_like(state.position))
         metric = self.metric.at(state.position, state.values, sd)
         start = Point(state, metric, metric.momentum(noise.normal))
-        return self.involution(evaluate, start, *tuning.trajectory.draw(noise.uniform[1:]))[0]
+        proposal = self.involution(evaluate, start, *tuning.trajectory.draw(noise.uniform[1:]))[0]
+        return proposal.reporting(energy=state.potential + metric.kinetic_energy(start.momentum))
 
     def prepare(self, state: State) -> State:
         return with_field(state, self.field)
@@ -120,4 +121,4 @@ def _with_step_error(proposal: Proposal, step: Tensor, steered: bool) -> Proposa
         step = torch.where(failure == 0, 1e3, step)
     result = with_step_error(proposal, step**2 * size**0.5 / 8)
     error = torch.where(unsolved, torch.inf, result.statistics["step_error"])
-    return result._replace(statistics={**result.statistics, "step_error": error})
+    return result.reporting(step_error=error)

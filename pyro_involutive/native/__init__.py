@@ -1,23 +1,32 @@
 """A pure torch function as machine code. Nothing here knows of MCMC."""
 
-from .control import attempt, opaque, require, select, when, while_loop
+from .checked import DIFFERS, Checked, Compiler, is_comparing
+from .control import attempt, is_traced, opaque, require, select, when, while_loop
 from .errors import LINALG_ERROR, Abort, Unsupported
+from .linalg import eigh_up_to_signs
 from .memory import live
-from .program import Program, compiled_if_possible
+from .program import Program
+from .randomness import PRIVATE_SEED
 from .rows import Rows
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
 __all__ = [
+    "DIFFERS",
     "LINALG_ERROR",
+    "PRIVATE_SEED",
     "Abort",
+    "Checked",
+    "Compiler",
     "Program",
     "Rows",
     "Unsupported",
     "active_tracer",
     "attempt",
-    "compiled_if_possible",
     "copy_tree",
+    "eigh_up_to_signs",
+    "is_comparing",
+    "is_traced",
     "leaves",
     "live",
     "opaque",

@@ -135,11 +135,14 @@ class View(NamedTuple):
         return math.prod(self.shape)
 
     @property
+    def is_contiguous(self) -> bool:
+        steps = zip(self.shape, self.strides, dense_strides(self.shape), strict=True)
+        return all(size == 1 or stride == dense for size, stride, dense in steps)
+
+    @property
     def is_whole(self) -> bool:
         """Whether this is all of its array, in order."""
-        steps = zip(self.shape, self.strides, dense_strides(self.shape), strict=True)
-        in_order = all(size == 1 or stride == dense for size, stride, dense in steps)
-        return in_order and self.numel == self.array.size
+        return self.is_contiguous and self.numel == self.array.size
 
     def regions(self) -> list[Region]:
         return lanes_of(self.shape).regions(self.strides, self.offset)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .arrays import View
-from .errors import status_of
+from .errors import WRONG_ASSUMPTION, Abort, status_of
 from .graph import Buffer, current_scope
 from .memory import as_doubles, from_doubles, real_shape
-from .trees import leaves
+from .pointwise import exactly
+from .trees import leaves, tree_map
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_void_p))
 
@@ -36,7 +37,7 @@ class Callback:
     def record(self, inputs: Sequence[View], effect: bool) -> list[View]:
         scope, shapes = current_scope(), self._shapes[len(inputs) :]
         code = f"TRY(((Callback)links[{scope.link(self)}])({pointers(len(inputs), len(shapes))}));"
-        reads = [view.stored() for view in inputs]
+        reads = [view.stored() for view in inputs if exactly(view)]  # It may round or compare them.
         writes = [Buffer(math.prod(shape), scope) for shape in shapes]
         scope.routine(code, reads, writes=writes, effect=effect)
         return list(map(View.of_buffer, writes, shapes))
@@ -69,6 +70,36 @@ class Callback:
             pending.error = error
             return status_of(error)
         return 0
+
+
+def replaying(
+    operation: Callable[..., Any], call: Any, is_traced: Callable[[Tensor], bool]
+) -> Callable[..., Any]:
+    """An ATen call as a function of its traced tensors. They get the strides and the gradient mode
+    of the trace, on which the meaning of some results depends, such as the factors from `det`."""
+    hole, has_grad = torch.empty(0), torch.is_grad_enabled()
+    strides = [None if x.is_contiguous() else x.stride() for x in leaves(call) if is_traced(x)]
+    template = tree_map(lambda x: hole if is_traced(x) else x.detach().clone(), call)
+
+    def replay(*values: Tensor) -> Any:
+        supplied = map(_with_strides, values, strides)
+        args, kwargs = tree_map(lambda x: next(supplied) if x is hole else x, template)
+        with torch.set_grad_enabled(has_grad):
+            result = operation(*args, **kwargs)
+        if any(x.dtype == torch.int64 and (x.double().abs() > 2**53).any() for x in leaves(result)):
+            raise Abort(WRONG_ASSUMPTION, "an integer is too large for a double")
+        return result
+
+    return replay
+
+
+def _with_strides(x: Tensor, strides: tuple[int, ...] | None) -> Tensor:
+    if strides is None:
+        return x
+    result = x.new_empty_strided(x.shape, strides)
+    distinct = tuple(slice(None) if stride else slice(1) for stride in strides)
+    result[distinct] = x[distinct]
+    return result
 
 
 def pointers(reads: int, writes: int) -> str:

@@ -56,13 +56,13 @@ def attempt(compute: Callable[[], Tree], otherwise: Tree) -> tuple[Tensor, Tree]
     return _nested(tracer, code, lambda _: (success, compute()), (success, otherwise))
 
 
-def require(condition: Tensor, code: int, message: str) -> None:
+def require(condition: Tensor, code: int, message: str | Callable[[], str]) -> None:
     """Abort the innermost `attempt` with `code` unless `condition` holds everywhere."""
     tracer = active_tracer()
     if tracer is not None and (tracer.memory.is_traced(condition) or not condition.all()):
         fail_if_any(tracer.read(~condition)[0], code)
     elif not condition.all():
-        raise Abort(code, message)
+        raise Abort(code, message if isinstance(message, str) else message())
 
 
 def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: Tree) -> Tree:
@@ -92,19 +92,26 @@ def _alike(before: Tensor, after: Tensor) -> Tensor:
 def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function") -> Tree:
     """`fn(*args)`, which stays a Python call in compiled code and so may leave torch.
 
-    It gets detached tensors, and must not close over any that depend on the traced arguments.
+    It gets detached tensors, and tracing stops if it closes over one that is traced.
     """
     tracer = active_tracer()
     if tracer is None:
         return fn(*(arg.detach() for arg in args))
-    with tracer.paused():
-        result = fn(*(arg.detach().clone() for arg in args))
+    result = tracer.run_opaque(fn, args)
     if not any(map(tracer.memory.is_traced, args)):
         return result
     views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), effect=False)
     return tracer.stand_ins(result, [view.stored() for view in views])
 
 
+def is_traced(tensor: Tensor) -> bool:
+    """Whether a trace is running in which this tensor is no constant."""
+    tracer = active_tracer()
+    return tracer is not None and tracer.memory.is_traced(tensor)
+
+
 def select(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:
-    """One of two trees that have both been computed."""
+    """One of two trees that have both been computed, by a scalar `condition`."""
+    if active_tracer() is None:
+        return if_true if condition else if_false
     return tree_map(lambda a, b: torch.where(condition, a, b), if_true, if_false)

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 
+from .errors import WRONG_ASSUMPTION
 from .fusion import Block, schedule
 from .graph import Buffer, Routine, Scope
 from .loops import BlockWriter
@@ -16,10 +17,11 @@ class Emitter:
     """Writes `int run(w, io, links)`.
 
     `w` is a workspace of `size` doubles that also holds the constants, `io` points at the
-    arguments and results, and `links` at BLAS, callbacks and other compiled functions.
+    arguments and results, and `links` at BLAS, callbacks and other compiled functions. `redo` is
+    the link of a callback that makes the whole call eagerly, should the trace not hold for it.
     """
 
-    def __init__(self, scope: Scope, io: Sequence[Buffer]) -> None:
+    def __init__(self, scope: Scope, io: Sequence[Buffer], redo: int | None) -> None:
         self.size = self.work = 0
         self.offsets: dict[Buffer, int] = {}
         self._io = {buffer: index for index, buffer in enumerate(io)}
@@ -32,7 +34,11 @@ class Emitter:
             for (result, parameters, body), name in self._functions.items()
         )
         self.scalar_length = sum(len(body) for _, kind, body in self._functions if kind == "FRAME")
-        self.source += f"int run(FRAME) {{ return {entry}; }}\n"
+        eager = "status" if redo is None else f"((Callback)links[{redo}])(io)"
+        self.source += (
+            f"int run(FRAME) {{ int status = {entry}; "
+            f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n"
+        )
 
     def _function(self, result: str, parameters: str, lines: Iterable[str]) -> str:
         key = (result, parameters, "\n".join(lines))

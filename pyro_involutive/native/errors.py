@@ -22,6 +22,7 @@ class Abort(Exception):
 LINALG_ERROR = 1
 PYTHON_ERROR = -1
 INDEX_ERROR = -2
+WRONG_ASSUMPTION = -3  # The trace does not hold for these arguments, so the call is redone eagerly.
 
 
 def status_of(error: BaseException) -> int:

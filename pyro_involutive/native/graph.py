@@ -80,6 +80,7 @@ class Expr:
     phase: int = 0
     buffer: Buffer | None = None
     region: Region | None = None
+    is_exact: bool = False  # whether it must round as torch does, since a discontinuity follows
     order: int = field(default_factory=_clock.__next__)
 
 

@@ -1,6 +1,7 @@
 """Matrix products, Cholesky factors and triangular solves, by loops or by BLAS and LAPACK."""
 
 import math
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -96,15 +97,28 @@ def _slogdet(out: Any, x: View) -> list[View]:
         "{r[0]});"
     )
     # Like torch, factor the transpose of a contiguous matrix: its gradient formula relies on that.
-    source = x if x.is_whole else _transposed(x)
+    source = x if x.is_contiguous else _transposed(x)
     buffers = current_scope().routine(code, [source.stored()], [part.numel() for part in out])
     sign, logarithm, factors, pivots = map(View.of_buffer, buffers, (tuple(t.shape) for t in out))
     return [sign, logarithm, _transposed(factors), pivots]
 
 
+_takes_any_signs = ContextVar("eigh", default=False)
+
+
+def eigh_up_to_signs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` for uses that do not depend on the choice of eigenvectors. Another LAPACK
+    chooses other signs, so a plain call of it goes back to torch."""
+    token = _takes_any_signs.set(True)
+    try:
+        return torch.linalg.eigh(matrix)
+    finally:
+        _takes_any_signs.reset(token)
+
+
 @lowers("_linalg_eigh")
 def _eigh(out: Any, x: View, triangle: str, with_vectors: bool) -> list[View] | None:
-    if not with_vectors:
+    if not (with_vectors and _takes_any_signs.get()):
         return None
     batch, size = math.prod(x.shape[:-2]), x.shape[-1]
     code = (

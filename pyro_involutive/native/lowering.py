@@ -5,6 +5,7 @@ arguments in schema order with views for tensors. It returns the views of the re
 leave the call to torch.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +16,8 @@ from torch import Tensor
 from .arrays import Array, View
 from .errors import INDEX_ERROR, LINALG_ERROR
 from .graph import Expr, Region, current_scope, dense_strides
-from .pointwise import DIVIDE, MAXIMUM, MULTIPLY, Operand, add, elementwise, reduction
+from .pointwise import DIVIDE, MAXIMUM, MULTIPLY, Operand, add, elementwise, exactly, reduction
+from .rounding import COMPARISONS
 
 Rule = Callable[..., Any]
 LOWERINGS: dict[str, Rule] = {}
@@ -37,41 +39,16 @@ def registrar(table: dict[str, Rule]) -> Callable[..., Callable[[Rule], Rule]]:
 lowers = registrar(LOWERINGS)
 
 C_FUNCTIONS = [
-    "exp",
-    "expm1",
-    "exp2",
-    "log",
-    "log1p",
-    "log2",
-    "log10",
-    "sqrt",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asinh",
-    "acosh",
-    "atanh",
-    "erf",
-    "erfc",
-    "floor",
-    "ceil",
-    "trunc",
-    "lgamma",
-    "digamma",
+    *("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "sqrt", "sin", "cos", "tan"),
+    *("asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
+    *("floor", "ceil", "trunc", "lgamma", "digamma"),
 ]
-_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGIC = {"and": "&", "or": "|", "xor": "^"}
 _MINIMUM = "({0} < {1}) | ({0} != {0}) ? {0} : {1}"
 
 FORMULAS = {
     **{name: name + "({0})" for name in C_FUNCTIONS},
-    **{name: f"{{0}} {sign} {{1}} ? 1.0 : 0.0" for name, sign in _COMPARISONS.items()},
+    **{name: f"{{0}} {sign} {{1}} ? 1.0 : 0.0" for name, sign in COMPARISONS.items()},
     **{
         f"logical_{name}": f"({{0}} != 0) {s} ({{1}} != 0) ? 1.0 : 0.0"
         for name, s in _LOGIC.items()
@@ -109,11 +86,21 @@ def _formula(code: str, out: Tensor, *operands: Operand) -> View:
     return elementwise(code, *operands)
 
 
+def _discontinuous(code: str, out: Tensor, *operands: Operand) -> View:
+    """Tests for infinity and NaN do not depend on rounding, and are made of nearly every result."""
+    is_special = any(not isinstance(x, View) and math.isinf(x) for x in operands)
+    if is_special or (len(operands) == 2 and operands[0] == operands[1]):
+        return elementwise(code, *operands)
+    return elementwise(code, *map(exactly, operands))
+
+
 def _on_booleans(code: str, out: Tensor, *operands: Operand) -> View | None:
     return elementwise(code, *operands) if out.dtype == torch.bool else None
 
 
 LOWERINGS.update({name: partial(_formula, code) for name, code in FORMULAS.items()})
+for _name in (*COMPARISONS, "floor", "ceil", "trunc", "round.default", "sign", "sgn"):
+    LOWERINGS[_name] = partial(_discontinuous, FORMULAS[_name])
 for _name in (*_LOGIC, "not"):
     LOWERINGS[f"bitwise_{_name}"] = partial(_on_booleans, FORMULAS[f"logical_{_name}"])
 
@@ -169,13 +156,14 @@ def _polygamma(out: Tensor, order: int, x: View) -> View | None:
 
 @lowers("remainder")
 def _remainder(out: Tensor, x: Operand, y: Operand) -> View:
-    rest = elementwise("fmod({0}, {1})", x, y)
+    rest = elementwise("fmod({0}, {1})", exactly(x), exactly(y))
     return elementwise("({0} != 0) & (({0} < 0) != ({1} < 0)) ? {0} + {1} : {0}", rest, y)
 
 
 def converted(x: View, dtype: torch.dtype) -> View:
     if dtype.is_floating_point or x.dtype in (dtype, torch.bool):
         return x
+    exactly(x)
     if dtype == torch.bool:
         return elementwise("{0} != 0 ? 1.0 : 0.0", x)
     return elementwise("fabs({0}) < 0x1p63 ? trunc({0}) + 0.0 : -0x1p63", x)

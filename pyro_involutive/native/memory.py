@@ -9,6 +9,7 @@ from torch import Tensor, UntypedStorage
 from .arrays import MAX_UNROLLED_AXIS, Array, View
 from .errors import Unsupported
 from .graph import Buffer, Region, current_scope, dense_strides
+from .pointwise import MULTIPLY, elementwise
 
 MIN_UNIFORM = 32
 
@@ -51,6 +52,19 @@ def _capacity(tensor: Tensor) -> int:
     return storage_of(tensor).nbytes() // tensor.element_size() * (1 + tensor.is_complex())
 
 
+def overlaps(target: Tensor, source: Tensor) -> bool:
+    """Whether writing `target` element by element could change `source` before it is read."""
+    if source.layout != torch.strided or storage_of(source) is not storage_of(target):
+        return False
+    places = torch.arange(storage_of(target).nbytes() // target.element_size())
+    written, read = (
+        places.as_strided(x.shape, x.stride(), x.storage_offset()) for x in (target, source)
+    )
+    return not torch.equal(written, read) and bool(
+        torch.isin(written.flatten(), read.flatten()).any()
+    )
+
+
 _live: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()
 
 
@@ -79,16 +93,18 @@ class Memory:
             self._arrays[storage] = Array(buffer.size, base=buffer)
         return storage in self._arrays
 
+    def depends(self, tensor: Tensor, is_here: bool) -> bool:
+        """Whether reading `tensor` now would freeze it. Outside the traced code a live one is
+        read at each call, so there it does not count."""
+        if is_here or tensor.layout != torch.strided:
+            return self.is_traced(tensor)
+        return storage_of(tensor) in self._arrays and storage_of(tensor) not in _live
+
     def mark_zero(self, tensor: Tensor) -> None:
         self._zeros[storage_of(tensor)] = True
 
-    def forget_constant(self, tensor: Tensor) -> None:
-        """Call when a constant has been changed in place."""
-        if tensor.layout == torch.strided:
-            self._copies.pop(storage_of(tensor), None)
-            self._zeros.pop(storage_of(tensor), None)
-
     def read(self, tensor: Tensor) -> View:
+        """A constant is looked at anew each time, since NumPy can change it unseen."""
         if tensor.layout != torch.strided or tensor.device.type != "cpu":
             raise Unsupported("it uses a tensor that is sparse or not on the CPU")
         storage = storage_of(tensor)
@@ -96,16 +112,24 @@ class Memory:
             view = _window(tensor, self._arrays[storage])
             if view.array.size != _capacity(tensor):
                 raise Unsupported("it resizes or reinterprets a tensor")
-            return view
-        if storage in self._zeros or tensor.numel() == 0 or tensor._is_zerotensor():
+        elif tensor._is_zerotensor() or (
+            (storage in self._zeros or not tensor.numel()) and not tensor.count_nonzero()
+        ):
             shape = real_shape(tensor)
             return View(Array(math.prod(shape)), shape, dense_strides(shape), 0, tensor.dtype)
-        return self._constant(tensor)
+        else:
+            view = self._constant(tensor)
+        if tensor.is_conj():  # Torch conjugates and negates lazily, by a flag on the view.
+            signs = self.read(torch.tensor([1.0, -1.0], dtype=torch.float64))
+            view = elementwise(MULTIPLY, view, signs)
+        return elementwise("-{0}", view) if tensor.is_neg() else view
 
     def write(self, tensor: Tensor, value: View) -> None:
         """Record `tensor[...] = value`. Call it before torch overwrites the old contents."""
         if tensor.numel() == 0:
             return
+        if tensor.is_neg() or tensor.is_conj():
+            raise Unsupported("it writes to a lazily negated tensor")
         storage, size = storage_of(tensor), _capacity(tensor)
         if real_size(tensor) == size:
             before = Array(size)
@@ -124,12 +148,13 @@ class Memory:
         shape = tuple(view.shape[axis] for axis in axes)
         region = Region(shape, tuple(view.strides[axis] for axis in axes), view.offset)
         copies = self._copies.setdefault(storage_of(tensor), {})
-        if region not in copies:
-            source = torch.empty(0, dtype=tensor.dtype.to_real()).set_(storage_of(tensor))
-            data = source.as_strided(*region).to(torch.float64, copy=True).reshape(-1)
+        source = torch.empty(0, dtype=tensor.dtype.to_real()).set_(storage_of(tensor))
+        data = source.as_strided(*region).to(torch.float64, copy=True).reshape(-1)
+        bits, known = data.view(torch.int64), copies[region].data if region in copies else None
+        if known is None or not bool((bits == known.view(torch.int64)).all()):
             if tensor.dtype == torch.int64 and bool((data.abs() > 2**53).any()):
                 raise Unsupported("it uses integers beyond 2**53")
-            bits = data.view(torch.int64)  # The gradient of a sum makes many uniform constants.
+            # The gradient of a sum makes many constants whose elements are all the same.
             if len(data) >= MIN_UNIFORM and bool((bits == bits[0]).all()):
                 data = data[:1].clone()
             copies[region] = Buffer(data.numel(), data=data)

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from .arrays import Array, View, lanes_of
-from .graph import LITERALS, ONE, ZERO, Buffer, Expr, Region, current_scope, dense_strides
+from .graph import LITERALS, ONE, ZERO, Buffer, Expr, Region, Store, current_scope, dense_strides
 
 ADD, MULTIPLY, DIVIDE = "{0} + {1}", "{0} * {1}", "{0} / {1}"
+TIMES_RECIPROCAL = "{1} * {0}"  # a division by a scalar in a loop, unless it must be exact
 MAXIMUM = "({0} > {1}) | ({0} != {0}) ? {0} : {1}"
 
 Operand = View | float
@@ -35,8 +36,32 @@ def compute(code: str, *args: Expr) -> Expr:
     if code == MULTIPLY and ONE in args:
         return args[args[0] is ONE]
     if code == DIVIDE and args[0].domain and not args[1].domain:
-        return scope.apply(MULTIPLY, args[0], scope.apply(DIVIDE, ONE, args[1]))
+        return scope.apply(TIMES_RECIPROCAL, args[0], scope.apply(DIVIDE, ONE, args[1]))
     return _on_fewer_axes(code, args) or scope.apply(code, *args)
+
+
+def exactly(operand: Operand) -> Operand:
+    """Undo the shortcuts that change the rounding of `operand`. A comparison or a rounding to an
+    integer calls for that, since it turns an error in the last digit into a large one."""
+    pending = operand.lanes() if isinstance(operand, View) else []
+    buffers: set[Buffer] = set()
+    while pending:
+        if (value := pending.pop()).is_exact:
+            continue
+        value.is_exact = True
+        if value.code == TIMES_RECIPROCAL:
+            value.code, value.args = DIVIDE, (value.args[0], value.args[1].args[1])
+        pending.extend(value.args)
+        sources = [value.buffer] if value.buffer else []
+        while sources:
+            if (buffer := sources.pop()) not in buffers:
+                buffers.add(buffer)
+                for writer in buffer.writers:
+                    if isinstance(writer, Store):
+                        pending.append(writer.value)
+                    elif writer.body is None:
+                        sources.extend(writer.reads)
+    return operand
 
 
 def _on_fewer_axes(code: str, args: tuple[Expr, ...]) -> Expr | None:

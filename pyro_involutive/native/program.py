@@ -1,6 +1,7 @@
 """A traced function as a callable piece of machine code."""
 
 import ctypes
+import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NoReturn
@@ -11,7 +12,7 @@ from torch import Tensor, UntypedStorage
 
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
-from .errors import INDEX_ERROR, LINALG_ERROR, Abort, Unsupported, status_of
+from .errors import INDEX_ERROR, LINALG_ERROR, WRONG_ASSUMPTION, Abort, Unsupported, status_of
 from .graph import current_scope
 from .memory import as_doubles, from_doubles, real_shape, real_size
 from .toolchain import Library
@@ -31,10 +32,13 @@ class Program:
     """
 
     def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
-        scope, io, self._example = trace(fn, args)
+        scope, io, self._example, self.is_single, may_redo = trace(fn, args)
+        self._redo = Callback(
+            "", lambda *x: fn(*with_leaves(args, x)), *map(leaves, (args, self._example))
+        )
         self._shapes = [tensor.shape for tensor in leaves(args)]
         self._links, self._has_effects = scope.links, bool(scope.effects)
-        emitter = Emitter(scope, io)
+        emitter = Emitter(scope, io, scope.link(self._redo) if may_redo else None)
         self.source, self.work = emitter.source, emitter.work
         self._library = Library(emitter.source, is_hasty=emitter.scalar_length > MAX_OPTIMISED)
         self._workspace = torch.zeros(emitter.size + 1, dtype=torch.float64)
@@ -47,9 +51,8 @@ class Program:
     def callbacks(self) -> list[str]:
         """The operations that this program leaves to Python."""
         inner = (link.callbacks for link in self._links if isinstance(link, Program))
-        return sorted(
-            {link.name for link in self._links if isinstance(link, Callback)}.union(*inner)
-        )
+        own = {x.name for x in self._links if isinstance(x, Callback) and x is not self._redo}
+        return sorted(own.union(*inner))
 
     def __call__(self, *args: Any) -> Any:
         if [tensor.shape for tensor in leaves(args)] != self._shapes:
@@ -125,16 +128,6 @@ class Program:
         return tracer.stand_ins(self._example, buffers)
 
 
-def compiled_if_possible(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn` as a program, or else `fn` itself, for work whose falling back needs no warning."""
-    try:
-        program = Program(fn, *args)
-        program.load()
-    except Unsupported:
-        return fn
-    return program
-
-
 def _pointers_to(tensors: Sequence[Tensor]) -> Any:
     if not all(tensor.dtype == torch.float64 and tensor.is_contiguous() for tensor in tensors):
         raise ValueError("Only contiguous float64 tensors can be bound.")
@@ -152,6 +145,8 @@ def _address(link: Program | Callback | UntypedStorage | str) -> int | None:
         return link.data_ptr()
     if isinstance(link, Callback):
         return ctypes.cast(link.pointer, ctypes.c_void_p).value
+    if sys.byteorder != "little":
+        raise Unsupported("BLAS is called in a way that needs a little-endian processor")
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[link]
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
@@ -163,6 +158,8 @@ def _address(link: Program | Callback | UntypedStorage | str) -> int | None:
 def _raise(status: int) -> NoReturn:
     if status == INDEX_ERROR:
         raise IndexError("An index is out of range. Pass compile=False to see the line.")
+    if status == WRONG_ASSUMPTION:
+        raise OverflowError("An integer is too large for compiled code. Pass compile=False.")
     if status == LINALG_ERROR:
         raise torch.linalg.LinAlgError("A matrix is singular or not positive definite.")
     error, pending.error = getattr(pending, "error", None), None

@@ -9,6 +9,8 @@
 #define APART static __attribute__((noinline, unused))
 #define FRAME double *restrict w, double *const *io, void *const *links
 
+/* BLAS is built with integers of 32 or of 64 bits. Both read these, since low bytes come first. */
+typedef long long Integer;
 typedef int (*Entry)(FRAME);
 typedef int (*Callback)(double *const *buffers);
 typedef void (*Fortran5)(void *, void *, void *, void *, void *);
@@ -65,19 +67,19 @@ APART void put(double *y, const double *base, const double *offsets, const doubl
   }
 }
 
-typedef struct { double *data; long next; int lead, transposed; } Matrices;
+typedef struct { double *data; long next; Integer lead; int transposed; } Matrices;
 
-static inline void matvec(void *dgemv, int rows, int columns, double *y, Matrices a, double *x,
-                          int step) {
+static inline void matvec(void *dgemv, Integer rows, Integer columns, double *y, Matrices a,
+                          double *x, Integer step) {
   double one = 1, zero = 0;
-  int unit = 1;
+  Integer unit = 1;
   ((Fortran11)dgemv)(a.transposed ? "N" : "T", a.transposed ? &rows : &columns,
                      a.transposed ? &columns : &rows, &one, a.data, &a.lead, x, &step, &zero, y,
                      &unit);
 }
 
-static inline void matmul(void *dgemm, void *dgemv, long batch, int rows, int inner, int columns,
-                          double *y, Matrices a, Matrices b) {
+static inline void matmul(void *dgemm, void *dgemv, long batch, Integer rows, Integer inner,
+                          Integer columns, double *y, Matrices a, Matrices b) {
   double one = 1, zero = 0;
   for (; batch--; y += (long)rows * columns, a.data += a.next, b.data += b.next) {
     if (columns == 1)
@@ -103,11 +105,11 @@ static inline int small_cholesky(int n, double *l) {
   return 0;
 }
 
-static inline void cholesky(void *dpotrf, long batch, int n, double *l, double *infos,
+static inline void cholesky(void *dpotrf, long batch, Integer n, double *l, double *infos,
                             const double *a) {
   COPY(l, a, batch * n * n);
   for (; batch--; l += (long)n * n) {
-    int info = 0;
+    Integer info = 0;
     if (n <= 16) info = small_cholesky(n, l);
     else ((Fortran5)dpotrf)("U", &n, l, &n, &info);
     for (long i = 0; i < n; i++) {
@@ -118,41 +120,44 @@ static inline void cholesky(void *dpotrf, long batch, int n, double *l, double *
   }
 }
 
-static inline void solve_triangular(void *dtrsm, long batch, int rows, int columns, double *x,
-                                    double *a, const double *b, int upper, int left, int unit,
-                                    int transposed) {
+static inline void solve_triangular(void *dtrsm, long batch, Integer rows, Integer columns,
+                                    double *x, double *a, const double *b, int upper, int left,
+                                    int unit, int transposed) {
   double one = 1;
-  int n = left ? rows : columns;
+  Integer n = left ? rows : columns;
   COPY(x, b, batch * rows * columns);
   for (; batch--; x += (long)rows * columns, a += (long)n * n)
     ((Fortran11)dtrsm)(left ? "R" : "L", upper != transposed ? "L" : "U", transposed ? "T" : "N",
                        unit ? "U" : "N", &columns, &rows, &one, a, &n, x, &columns);
 }
 
-static inline void slogdet(void *dgetrf, long batch, int n, double *sign, double *logarithm,
+static inline void slogdet(void *dgetrf, long batch, Integer n, double *sign, double *logarithm,
                            double *lu, double *pivots, const double *a) {
   COPY(lu, a, batch * n * n);
   for (; batch--; lu += (long)n * n, sign++, logarithm++) {
-    int info, swaps[n];
+    Integer info, swaps[n];
+    swaps[0] = 0;
     ((Fortran6)dgetrf)(&n, &n, lu, &n, swaps, &info);
+    int is_narrow = swaps[0] >> 32 != 0; /* No pivot is zero, so two of them share the first. */
     *sign = 1, *logarithm = 0;
     for (long i = 0; i < n; i++) {
       double pivot = lu[i * n + i];
-      *sign *= ((pivot > 0) - (pivot < 0)) * (swaps[i] == i + 1 ? 1 : -1);
+      Integer swap = is_narrow ? swaps[i / 2] >> i % 2 * 32 & 0xffffffff : swaps[i];
+      *sign *= ((pivot > 0) - (pivot < 0)) * (swap == i + 1 ? 1 : -1);
       *logarithm += log(fabs(pivot));
-      *pivots++ = swaps[i];
+      *pivots++ = swap;
     }
   }
 }
 
 /* The eigenvectors come out as rows. `work` holds 34 n doubles. */
-static inline int eigh(void *dsyev, long batch, int n, int lower, double *values, double *vectors,
-                       double *work, const double *a) {
-  int info = 0, size = 34 * n;
+static inline int eigh(void *dsyev, long batch, Integer n, int lower, double *values,
+                       double *vectors, double *work, const double *a) {
+  Integer info = 0, size = 34 * n;
   COPY(vectors, a, batch * n * n);
   for (; batch-- && !info; values += n, vectors += (long)n * n)
     ((Fortran9)dsyev)("V", lower ? "U" : "L", &n, vectors, &n, values, work, &size, &info);
-  return info;
+  return info != 0;
 }
 
 /* Call `entry` `count` times, moving each of its `size` pointers on by its stride in between. */

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -9,8 +10,10 @@ import shutil
 import subprocess
 import tempfile
 import weakref
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import platformdirs
 
@@ -18,24 +21,33 @@ from .errors import Unsupported
 from .lowering import C_FUNCTIONS
 
 # NaN and infinity mean rejection, so nothing here lets the compiler assume that they are absent.
-FLAGS = [
-    "-shared",
-    "-fPIC",
-    "-pipe",
-    "-w",
-    "-fopenmp-simd",
-    "-fno-math-errno",
-    "-fno-trapping-math",
-] + (["-march=native"] if platform.machine() in ("x86_64", "AMD64") else [])
+# A fused multiply-add rounds once where torch rounds twice, so the compiler may not choose one.
+FLAGS = ["-shared", "-fPIC", "-pipe", "-w", "-fopenmp-simd", "-ffp-contract=off"]
+FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
+FLAGS += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
+
+
+class Linking(NamedTuple):
+    has_vector_maths: bool  # glibc's, with which loops of `exp` and `log` are vectorised
+    flags: list[str]
+
+
+# Each is tried if the one before fails. The last leaves all symbols to the running process, which
+# suits a compiler for another C library.
+LINKINGS = [
+    Linking(True, ["-lmvec", "-lm"]),
+    Linking(False, ["-lm"]),
+    Linking(False, ["-nostdlib"]),
+]
+_working: dict[tuple[str, ...], int] = {}  # for each compiler, the linking that last worked
 
 
 @cache
-def _prelude() -> tuple[str, list[str]]:
-    """Declarations and helpers, and the libraries they need. Loops use glibc's vector maths."""
-    try:
-        vector_maths = ctypes.CDLL("libmvec.so.1")
-    except OSError:
-        vector_maths = None
+def _prelude(has_vector_maths: bool) -> str:
+    """Declarations and helpers."""
+    vector_maths = None
+    with suppress(OSError):
+        vector_maths = ctypes.CDLL("libmvec.so.1") if has_vector_maths else None
     arities = dict.fromkeys([*C_FUNCTIONS, "fabs", "rint"], 1)
     arities.update(dict.fromkeys(["pow", "atan2", "hypot", "fmod"], 2))
     del arities["digamma"]
@@ -44,8 +56,7 @@ def _prelude() -> tuple[str, list[str]]:
         if hasattr(vector_maths, f"_ZGVdN4{'v' * arity}_{name}"):
             lines.append("#pragma omp declare simd notinbranch")
         lines.append(f"double {name}({', '.join(['double'] * arity)});")
-    lines.append(Path(__file__).with_name("runtime.h").read_text())
-    return "\n".join(lines), ["-lmvec", "-lm"] if vector_maths else ["-lm"]
+    return "\n".join([*lines, Path(__file__).with_name("runtime.h").read_text()])
 
 
 @cache
@@ -57,12 +68,17 @@ def _processor() -> str:
     return str(sorted({x for x in lines if x.startswith(("model name", "flags", "Features"))}))
 
 
-def _compiler() -> list[str]:
+def _compiler() -> tuple[str, ...]:
     chosen = shlex.split(os.environ.get("CC", ""))
     for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(name):
-            return [path, *options]
-    raise Unsupported("no C compiler was found (install gcc or clang, or point CC at one)")
+            return path, *options
+    if not chosen and (wheel := importlib.util.find_spec("ziglang")) and wheel.origin:
+        return str(Path(wheel.origin).with_name("zig")), "cc"
+    raise Unsupported(
+        'no C compiler was found (install the extra "pyro_involutive[compiler]", or gcc or clang, '
+        "or point CC at one)"
+    )
 
 
 def cache_folder() -> Path:
@@ -89,44 +105,79 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 
 
 class Library:
-    """Compiled source. The compiler runs in the background until `load` is called."""
+    """Compiled source. The compiler runs in the background until `load` is called.
+
+    A file in the cache ends with the hash of what comes before. Loading one that has been cut
+    short would kill the process.
+    """
 
     def __init__(self, source: str, is_hasty: bool = False) -> None:
-        prelude, self._libraries = _prelude()
-        self._source = prelude + source
-        self._command = [*_compiler(), "-O1" if is_hasty else "-O2", *FLAGS]
-        identity = repr((self._source, self._command, self._libraries, _processor()))
+        self._source, self._compiler = source, _compiler()
+        self._flags = ["-O1" if is_hasty else "-O2", *FLAGS]
+        identity = repr((_prelude(True), source, self._compiler, self._flags, _processor()))
         self._path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.so"
+        self._linking = _working.get(self._compiler, 0)
         self._build = None if self._path.exists() else self._start()
 
     def load(self) -> ctypes.CDLL:
         if self._build is None:
+            with suppress(OSError):
+                content = self._path.read_bytes()
+                if content == _sealed(content[:-32]):
+                    return _opened(self._path)
+        errors = []
+        while self._linking < len(LINKINGS):
             try:
-                return ctypes.CDLL(str(self._path))
-            except OSError:  # a damaged entry of the cache
-                self._build = self._start()
-        (process, folder), self._build = self._build, None
-        messages = process.communicate()[1]
-        if process.returncode:
-            raise Unsupported(f"the C compiler failed: {messages.strip()[:500]}")
-        try:
-            os.replace(folder / "library.so", self._path)
-            return ctypes.CDLL(str(self._path))
-        except OSError as error:
-            raise Unsupported(f"the compiled library does not load: {error}") from error
-        finally:
-            _discard(process, folder)
+                library = self._finish(*(self._build or self._start()))
+            except OSError as error:
+                errors.append(str(error))
+                self._linking, self._build = self._linking + 1, None
+            else:
+                _working[self._compiler] = self._linking
+                return library
+        raise Unsupported(f"the C compiler gave no library that loads: {errors[0][:500]}")
 
     def _start(self) -> tuple[subprocess.Popen[str], Path]:
+        has_vector_maths, libraries = LINKINGS[self._linking]
+        command = [*self._compiler, *self._flags, "source.c", "-o", "library.so", *libraries]
         try:
             folder = Path(tempfile.mkdtemp(dir=self._path.parent))
-            (folder / "source.c").write_text(self._source)
-            command = [*self._command, "source.c", "-o", "library.so", *self._libraries]
+            (folder / "source.c").write_text(_prelude(has_vector_maths) + self._source)
             process = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
         except OSError as error:
             raise Unsupported(f"the C compiler could not be run: {error}") from error
         weakref.finalize(self, _discard, process, folder)
         return process, folder
+
+    def _finish(self, process: subprocess.Popen[str], folder: Path) -> ctypes.CDLL:
+        try:
+            messages = process.communicate()[1]
+            if process.returncode:
+                raise OSError(messages.strip())
+            with open(folder / "sealed.so", "wb") as file:
+                file.write(_sealed((folder / "library.so").read_bytes()))
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(folder / "sealed.so", self._path)
+            return _opened(self._path)
+        finally:
+            self._build = None
+            _discard(process, folder)
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + hashlib.sha256(content).digest()
+
+
+def _opened(path: Path) -> ctypes.CDLL:
+    """Load a library, from a copy elsewhere if its own file system does not allow execution."""
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        for parent in (None, "/var/tmp", "/dev/shm", os.path.expanduser("~")):
+            with suppress(OSError), tempfile.TemporaryDirectory(dir=parent) as folder:
+                return ctypes.CDLL(shutil.copy(path, folder))
+        raise
 
 
 def _discard(process: subprocess.Popen[str], folder: Path) -> None:

@@ -2,71 +2,37 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
+from torch.overrides import _pop_mode, _push_mode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from . import indexing, linalg  # noqa: F401 (they add rules to the two tables)
 from .arrays import View
-from .callbacks import Callback
-from .decompositions import DECOMPOSITIONS
-from .errors import Unsupported
+from .callbacks import Callback, replaying
+from .errors import WRONG_ASSUMPTION, Unsupported
 from .graph import Buffer, Scope, current_scope
-from .guards import callers_line, watching_exits
-from .lowering import CHECKS, LOWERINGS, Rule
-from .memory import Memory, real_shape, real_size, storage_of
+from .guards import callers_line, is_asked_by_library, watching
+from .lowering import CHECKS, fail_if_any
+from .memory import Memory, overlaps, real_shape, real_size, storage_of
+from .operations import COMPOSITE, Operation, describe, in_schema_order
+from .randomness import Seeds
+from .rounding import may_overflow, overflows, single_operands, to_single
 from .trees import Tree, leaves, tree_map, with_leaves
 
 MAX_OPERATIONS = 100_000
+CLOSURE = "a black box closes over a latent value, which should be one of its arguments"
 
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _ZEROS = {"zeros", "zeros_like", "new_zeros", "zero"}
 _UNSET = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _BLIND = _ZEROS | _UNSET | {"ones_like", "new_ones", "full_like", "new_full", "is_same_size"}
 _EXACT_AS_DOUBLES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
-
-
-class Operation(NamedTuple):
-    """What the tracer needs to know of an ATen overload. In-place ones go by their pure name."""
-
-    name: str
-    mutated: tuple[int, ...]
-    is_composite: bool
-    is_view: bool
-    is_random: bool
-    lowering: Rule | None
-    decomposition: Rule | None
-
-
-@cache
-def _describe(func: OpOverload) -> Operation:
-    name = func._schema.name.removeprefix("aten::")
-    name = name if name.endswith("__") else name.removesuffix("_")
-    overload = f"{name}.{func._overloadname}"
-    arguments = enumerate(func._schema.arguments)
-    return Operation(
-        name,
-        tuple(index for index, arg in arguments if arg.alias_info and arg.alias_info.is_write),
-        torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE),
-        func.is_view
-        or torch.Tag.inplace_view in func.tags
-        or name.startswith(("_unsafe_view", "unsafe_split")),
-        torch.Tag.nondeterministic_seeded in func.tags,
-        LOWERINGS.get(overload, LOWERINGS.get(name)),
-        DECOMPOSITIONS.get(overload, DECOMPOSITIONS.get(name)),
-    )
-
-
-def _in_schema_order(func: OpOverload, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
-    rest = func._schema.arguments[len(args) :]
-    return [*args, *(kwargs.get(argument.name, argument.default_value) for argument in rest)]
 
 
 class Tracer(TorchDispatchMode):
@@ -76,7 +42,9 @@ class Tracer(TorchDispatchMode):
         super().__init__()
         self.memory = Memory()
         self.refusal: Unsupported | None = None
-        self._operations = 0
+        self.is_random = self.is_single = self.has_assumptions = False
+        self._operations = self._depth = 0
+        self._is_opaque, self._seeds = False, Seeds()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -86,7 +54,11 @@ class Tracer(TorchDispatchMode):
         self, func: OpOverload, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         try:
-            return self._dispatch(func, _describe(func), args, kwargs or {})
+            if not self._is_opaque:
+                return self._dispatch(func, describe(func), args, kwargs or {})
+            if any(self.memory.depends(x, is_here=False) for x in leaves((args, kwargs))):
+                self.refuse(CLOSURE)
+            return func(*args, **(kwargs or {}))
         except Unsupported as error:
             if error is self.refusal:
                 raise
@@ -97,9 +69,32 @@ class Tracer(TorchDispatchMode):
         self.refusal = self.refusal or Unsupported(reason + callers_line())
         raise self.refusal
 
-    def check_exit(self, tensor: Tensor, method: str) -> None:
-        if active_tracer() is self and self.memory.is_traced(tensor):
+    def on_exit(self, tensor: Tensor, method: str) -> bool | None:
+        """Refuse a value that leaves torch, unless it is only the outcome of a library's check."""
+        is_here = active_tracer() is self
+        if not (is_here or self._is_opaque) or not self.memory.depends(tensor, is_here):
+            return None
+        if self._is_opaque:
+            self.refuse(CLOSURE)
+        if method != "__bool__" or not is_asked_by_library(sys._getframe()):
             self.refuse(f"a value leaves torch through `{method}`")
+        return self._assume(tensor)
+
+    def on_thread(self) -> None:
+        if active_tracer() is self:
+            self.refuse("it hands work to another thread")
+
+    def run_opaque(self, fn: Callable[..., Tree], args: Sequence[Tensor]) -> Tree:
+        """Run `fn` on copies of `args`, and see that it reads no other traced tensor."""
+        with self.paused():
+            copies = [arg.detach().clone() for arg in args]
+        token, self._is_opaque = _active.set(None), True
+        try:
+            with _without_function_modes():
+                return fn(*copies)
+        finally:
+            self._is_opaque = False
+            _active.reset(token)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -137,20 +132,36 @@ class Tracer(TorchDispatchMode):
     def _dispatch(self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any) -> Any:
         if op.is_composite and not (op.lowering or op.decomposition):
             with self:
-                return func._op_dk(_COMPOSITE, *args, **kwargs)
-        traced = op.is_random or any(map(self.memory.is_traced, leaves((args, kwargs))))
+                return func._op_dk(COMPOSITE, *args, **kwargs)
+        traced = any(map(self.memory.is_traced, leaves((args, kwargs))))
+        if op.is_random and self._seeds.is_fixed(generator := _generator(args, kwargs)):
+            if traced:
+                self.refuse("it seeds a generator and draws with parameters that vary")
+            result = func(*args, **kwargs)
+            self._seeds.note_fixed_draw(generator)
+            return result
+        traced |= op.is_random
         if op.is_view:
             result = func(*args, **kwargs)
             if traced and any(self._is_no_view(x, args[0]) for x in leaves(result)):
                 self.refuse(f"`{func}` copies or reinterprets a tensor")
             return result
         if not traced or (op.name in _BLIND and not op.mutated):
-            return self._run_constant(func, op, args, kwargs)
+            result = func(*args, **kwargs)
+            if not op.mutated and op.name in _ZEROS | _UNSET and result.layout == torch.strided:
+                self.memory.mark_zero(result.zero_())
+            return result
         self._operations += 1
         if self._operations > MAX_OPERATIONS:
             self.refuse(f"it has more than {MAX_OPERATIONS:,} operations; vectorise the loop")
         if op.name in CHECKS:
             return CHECKS[op.name](*tree_map(self.memory.read, list(args)))
+        if op.name == "_local_scalar_dense" and args[0].dtype == torch.bool:
+            return self.on_exit(args[0], "__bool__")
+        if op.name == "equal" and is_asked_by_library(sys._getframe()):
+            with self:
+                is_equal = args[0].shape == args[1].shape and (args[0] == args[1]).all()
+            return is_equal if is_equal is False else self._assume(is_equal)
         if op.mutated not in ((), (0,)):
             self.refuse(f"`{func}` writes to an `out` argument")
         if not op.mutated:
@@ -159,6 +170,9 @@ class Tracer(TorchDispatchMode):
                 self.memory.write(tensor, view)
             return result
 
+        if any(overlaps(args[0], other) for other in leaves((args[1:], kwargs))):
+            self.refuse(f"`{func}` overwrites a part of what it reads")
+
         def on_copy(target: Tensor, *args: Any, **kwargs: Any) -> Tensor:
             return func(target.clone(), *args, **kwargs)
 
@@ -166,21 +180,22 @@ class Tracer(TorchDispatchMode):
         self.memory.write(args[0], view)
         return args[0].copy_(result)
 
+    def _assume(self, condition: Tensor) -> bool:
+        """The truth of `condition` now. Where that changes, the call is redone eagerly."""
+        with self.paused():
+            answer = torch._C.TensorBase.__bool__(condition)
+        with self:
+            differs = (condition == 0) if answer else (condition != 0)
+        self._redo_if(self.read(differs)[0])
+        return answer
+
+    def _redo_if(self, flags: View) -> None:
+        self.has_assumptions = True
+        fail_if_any(flags, WRONG_ASSUMPTION)
+
     def _is_no_view(self, result: Tensor, source: Tensor) -> bool:
         retyped = result.dtype.to_real() != source.dtype.to_real()
         return retyped or (result.numel() > 0 and not self.memory.is_traced(result))
-
-    def _run_constant(
-        self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any
-    ) -> Any:
-        result = func(*args, **kwargs)
-        if op.mutated:
-            arguments = _in_schema_order(func, args, kwargs)
-            for tensor in leaves([arguments[index] for index in op.mutated]):
-                self.memory.forget_constant(tensor)
-        elif op.name in _ZEROS | _UNSET and result.layout == torch.strided:
-            self.memory.mark_zero(result.zero_())
-        return result
 
     def _record(
         self,
@@ -202,22 +217,38 @@ class Tracer(TorchDispatchMode):
             if x.layout == torch.strided
         ):
             self.refuse(f"`{func}` returns an undeclared view")
-        arguments = _in_schema_order(func, args, kwargs)
+        arguments = in_schema_order(func, args, kwargs)
         if torch.Tag.dynamic_output_shape in func.tags and self._shape_may_vary(op, arguments):
             self.refuse(f"the shape of `{func}` depends on values")
         if all(tensor.dtype in _EXACT_AS_DOUBLES for tensor in inputs + outputs):
             if not any(tensor.numel() for tensor in outputs):
                 return result, self.read(outputs)
-            if op.lowering:
-                views = op.lowering(result, *tree_map(self.memory.read, arguments))
-                if views is not None:
-                    return result, [views] if isinstance(views, View) else views
+            if op.lowering and (views := self._lowered(op, result, arguments)) is not None:
+                return result, views
             if op.decomposition and all(tensor.numel() for tensor in inputs):
+                self._depth += 1
                 with self:
                     parts = op.decomposition(*arguments)
+                self._depth -= 1
                 if parts is not None:
                     return result, self.read(parts)
         return result, self._call_back(run, str(func), (args, kwargs), outputs, op.is_random)
+
+    def _lowered(self, op: Operation, result: Any, arguments: list[Any]) -> list[View] | None:
+        """Compiled code has only doubles, so it rounds as float32 does and watches for overflow."""
+        assert op.lowering is not None
+        operands = single_operands(
+            op.name, result, arguments, tree_map(self.memory.read, arguments)
+        )
+        if (found := op.lowering(result, *operands)) is None:
+            return None
+        views = [found] if isinstance(found, View) else list(found)
+        for index, output in enumerate(leaves(result)):
+            if output.dtype == torch.float32:
+                views[index], self.is_single = to_single(views[index]), True
+            elif not self._depth and may_overflow(op.name, output.dtype):
+                self._redo_if(overflows(views[index], output.dtype))
+        return views
 
     def _shape_may_vary(self, op: Operation, arguments: Sequence[Any]) -> bool:
         if op.name != "index":
@@ -230,23 +261,27 @@ class Tracer(TorchDispatchMode):
     def _call_back(
         self, run: Callable[..., Any], name: str, call: Any, outputs: list[Tensor], effect: bool
     ) -> list[View]:
+        if any(x.layout != torch.strided for x in outputs):
+            self.refuse(f"`{name}` makes a sparse tensor")
         inputs = [tensor for tensor in leaves(call) if self.memory.is_traced(tensor)]
-        if any(tensor.is_neg() for tensor in inputs) or any(
-            x.layout != torch.strided for x in outputs
-        ):
-            self.refuse(f"`{name}` uses a sparse or lazily negated tensor")
-        conjugated = [tensor.is_conj() for tensor in inputs]
-        hole = torch.empty(0)
-        template = tree_map(
-            lambda x: hole if self.memory.is_traced(x) else x.detach().clone(), call
-        )
-
-        def replay(*values: Tensor) -> Any:
-            supplied = (x.conj() if flag else x for x, flag in zip(values, conjugated, strict=True))
-            args, kwargs = tree_map(lambda x: next(supplied) if x is hole else x, template)
-            return run(*args, **kwargs)
-
+        replay = replaying(run, call, self.memory.is_traced)
+        self.is_random |= effect
         return Callback(name, replay, inputs, outputs).record(self.read(inputs), effect)
+
+
+@contextmanager
+def _without_function_modes() -> Iterator[None]:
+    """A callback runs outside those of the traced code, and may enter its own."""
+    modes = [_pop_mode() for _ in range(torch._C._len_torch_function_stack())]
+    try:
+        yield
+    finally:
+        for mode in reversed(modes):
+            _push_mode(mode)
+
+
+def _generator(args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    return next((x for x in (*args, *kwargs.values()) if isinstance(x, torch.Generator)), None)
 
 
 _active: ContextVar[Tracer | None] = ContextVar("tracer", default=None)
@@ -257,19 +292,21 @@ class Trace(NamedTuple):
     scope: Scope
     io: list[Buffer]  # the arguments, then the results
     example: Any  # a result, for its structure, shapes and types
+    is_single: bool  # whether some of it is computed in float32
+    may_redo: bool  # whether a call that fails half way can be made again eagerly
 
 
 def trace(fn: Callable[..., Any], args: tuple[Any, ...]) -> Trace:
     """Record `fn(*args)`. It leaves the random state as it was."""
-    tracer = Tracer()
     inputs = [Buffer(real_size(tensor)) for tensor in leaves(args)]
     if any(tensor.device.type != "cpu" for tensor in leaves(args)):
         raise Unsupported("its tensors are not on the CPU")
     with Scope().entered() as scope, torch.random.fork_rng(devices=[]):
+        tracer = Tracer()
         stand_ins = tracer.stand_ins(args, inputs)
         token = _active.set(tracer)
         try:
-            with watching_exits(tracer.check_exit), tracer:
+            with watching(tracer.on_exit, tracer.on_thread), tracer:
                 result = fn(*stand_ins)
         except Exception as error:
             raise tracer.refusal or Unsupported(f"tracing it raised {error!r}") from error
@@ -277,6 +314,9 @@ def trace(fn: Callable[..., Any], args: tuple[Any, ...]) -> Trace:
             _active.reset(token)
         if tracer.refusal:
             raise tracer.refusal
+        if tracer.is_random and tracer.has_assumptions:
+            raise Unsupported("it draws random numbers, and branches on values or may overflow")
         outputs = [Buffer(view.numel) for view in tracer.read(result)]
         tracer.deliver(result, outputs)
-    return Trace(scope, inputs + outputs, tree_map(Tensor.detach, result))
+    example = tree_map(Tensor.detach, result)
+    return Trace(scope, inputs + outputs, example, tracer.is_single, not tracer.is_random)

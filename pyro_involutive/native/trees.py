@@ -7,6 +7,9 @@ from torch import Tensor
 
 Tree = TypeVar("Tree")
 
+# Every torch call of a model passes through `leaves`, and tuples of types are the quickest test.
+_SEQUENCES, _BRANCHES = (tuple, list), (tuple, list, dict)
+
 
 def leaves(tree: Any) -> list[Tensor]:
     """The tensors of a tree, in order."""
@@ -14,9 +17,13 @@ def leaves(tree: Any) -> list[Tensor]:
         return [tree]
     if isinstance(tree, dict):
         tree = tuple(tree.values())
-    if isinstance(tree, tuple | list):
-        return [leaf for branch in tree for leaf in leaves(branch)]
-    return []
+    found: list[Tensor] = []
+    for branch in tree if isinstance(tree, _SEQUENCES) else ():
+        if isinstance(branch, Tensor):
+            found.append(branch)
+        elif isinstance(branch, _BRANCHES):
+            found += leaves(branch)
+    return found
 
 
 def tree_map(fn: Callable[..., Any], tree: Any, *others: Any) -> Any:

@@ -1,36 +1,32 @@
 """From a user's model and data to a density and a point at which it is finite."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
 from ..native import Abort
+from .arrays import AmbiguousData
 from .black_box import WrongBlackBox
-from .density import Density, Site, white, white_site
-from .gaussians import gaussian_of, is_always_whitened
+from .conversion import with_converted_data
+from .density import Density
+from .determinism import SeedsGenerator, randomness
+from .initialization import NoStartingPoint, Requirements, first_run
 from .layout import Values, quoted
+from .observations import is_observation, warn_if_unsupported
 from .potential import Potential
 from .precision import Promotion, default_is_single
-from .pyro_program import Message, PyroProgram, latent_sites, log_prob, scored_sites
-from .supports import Unconstrained, is_discrete
+from .pyro_program import PyroProgram, log_prob, scored_sites
 
 MAX_TRIES = 100
-
-InitStrategy = Callable[..., Any]
-
-
-class NoStartingPoint(ValueError):
-    """The fault lies with the model or its data, so no other way of running it helps."""
+USUAL = "allow", torch.float64
+FINAL = (NoStartingPoint, WrongBlackBox, AmbiguousData)  # No other way to run the model helps.
 
 
 def model_of_potential(potential_fn: Callable[[Values], Tensor], like: Values) -> None:
@@ -41,34 +37,26 @@ def model_of_potential(potential_fn: Callable[[Values], Tensor], like: Values) -
     }
     with poutine.block():
         potential = potential_fn(params)
-    pyro.factor("potential_fn", -potential)
-
-
-@dataclass(frozen=True)
-class Requirements:
-    """What a kernel asks of a model."""
-
-    init_strategy: InitStrategy | None = None
-    initial_params: Values | None = None  # unconstrained, as for Pyro's kernels
-    transforms: Mapping[str, Any] | None = None
-    max_plate_nesting: int | None = None
-    # By a site's name: whether a discrete one is in the state and not summed out, whether the
-    # gradient at a continuous one is needed, and whether a Gaussian one will be whitened.
-    held_discrete: Callable[[str], bool] = lambda name: False
-    differentiated: Callable[[str], bool] = lambda name: False
-    gaussian_reference: Callable[[str], bool] = lambda name: False
+    pyro.factor("potential_fn", -torch.as_tensor(potential))
 
 
 def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
     """The density and its starting values. If the model raises, other types are tried."""
-    first_error = None
+    first_error, random_state = None, torch.get_rng_state()
     for variant, dtype in _variants(program):
+        torch.set_rng_state(random_state)  # A seed gives one start, whatever the types of the data.
         try:
             density, start = _search(variant, dtype, needs)
-        except (RuntimeError, TypeError, ValueError) as error:
-            if isinstance(error, NoStartingPoint | WrongBlackBox):
-                raise
-            first_error = first_error or error
+        except SeedsGenerator:
+            torch.set_rng_state(random_state)
+            return bind(replace(program, seeds_generator=True), needs)
+        except FINAL:
+            raise
+        except (RuntimeError, TypeError, ValueError, AttributeError, LookupError) as error:
+            if variant.numpy != "forbid":
+                first_error = first_error or error
+            if first_error and error is not first_error and (variant.numpy, dtype) == USUAL:
+                first_error.add_note(f"With its arrays converted, the model raised {error!r}")
             continue
         if dtype == torch.float32:
             warnings.warn(
@@ -76,32 +64,45 @@ def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
                 "observations that rounds the log density too coarsely; convert it to float64.",
                 stacklevel=2,
             )
-        return _without_idle_promotion(density, start), start
+        return (_reviewed(density, start) if start else density), start
     assert first_error is not None
     raise first_error
 
 
-def _without_idle_promotion(density: Density, start: Values) -> Density:
-    if default_is_single():
-        return density
-    plain = replace(density, program=replace(density.program, promotes=False))
-    with torch.no_grad(), Promotion() as spy:
-        plain.log_density(plain.run(start))
-    return density if spy.has_promoted else plain
-
-
 def _variants(program: PyroProgram) -> Iterator[tuple[PyroProgram, torch.dtype]]:
-    yield program, torch.float64
-    if any(isinstance(x, np.ndarray) for x in (*program.args, *program.kwargs.values())):
-        args = tuple(map(_as_tensor, program.args))
-        kwargs = {key: _as_tensor(value) for key, value in program.kwargs.items()}
-        yield replace(program, args=args, kwargs=kwargs), torch.float64
-    yield replace(program, detach_numpy=True), torch.float64
-    yield program, torch.float32
+    """Where a latent meets an array, NumPy takes over and the gradient is lost. So a model with
+    arrays is first tried in ways that rule that out."""
+    yield replace(program, numpy="forbid"), torch.float64
+    converted = []
+    for variant in with_converted_data(program):
+        converted.append(variant)
+        yield replace(variant, numpy="forbid"), torch.float64
+    for variant in (program, *converted):
+        yield variant, torch.float64
+    yield replace(program, numpy="detach"), torch.float64
+    for variant in (program, *converted):
+        yield variant, torch.float32
 
 
-def _as_tensor(x: Any) -> Any:
-    return torch.tensor(x.copy()) if isinstance(x, np.ndarray) and x.dtype.kind in "fiub" else x
+def _reviewed(density: Density, start: Values) -> Density:
+    """Warn of odd observations, and drop the precautions that the model has no need of."""
+    program = density.program
+    program = replace(program, numpy="allow") if program.numpy == "forbid" else program
+    plain = replace(density, program=replace(program, promotes=False))
+    with torch.no_grad(), Promotion(program.numpy, program.widens) as promotion:
+        plain.log_density(run := plain.run(start))
+        was_needed, program = promotion.was_needed, replace(program, copies=promotion.has_copied)
+        for site in filter(is_observation, scored_sites(run.trace)):
+            warn_if_unsupported(site)
+    if not (was_needed or default_is_single()):
+        return plain
+    density = replace(density, program=program)
+    quick = replace(density, program=replace(program, promotes_scores=False))
+    if not (program.copies or program.widens):
+        with torch.no_grad(), suppress(RuntimeError):
+            if quick.log_density(quick.run(start)) == density.log_density(density.run(start)):
+                return quick
+    return density
 
 
 def _search(
@@ -110,9 +111,9 @@ def _search(
     previous: Values = {}
     for _ in range(MAX_TRIES):
         try:
-            density, values = _first_run(program, dtype, needs)
+            density, values = first_run(program, dtype, needs)
             with _explaining_enumeration(density):
-                fault = _fault(density, values, needs)
+                fault = _fault(density, values, needs) if values else None
             if fault is None:
                 return density, values
             has_same_sites = previous.keys() == values.keys()
@@ -132,124 +133,16 @@ def _explaining_enumeration(density: Density) -> Iterator[None]:
     """The model has just run with single discrete values, so enumeration is what makes it fail."""
     try:
         yield
+    except (torch.linalg.LinAlgError, *FINAL):
+        raise
     except (RuntimeError, ValueError, IndexError, TypeError) as error:
-        if not density.summed or isinstance(
-            error, torch.linalg.LinAlgError | WrongBlackBox | NoStartingPoint
-        ):
+        if not density.summed:
             raise
         raise ValueError(
             f"The discrete site {quoted(sorted(density.summed))} cannot be summed out, because the "
             f"model fails on all of its values at once: {error} Write the model so that it "
             "broadcasts, or sample the site with InvolutiveMH."
         ) from error
-
-
-def prior_draws(program: PyroProgram, count: int) -> list[Values]:
-    """The latents of those of `count` runs that do not fail, with a stand-in for flat priors."""
-
-    def supply(site: Message) -> None:
-        site["value"] = _by_strategy(lambda site: site["fn"].sample(), site, Unconstrained())
-
-    draws = []
-    for _ in range(count):
-        with torch.no_grad(), suppress(Abort, torch.linalg.LinAlgError):
-            draws.append({n: s["value"] for n, s in latent_sites(program.run(supply)).items()})
-    return draws
-
-
-def _first_run(
-    program: PyroProgram, dtype: torch.dtype, needs: Requirements
-) -> tuple[Density, Values]:
-    whites: Values = {}
-
-    def initial_value(site: Message) -> Tensor:
-        gaussian = is_always_whitened(site["fn"]) and gaussian_of(site["fn"])
-        if not gaussian:
-            return _initial_value(needs, site)
-        whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
-        return gaussian.mean + gaussian.colour(whites[site["name"]])
-
-    initialised = InitMessenger(initial_value)(program.fn)
-    with torch.no_grad():
-        trace = replace(program, fn=initialised).run(lambda site: None)
-    latents = latent_sites(trace)
-    if unknown := sorted((needs.initial_params or {}).keys() - latents.keys()):
-        raise NoStartingPoint(f"initial_params names {quoted(unknown)}, which is no latent site.")
-    summed = _summed_sites(latents, needs.held_discrete)
-    values = {name: site["value"].detach() for name, site in latents.items() if name not in summed}
-    if not values:
-        raise NoStartingPoint("The model has no latent site that this kernel can sample.")
-    sites = {
-        name: Site(latents[name]["fn"], x.shape, x.dtype, x.device) for name, x in values.items()
-    }
-    frames = [frame for site in scored_sites(trace) for frame in site["cond_indep_stack"]]
-    nesting = needs.max_plate_nesting or max((-f.dim for f in frames if f.vectorized), default=0)
-    for name, noise in whites.items():
-        sites[white(name)], values[white(name)] = white_site(sites[name], noise.shape), noise
-    density = Density(program, sites, summed, nesting, needs.transforms, dtype, frozenset(whites))
-    return density, {name: value.to(torch.float64) for name, value in values.items()}
-
-
-def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -> frozenset[str]:
-    names = [name for name, site in latents.items() if is_discrete(site["fn"]) and not held(name)]
-    if endless := [name for name in names if not latents[name]["fn"].has_enumerate_support]:
-        raise NoStartingPoint(
-            f"Site {quoted(endless)} is discrete and cannot be summed out, and this kernel moves "
-            "only continuous sites. Use InvolutiveMH, or DiscreteMH beside this kernel in Gibbs."
-        )
-    return frozenset(names)
-
-
-def _initial_value(needs: Requirements, site: Message) -> Tensor:
-    name, fn = site["name"], site["fn"]
-    chart = Unconstrained((needs.transforms or {}).get(name))
-    if needs.initial_params and name in needs.initial_params:
-        value = needs.initial_params[name].detach()
-        value = value if is_discrete(fn) else chart.bijection(fn)(value)
-    elif needs.init_strategy is None and needs.gaussian_reference(name) and gaussian_of(fn):
-        value = fn.sample()  # Uniform noise is no draw of a smooth field.
-    else:
-        value = _by_strategy(needs.init_strategy, site, chart)
-    try:
-        return value.expand(fn.shape())
-    except RuntimeError:
-        raise NoStartingPoint(
-            f'The initial value of site "{name}" has shape {tuple(value.shape)}, '
-            f"but the site has shape {tuple(fn.shape())}."
-        ) from None
-
-
-def _by_strategy(strategy: InitStrategy | None, site: Message, chart: Unconstrained) -> Tensor:
-    """Pyro's strategies draw from the prior, which a flat one cannot do. Ours does not need to."""
-    fn = site["fn"]
-    try:
-        if strategy is not None:
-            value = torch.as_tensor(strategy(site))
-            return value if is_discrete(fn) or value.is_floating_point() else value.to(_like(fn))
-    except NotImplementedError:
-        pass
-    if is_discrete(fn):
-        return fn.sample()
-    try:
-        bijection = chart.bijection(fn)
-    except NotImplementedError:
-        raise NoStartingPoint(
-            f'Site "{site["name"]}" lives on {fn.support}, which has no unconstrained '
-            "coordinates. Reparametrise it with pyro.poutine.reparam."
-        ) from None
-    like = _like(fn)
-    shape = bijection.inv(like.expand(fn.shape())).shape  # `inverse_shape` would import SymPy
-    return bijection(4 * torch.rand(shape, dtype=like.dtype, device=like.device) - 2)
-
-
-def _like(fn: Any) -> Tensor:
-    """A scalar with the type and device of the distribution's parameters."""
-    for part in vars(fn).values():
-        if isinstance(part, Tensor) and part.is_floating_point():
-            return part.new_zeros(())
-        if isinstance(part, torch.distributions.Distribution):
-            return _like(part)
-    return torch.zeros(())
 
 
 def _fault(density: Density, values: Values, needs: Requirements) -> str | None:
@@ -260,16 +153,13 @@ def _fault(density: Density, values: Values, needs: Requirements) -> str | None:
     position = potential.position_of(flat)
     if on_edge := potential.layout.sites_where(~position.isfinite()):
         return f"site {quoted(on_edge)} is on the edge of its support"
-    random_state = torch.get_rng_state()
     energy, gradient, _ = potential.evaluate(position, flat)
-    drew_numbers = energy.isfinite() and not torch.equal(random_state, torch.get_rng_state())
-    if drew_numbers and energy != potential.evaluate(position, flat)[0]:
-        raise NoStartingPoint(
-            "The model's density is random, so the posterior would not be exact. Remove dropout, "
-            "subsampling and any random numbers that do not come from pyro.sample."
-        )
     if not energy.isfinite():
         return f"the log density of site {quoted(_infinite_sites(density, values))} is not finite"
+    if advice := randomness(torch.no_grad()(lambda: potential.value(position, flat)), energy):
+        raise NoStartingPoint(
+            f"The model's density is random, so the posterior would not be exact. {advice}"
+        )
     if broken := potential.layout.sites_where(~gradient.isfinite()):
         return (
             f"the density is finite but its gradient at site {quoted(broken)} is not (a NaN on "

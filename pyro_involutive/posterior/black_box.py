@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..caching import cached
-from ..native import Abort, opaque
+from ..native import Abort, is_comparing, opaque
 from ..signatures import checks_keywords
 from .probes import probes
 from .state import Failure
@@ -37,6 +37,7 @@ class SolverLog:
         self.calls: Counter[str] = Counter()
         self.checked: set[Any] = set()
         self._recent: OrderedDict[Any, Any] = OrderedDict()
+        self._last: dict[Any, Any] = {}
 
     def __enter__(self) -> "SolverLog":
         self._token = _solver_log.set(self)
@@ -46,15 +47,32 @@ class SolverLog:
         _solver_log.reset(self._token)
 
     def call(self, kind: str, fn: Callable[..., Any], arrays: Sequence[np.ndarray]) -> Any:
+        signature = (kind, getattr(fn, "__code__", type(fn)), *(x.shape for x in arrays))
+        if is_comparing() and signature in self._last:
+            return _stand_in(self._last[signature], arrays)
+
         def solve() -> Any:
             self.calls[kind] += 1
             return fn, _copied(fn(*(x.copy() for x in arrays)))  # Keeping `fn` reserves its id.
 
-        return cached(self._recent, (id(fn), *(x.tobytes() for x in arrays)), solve, REMEMBERED)[1]
+        key = (id(fn), *(x.tobytes() for x in arrays))
+        self._last[signature] = result = cached(self._recent, key, solve, REMEMBERED)[1]
+        return result
+
+
+def _stand_in(result: Any, arrays: Sequence[np.ndarray]) -> Any:
+    """An earlier result, bent by the inputs. Compiled and eager code are compared with it in place
+    of a solve, and so must still agree on those inputs."""
+    if isinstance(result, tuple):
+        return tuple(_stand_in(part, arrays) for part in result)
+    inputs = np.arcsinh(np.concatenate([x.ravel() for x in arrays]).astype(float))
+    return result * (1 + np.sin(inputs @ np.cos(np.arange(len(inputs)))) / 100)
 
 
 def _copied(result: Any) -> Any:
-    return tuple(map(np.array, result)) if isinstance(result, tuple) else np.array(result)
+    if isinstance(result, np.ma.MaskedArray):  # What the solver has masked, it has not found.
+        return np.ma.filled(result.astype(float), np.nan)
+    return tuple(map(_copied, result)) if isinstance(result, tuple) else np.array(result)
 
 
 _solver_log: ContextVar[SolverLog | None] = ContextVar("solver log", default=None)
@@ -195,6 +213,7 @@ def black_box(
     *,
     failures: type[Exception] | tuple[type[Exception], ...] = (),
     config: Mapping[str, Any] | None = None,
+    timeout: float | None = None,
 ) -> Callable[..., Tensor]:
     """Make a NumPy function usable inside a model, whose rest is still compiled.
 
@@ -205,12 +224,16 @@ def black_box(
             array per input. It is checked once against finite differences.
         failures: Exceptions that, like `SolverFailure`, mean that the proposal is to be rejected.
         config: The configuration that a UM-Bridge model is called with.
+        timeout: The seconds that a UM-Bridge server may take for a request, after which
+            `TimeoutError` is raised. By default there is no limit.
     """
+    if not (timeout is None or timeout > 0):
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")
     if is_umbridge(fn):
-        fn = UMBridge(fn, config or {})
+        fn = UMBridge(fn, config or {}, timeout)
         vjp = vjp or fn.vjp
-    elif config is not None:
-        raise TypeError("config is for a UM-Bridge model. Give a function its settings by closure.")
+    elif config is not None or timeout is not None:
+        raise TypeError("config and timeout are for a UM-Bridge model, and not for a function.")
     if not callable(fn) or not (vjp is None or callable(vjp)):
         raise TypeError("black_box needs a callable fn, and a callable or None for vjp.")
     return BlackBox(fn, vjp, failures if isinstance(failures, tuple) else (failures,))

@@ -13,12 +13,13 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch import Tensor
 
 from ..native import Abort
+from .edges import FromCoordinates, keeps_edge_mass
 from .gaussians import gaussian_of
 from .layout import Layout, Values, quoted
+from .observations import check_observation
 from .pyro_program import (
     Message,
     PyroProgram,
-    check_observation,
     log_prob,
     require_support,
     scored_sites,
@@ -113,8 +114,12 @@ class Density:
     @property
     def draw_dtype(self) -> torch.dtype:
         """One type that holds the values of all sites, and NaN where they may be absent."""
-        dtypes = [site.dtype for site in self.sites.values()]
+        dtypes = [site.dtype for site in self.sites.values()] or [torch.float64]
         return reduce(torch.promote_types, dtypes, torch.float32 if self.has_jumps else dtypes[0])
+
+    def keeps_edge_mass(self, name: str, fn: Any = None) -> bool:
+        """Whether the site's prior is computed from its coordinates, where it has any."""
+        return keeps_edge_mass(fn or self.sites[name].fn) and name not in (self.transforms or {})
 
     def moved(self, name: str) -> str:
         """The name of what a kernel moves for this site: the site itself, or its white noise."""
@@ -128,8 +133,9 @@ class Density:
         return {name: Unconstrained(transforms.get(name)) for name in map(self.moved, names)}
 
     def typed(self, name: str, value: Tensor) -> Tensor:
-        dtype = self.sites[name].dtype if name in self.sites else value.dtype
-        return value.to(self.dtype if dtype.is_floating_point else dtype)
+        if name in self.sites and self.sites[name].is_discrete:
+            return value.to(self.sites[name].dtype)
+        return value.to(self.dtype) if value.is_floating_point() else value
 
     def whitening(self, names: Collection[str]) -> "Density":
         """The same posterior with these Gaussian sites non-centred."""
@@ -138,7 +144,7 @@ class Density:
         return replace(self, sites=self.sites | new, whitened=self.whitened | set(names))
 
     def log_density(self, run: ModelRun) -> Tensor:
-        with self.program.numerics():
+        with self.program.numerics(is_plain=not self.extra_terms):
             log_weight = run.log_weight + self.log_extra(run.values)
             if not self.summed:
                 terms = [log_prob(site) for site in scored_sites(run.trace)]
@@ -207,6 +213,9 @@ class Density:
             self._require_known(name, fn)
             if name not in self.whitened:
                 place(name, fn)
+                if coordinates and name in coordinates and self.keeps_edge_mass(name, fn):
+                    values[name] = values[name].clamp(min=torch.finfo(self.dtype).tiny)
+                    site["fn"] = FromCoordinates(fn, coordinates[name])
             else:
                 if place(white(name), self.sites[white(name)].fn):
                     log_weights.append(-values[white(name)].square().sum() / 2)

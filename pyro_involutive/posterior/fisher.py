@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, MaskedDistribution, Unit
+from pyro.distributions import MaskedDistribution
 from torch import Tensor
 from torch import distributions as dist
 
+from .observations import is_observation
 from .pyro_program import scored_sites
 
 Term = tuple[Tensor, Tensor | float]  # a parameter and the information on each of its entries
@@ -80,14 +81,6 @@ def _site_terms(site: Any) -> Iterator[tuple[Tensor, Tensor]]:
             weight = site["scale"] * (1 if site["mask"] is None else site["mask"]) * max(repeats, 1)
             information = _weighted(x, information, weight, fn.batch_shape)
             yield tuple(part.reshape(-1) for part in torch.broadcast_tensors(x, information))
-
-
-def is_observation(site: Any) -> bool:
-    """Factors and the deterministic sites of a reparametrisation are observed in name only."""
-    fn = site["fn"]
-    while isinstance(fn, MaskedDistribution | dist.Independent):
-        fn = fn.base_dist
-    return site["is_observed"] and not isinstance(fn, Unit | Delta)
 
 
 def fisher_terms(trace: poutine.Trace) -> list[tuple[Tensor, Tensor]]:

@@ -35,7 +35,7 @@ def not_gaussian(density: Density, others: list[str], can_split: bool) -> str:
     fn = density.sites[others[0]].fn
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist
-    advice = "The model has no Gaussian site, or only masked or scaled ones. Use HMC."
+    advice = "The model has no Gaussian site, or only masked, scaled or mixed ones. Use HMC."
     if can_split:
         advice = f"Pass sites=[...] and update {quoted(others)} with another kernel in Gibbs."
     return f'site "{others[0]}" is {type(fn).__name__}. {advice}'

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .black_box import BlackBox, intercepting
-from .fisher import fisher_terms, is_observation
+from .fisher import fisher_terms
+from .observations import is_observation
 from .potential import Potential, gradient_of
 from .pyro_program import log_prob, scored_sites
 

@@ -42,6 +42,15 @@ class Potential:
         located = self.density.locate(self.density.layout.unpack(values), self.charts)
         return self.layout.pack(located).to(values.device).detach()
 
+    def position_near(self, values: Tensor, old: State) -> Tensor:
+        """The position of `values`. At the edge of a support many coordinates round to one value,
+        so those of `old` stay wherever they still give it."""
+        position = self.position_of(values)
+        if not any(map(self.density.keeps_edge_mass, self.charts)):
+            return position
+        is_same = position == self.position_of(old.values)
+        return torch.where(is_same, old.position, position)
+
     def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The potential, its gradient and the values. Unlike a call, this may raise `Abort`."""
         with torch.set_grad_enabled(self.has_gradient):

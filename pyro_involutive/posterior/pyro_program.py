@@ -6,24 +6,23 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from pyro import distributions, poutine
-from pyro.distributions import constraints
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..native import Abort, active_tracer, require
-from .precision import Promotion
+from .observations import Message, check_observation, convert_observation, unused_entries_term
+from .precision import NumpyRule, Promotion
 from .state import Failure
-from .supports import is_discrete, support_of, within_bounds
 
 Model = Callable[..., Any]
-Message = Any  # Pyro's record of one `sample` statement
 Supply = Callable[[Message], None]
+
+UNUSED = " (unused entries)"  # ends the name of a factor that the model itself does not have
 
 
 @dataclass(frozen=True)
@@ -33,21 +32,47 @@ class PyroProgram:
     fn: Model
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
-    detach_numpy: bool = False
-    promotes: bool = True  # Promoting to float64 doubles the time of an eager run.
+    numpy: NumpyRule = "allow"
+    promotes: bool = True  # Promoting to float64 slows an eager run down.
+    promotes_scores: bool = True  # Within `log_prob`, torch's own rules often do the same.
+    # Discrete values keep the model's type, so that its comparisons come out as they do in Python.
+    # If that is float32, log densities must be widened to float64 explicitly.
+    widens: bool = False
+    copies: bool = True  # whether it may have tensors from `torch.inference_mode`
+    seeds_generator: bool = False  # whether it calls `torch.manual_seed`
 
     def run(self, supply: Supply) -> poutine.Trace:
         """Run it. `supply` sees each latent site's message and may set its value."""
-        with poutine.block(), poutine.trace() as recorder, Supplier(supply), self.numerics():
-            self.fn(*self.args, **self.kwargs)
+        streams = _own_generator(supply) if self.seeds_generator else nullcontext(supply)
+        with streams as supply, poutine.block(), poutine.trace() as recorder, Supplier(supply):
+            with self.numerics(is_scoring=False):
+                self.fn(*self.args, **self.kwargs)
+            self._add_unused_entries(recorder.trace)
         return recorder.trace
 
+    def _add_unused_entries(self, trace: poutine.Trace) -> None:
+        for name in [name for name in trace.nodes if name.endswith("_unobserved")]:
+            site, twin = (
+                trace.nodes[name],
+                trace.nodes.get(name.replace("_unobserved", "_observed")),
+            )
+            if twin and isinstance(twin["mask"], Tensor) and not site["infer"].get("enumerate"):
+                with self.numerics():
+                    pyro.factor(name + UNUSED, unused_entries_term(twin, site))
+
     @contextmanager
-    def numerics(self) -> Iterator[None]:
+    def numerics(self, is_scoring: bool = True, is_plain: bool = False) -> Iterator[None]:
         """Float64 promotion without Pyro's validation. Where a distribution insists on validating,
-        a parameter outside its range counts as a failure."""
-        needs_mode = self.promotes or self.detach_numpy or active_tracer()
-        mode = _TracedValidation(self.detach_numpy) if needs_mode else nullcontext()
+        a parameter outside its range counts as a failure. `is_plain` means that no more is
+        done than to add up the sites' terms."""
+        promotes = self.promotes and (self.promotes_scores or not is_plain)
+        needs_mode = promotes or self.numpy != "allow" or active_tracer()
+        kind = _TracedValidation if active_tracer() else Promotion
+        mode = (
+            kind(self.numpy, self.widens and is_scoring, self.copies)
+            if needs_mode
+            else nullcontext()
+        )
         try:
             with _without_validation(), mode:
                 yield
@@ -55,6 +80,24 @@ class PyroProgram:
             if "Expected parameter" in str(error) or "Expected value argument" in str(error):
                 raise Abort(Failure.OUTSIDE_SUPPORT, str(error).splitlines()[0]) from error
             raise
+
+
+@contextmanager
+def _own_generator(supply: Supply) -> Iterator[Supply]:
+    """Keep a model's seeds from the chain, whose random numbers only `supply` goes on using."""
+    chains = torch.get_rng_state()
+
+    def with_chains_numbers(site: Message) -> None:
+        nonlocal chains
+        with torch.random.fork_rng(devices=[]):
+            torch.set_rng_state(chains)
+            supply(site)
+            chains = torch.get_rng_state()
+
+    try:
+        yield with_chains_numbers
+    finally:
+        torch.set_rng_state(chains)
 
 
 def _without_validation() -> AbstractContextManager[None]:
@@ -99,8 +142,8 @@ class Supplier(Messenger):
         elif site["name"] in (replaced := _replaced_data.get() or {}):
             is_index = getattr(site["value"], "dtype", None) == torch.long
             site["value"] = replaced[site["name"]].to(torch.long if is_index else torch.float64)
-        elif isinstance(site["value"], np.ndarray | np.generic | float | int | list):
-            site["value"] = torch.tensor(np.array(site["value"]))
+        elif not isinstance(site["value"], Tensor):
+            convert_observation(site)
 
 
 def _refuse_subsample(site: Message) -> None:
@@ -127,30 +170,6 @@ def latent_sites(trace: poutine.Trace) -> dict[str, Message]:
 def require_support(name: str, fn: Any, value: Tensor) -> None:
     message = f'site "{name}" is outside its support'
     require(fn.support.check(value), Failure.OUTSIDE_SUPPORT, message)
-
-
-def check_observation(site: Message) -> None:
-    """Give integer data the type that its distribution needs, and enforce its bounds."""
-    fn, value = site["fn"], site["value"]
-    if not isinstance(value, Tensor):
-        return
-    if not value.is_floating_point() and _wants_floats(fn):
-        site["value"] = value = value.to(torch.float64)
-    inside = within_bounds(fn, value)
-    if inside is not None and site["mask"] is not False:
-        inside = inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
-        message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
-        require(inside, Failure.OUTSIDE_SUPPORT, message)
-
-
-def _wants_floats(fn: Any) -> bool:
-    """Categories may be used as indices, so they stay as they are."""
-    try:
-        support = support_of(fn)
-        counts = hasattr(fn, "total_count") or not isinstance(support, constraints.integer_interval)
-        return support is not None and (counts or not is_discrete(fn))
-    except (NotImplementedError, AttributeError):
-        return False
 
 
 def log_prob(site: Message) -> Tensor:

@@ -1,6 +1,6 @@
 """Models whose latent sites come, go and change shape."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +12,11 @@ from .auxiliary import InvolutionError, Scored, supports_of
 from .density import Density, Site
 from .layout import Values, quoted
 from .potential import Potential
+from .probes import fixed_seed
 from .pyro_program import Message, latent_sites, log_prob, require_support, scored_sites
 from .supports import is_discrete
+
+PRIOR_PROBES = 12
 
 
 def tracing_obstacle(density: Density, values: Values) -> str | None:
@@ -27,11 +30,29 @@ def tracing_obstacle(density: Density, values: Values) -> str | None:
     return None
 
 
+def with_other_discrete_values(density: Density, flat: Tensor) -> Iterator[Tensor]:
+    """The flat values with their discrete sites moved a little, and drawn from their priors."""
+    values, constants = density.layout.unpack(flat), density.constants or {}
+    names = [n for n, site in density.sites.items() if site.is_discrete and n not in constants]
+    for shift in (-2, -1, 1, 2) if names else ():
+        shifted = {name: values[name] + shift for name in names}
+        inside = {name: density.sites[name].support.check(x) for name, x in shifted.items()}
+        kept = {
+            n: x.where(inside[n], values[n])
+            for n, x in shifted.items()
+            if inside[n].shape == x.shape
+        }
+        yield density.layout.pack(values | kept)
+    with fixed_seed():
+        draws = [{n: density.sites[n].fn.sample() for n in names} for _ in range(PRIOR_PROBES)]
+    yield from (density.layout.pack(values | draw) for draw in draws if draw)
+
+
 _dtypes: dict[type, torch.dtype] = {}
 
 
 def dtype_of(fn: Any, continuous: torch.dtype) -> torch.dtype:
-    """Categories are integers. Other discrete values are floats, as in torch."""
+    """Categories are integers. Other discrete values are floats of the default type."""
     if not is_discrete(fn):
         return continuous
     while hasattr(fn, "base_dist"):
@@ -39,7 +60,7 @@ def dtype_of(fn: Any, continuous: torch.dtype) -> torch.dtype:
     if type(fn) not in _dtypes:
         with torch.random.fork_rng(devices=[]):
             _dtypes[type(fn)] = fn.sample().dtype
-    return continuous if _dtypes[type(fn)].is_floating_point else _dtypes[type(fn)]
+    return torch.get_default_dtype() if _dtypes[type(fn)].is_floating_point else _dtypes[type(fn)]
 
 
 class ScoredTrace(NamedTuple):
@@ -100,14 +121,15 @@ def scored_trace_at(density: Density, values: Values) -> ScoredTrace:
     return result
 
 
-def replay(density: Density, values: Values) -> Any:
-    """The trace of the plain model. Sites that `values` lacks are drawn."""
+def replay(density: Density, values: Values, is_random: bool = False) -> Any:
+    """The trace of the plain model. Sites that `values` lacks are drawn, which advances torch's
+    generator only with `is_random`."""
 
     def supply(site: Message) -> None:
         if site["name"] in values:
             site["value"] = values[site["name"]].to(dtype_of(site["fn"], density.dtype), copy=True)
 
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+    with torch.no_grad(), torch.random.fork_rng(devices=[], enabled=not is_random):
         return density.program.run(supply)
 
 

@@ -9,6 +9,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import (
     Distribution,
+    ExpTransform,
     Independent,
     StickBreakingTransform,
     Transform,
@@ -46,9 +47,10 @@ def is_discrete(fn: Distribution) -> bool:
 
 
 def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
-    """Which observations respect the bounds of a continuous support, if it has any.
+    """Which observations respect the bounds of the support, if it has any.
 
-    Many log densities are finite out there, such as Pareto's below a latent scale.
+    Many log densities are finite out there, such as Pareto's below a latent scale and
+    Bernoulli's at 2.
     """
     if isinstance(fn, Independent | ExpandedDistribution | dist.MaskedDistribution):
         inside = within_bounds(fn.base_dist, value)
@@ -58,11 +60,19 @@ def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
             return inside.all(tuple(range(-min(fn.reinterpreted_batch_ndims, inside.dim()), 0)))
         return inside
     try:
-        support: Any = fn.support
+        support = support_of(fn)
     except (NotImplementedError, AttributeError):
         return None
-    is_bounded = support is not None and isinstance(support_of(fn), _BOUNDED)
-    return support.check(value) if is_bounded else None
+    if isinstance(support, _BOUNDED):
+        return fn.support.check(value)  # type: ignore[union-attr]
+    if not getattr(support, "is_discrete", False) or fn.event_shape:
+        return None
+    low, high = (0, 1) if support is constraints.boolean else _bounds(support)
+    return (low <= value) & (value <= high)
+
+
+def _bounds(support: Any) -> tuple[Any, Any]:
+    return getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
 
 
 class Placement(NamedTuple):
@@ -99,15 +109,33 @@ class Unconstrained(NamedTuple):
         support = support_of(fn)
         if support is constraints.positive_definite or support is constraints.lower_cholesky:
             return _FromTriangle(squared=support is constraints.positive_definite)
+        if support is constraints.positive or support is constraints.nonnegative:
+            return ExpTransform()  # Torch follows it with an identity, which costs time eagerly.
         return _StickBreaking() if support is constraints.simplex else biject_to(support)
 
 
+def log_simplex(x: Tensor) -> Tensor:
+    """The logarithm of the point of the simplex that torch's stick-breaking gives."""
+    x = x - _stick_offsets(x)
+    return pad(logsigmoid(x), (0, 1)) + pad(logsigmoid(-x).cumsum(-1), (1, 0))
+
+
+def _stick_offsets(x: Tensor) -> Tensor:
+    return torch.arange(x.size(-1), 0, -1, dtype=x.dtype, device=x.device).log()
+
+
 class _StickBreaking(StickBreakingTransform):
-    """Torch's map by sums of logarithms, as the traced gradient of `cumprod` has quadratic size."""
+    """Torch's map in logarithms, which keep tiny shares apart and the gradient's size linear."""
 
     def _call(self, x: Tensor) -> Tensor:
-        x = x - torch.arange(x.size(-1), 0, -1, dtype=x.dtype, device=x.device).log()
-        return (pad(logsigmoid(x), (0, 1)) + pad(logsigmoid(-x).cumsum(-1), (1, 0))).exp()
+        return log_simplex(x).exp()
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        shares, rests = y[..., :-1], y[..., 1:].flip(-1).cumsum(-1).flip(-1)
+        return shares.log() - rests.log() + _stick_offsets(shares)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return log_simplex(x).sum(-1)
 
 
 class Reference:

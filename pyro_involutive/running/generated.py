@@ -1,74 +1,91 @@
-"""What follows from a draw: deterministic sites and the pointwise log-likelihood."""
+"""What follows from a draw: deterministic sites, the log-likelihood and the log density."""
 
 import math
 from contextlib import suppress
 from typing import Any
 
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
 from ..chains.padding import unpadded
-from ..native import Abort, Program, attempt, compiled_if_possible
-from ..posterior.binding import prior_draws
-from ..posterior.density import Density
+from ..chains.run import ChainRun
+from ..native import DIFFERS, Abort, attempt
+from ..posterior.density import ModelRun, white
+from ..posterior.initialization import prior_draws
 from ..posterior.layout import Values, quoted
+from ..posterior.observations import innermost, is_observation
 from ..posterior.probes import fixed_seed
-from ..posterior.pyro_program import pointwise_log_prob, scored_sites
-from ..posterior.structures import replay, trace_at
+from ..posterior.pyro_program import UNUSED, latent_sites, pointwise_log_prob, scored_sites
+from ..posterior.structures import replay, trace_at, with_other_discrete_values
+from ..posterior.supports import Unconstrained, is_discrete
 
 PRIOR_DRAWS = 50
 
 Key = tuple[str, str]  # an ArviZ group and a site
+LP = "sample_stats", "lp"
 
 
 class GeneratedQuantities:
-    def __init__(
-        self, density: Density, start: Values, log_likelihood: bool, settings: ChainSettings
-    ) -> None:
-        self._density, self._log_likelihood = density, log_likelihood
-        found = [self._read(trace_at(density, start))]
+    """It leaves out `lp` where that is minus the potential that the chain reports anyway."""
+
+    def __init__(self, run: ChainRun, log_likelihood: bool) -> None:
+        self._density = density = run.density
+        self._log_likelihood, self._with_lp = log_likelihood, not run.potential_is_joint
+        trace = trace_at(density, run.start)
+        if log_likelihood and (factors := _factors(trace)):
+            run.settings.warn(
+                f"The log-likelihood leaves out the factor {quoted(factors)}. If that holds "
+                "observations, such as censored ones, LOO and WAIC miss them. Observe them with "
+                "pyro.sample instead, such as a Bernoulli of their chance with obs=1."
+            )
+        found = [self._read(trace, run.start)]
         if density.has_jumps:
             found = self._prior_runs() or found
         elif density.summed:
-            found.append(self._read(replay(density, start)))
+            found.append(self._read(replay(density, run.start), None))
         self.shapes = {
             key: tuple(value.shape)
             for key, value in found[0].items()
             if all(key in other and other[key].shape == value.shape for other in found)
         }
         if lost := sorted({key[1] for other in found for key in other.keys() - self.shapes}):
-            settings.warn(
+            run.settings.warn(
                 f"The results leave out site {quoted(lost)}, which changes its shape or depends on "
                 "a discrete site that is summed out."
             )
-        self._size = sum(map(math.prod, self.shapes.values()))
-        self._of_flat: Any = self._from_flat
-        if self._size and settings.compile and not density.has_jumps:
-            self._of_flat = compiled_if_possible(self._from_flat, density.layout.pack(start))
+        self._size, flat = sum(map(math.prod, self.shapes.values())), density.layout.pack(run.start)
+        is_native = run.chain.diagnostics()["path"] != "eager" and not density.has_jumps
+        settings = run.settings._replace(compile=bool(self._size) and is_native)
+        self._of_flat = settings.compiled(self._from_flat, flat)
+        others = with_other_discrete_values(density, flat) if settings.compile else ()
+        if not all(self._of_flat.agrees((values,)) for values in (flat, *others)):
+            self._of_flat.fall_back(DIFFERS)
 
-    def __call__(self, draws: Values) -> Tensor:
-        """The generated quantities, in one row for each of the draws."""
-        like = next(iter(draws.values()))
-        rows = like.new_empty(len(like), self._size)
+    def __call__(self, draws: Values, count: int) -> Tensor:
+        """The generated quantities, in one row for each of `count` draws."""
+        like = next(iter(draws.values()), torch.zeros((), dtype=torch.float64))
+        rows = like.new_empty(count, self._size)
         if not self._size:
             return rows
-        if self._density.has_jumps:
+        if self._density.has_jumps or not draws:
             for index, row in enumerate(rows):
                 row.copy_(self._row(unpadded({name: x[index] for name, x in draws.items()})))
             return rows
         flat = self._density.layout.pack_rows(draws)
-        if isinstance(self._of_flat, Program):
-            self._of_flat.bind_many(flat, rows)(len(rows))
-            return rows
-        return torch.stack([self._of_flat(values) for values in flat])
+        if count == 1 or self._of_flat.program is None:
+            return torch.stack([self._of_flat(values) for values in flat])
+        self._of_flat.program.bind_many(flat, rows)(count)
+        self._of_flat.recent = lambda: (flat[-1],)
+        return rows
 
     def _from_flat(self, flat: Tensor) -> Tensor:
         values, unknown = self._density.layout.unpack(flat), flat.new_full((self._size,), math.nan)
         return attempt(lambda: self._row(values), unknown)[1]
 
     def _row(self, values: Values) -> Tensor:
-        found, like = self._read(trace_at(self._density, values)), next(iter(values.values()))
+        found = self._read(trace_at(self._density, values), values)
+        like = next(iter(values.values()), torch.zeros((), dtype=torch.float64))
         parts = (
             found[key]
             if key in found and found[key].shape == shape
@@ -77,17 +94,35 @@ class GeneratedQuantities:
         )
         return torch.cat([part.reshape(-1).to(like) for part in parts])
 
-    def _read(self, trace: Any) -> dict[Key, Tensor]:
+    def _read(self, trace: Any, values: Values | None) -> dict[Key, Tensor]:
+        """Without `values`, only the shapes of the result are of use."""
         found = {
             ("posterior", name): site["value"].detach()
             for name, site in trace.nodes.items()
-            if site.get("infer", {}).get("_deterministic") and isinstance(site["value"], Tensor)
+            if is_computed(site) and isinstance(site["value"], Tensor)
         }
         with torch.no_grad(), self._density.program.numerics():
-            for site in scored_sites(trace) if self._log_likelihood else ():
-                if site["is_observed"] and not site["infer"].get("is_auxiliary"):
-                    found["log_likelihood", site["name"]] = pointwise_log_prob(site)
+            for site in filter(is_observation, scored_sites(trace) if self._log_likelihood else ()):
+                found["log_likelihood", site["name"]] = pointwise_log_prob(site)
+            if self._with_lp:
+                found[LP] = self._lp(trace, values) if values else torch.zeros(())
         return found
+
+    def _lp(self, trace: Any, values: Values) -> Tensor:
+        """As in Stan, the log density of the unconstrained coordinates."""
+        density = self._density
+        log_weight: Any = sum(-values[white(n)].square().sum() / 2 for n in density.whitened)
+        for name, site in latent_sites(trace).items():
+            if not is_discrete(site["fn"]):
+                with suppress(NotImplementedError):
+                    bijection = Unconstrained((density.transforms or {}).get(name)).bijection(
+                        site["fn"]
+                    )
+                    x = values[name] if name in values else site["value"]
+                    log_weight = (
+                        log_weight + bijection.log_abs_det_jacobian(bijection.inv(x), x).sum()
+                    )
+        return density.log_density(ModelRun(trace, values, log_weight))
 
     def _prior_runs(self) -> list[dict[Key, Tensor]]:
         """The seed is fixed, since all chains must arrive at the same shapes."""
@@ -95,5 +130,21 @@ class GeneratedQuantities:
         with fixed_seed():
             for values in prior_draws(self._density.program, PRIOR_DRAWS):
                 with suppress(Abort, torch.linalg.LinAlgError):
-                    found.append(self._read(replay(self._density, values)))
+                    found.append(self._read(replay(self._density, values), None))
         return found
+
+
+def is_computed(site: Any) -> bool:
+    """Whether a site is deterministic, or one that `reparam` has put others in the place of."""
+    if site["type"] != "sample" or not site["is_observed"]:
+        return False
+    is_replaced = getattr(site["fn"], "_mask", None) is False and isinstance(
+        innermost(site["fn"]), Delta
+    )
+    return bool(site["infer"].get("_deterministic")) or is_replaced
+
+
+def _factors(trace: Any) -> list[str]:
+    sites = (site for site in scored_sites(trace) if site["is_observed"])
+    names = (site["name"] for site in sites if not (is_observation(site) or is_computed(site)))
+    return [name for name in names if not name.endswith(UNUSED)]

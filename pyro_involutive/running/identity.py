@@ -13,7 +13,7 @@ from ..kernels.arguments import TunedKernel
 from ..kernels.kernel import Kernel
 from ..posterior.density import Density
 from ..posterior.layout import Values, quoted
-from ..posterior.pyro_program import log_prob, scored_sites
+from ..posterior.pyro_program import UNUSED, log_prob, scored_sites
 from ..posterior.structures import trace_at
 from ..snapshots import Snapshot, plain, tensors
 
@@ -64,25 +64,27 @@ def fingerprint(density: Density, values: Values) -> Snapshot:
     model's code and the data that it closes over, but not its comments or its file."""
     trace, terms = trace_at(density, values), {}
     with torch.no_grad(), density.program.numerics():
-        for site in scored_sites(trace):
-            term, value = float(log_prob(site)), torch.as_tensor(site["value"]).double().flatten()
+        for site in (x for x in scored_sites(trace) if not x["name"].endswith(UNUSED)):
+            value, term = torch.as_tensor(site["value"]).double().flatten(), float(log_prob(site))
             weights = torch.linspace(1, 2, len(value), dtype=value.dtype, device=value.device)
             terms[site["name"]] = [term, float(weights @ value.nan_to_num(0, 0, 0).abs())]
-    return {"values": plain(values), "terms": terms}
+    return {"values": plain(values), "terms": terms, "version": 2}
 
 
 def require_same_model(saved: Snapshot, density: Density, start: Values) -> None:
-    values = tensors(saved["values"], next(iter(start.values())))
+    values = tensors(saved["values"], next(iter(start.values()), torch.zeros(())))
     names = values.keys() | start.keys()
     shared = values.keys() & start.keys()
     changed = [n for n in names if n not in shared or values[n].shape != start[n].shape]
     if density.has_jumps or not changed:
+        # Version 1 gave discrete values to a float32 model as float64, which rounds differently.
+        tolerance = 1e-5 if density.program.widens and saved["version"] == 1 else TOLERANCE
         before, now = saved["terms"], fingerprint(density, values)["terms"]
         changed = [
             name
             for name in before.keys() | now.keys()
             if name not in before.keys() & now.keys()
-            or not np.allclose(before[name], now[name], TOLERANCE, TOLERANCE, equal_nan=True)
+            or not np.allclose(before[name], now[name], tolerance, tolerance, equal_nan=True)
         ]
     if changed:
         raise CheckpointError(

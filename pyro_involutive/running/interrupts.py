@@ -1,34 +1,36 @@
-"""Ctrl-C as a request to stop at the next point from which a run can carry on."""
+"""Ctrl-C and SIGTERM as requests to stop at the next point from which a run can carry on."""
 
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+USUAL_HANDLERS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 
-class _Request:
-    is_made = False
 
-    def __call__(self, *signal_and_frame: Any) -> None:
-        if self.is_made:
+class Interrupt:
+    def __init__(self) -> None:
+        self.is_made = self.is_termination = False
+        self.pass_on: Callable[[], Any] = lambda: None  # A signal may reach this process alone.
+
+    def __call__(self, number: int, frame: Any) -> None:
+        self.is_termination |= number == signal.SIGTERM
+        if self.is_made and number == signal.SIGINT:
             raise KeyboardInterrupt
         self.is_made = True
+        self.pass_on()
 
 
 @contextmanager
-def deferring_interrupts() -> Iterator[_Request]:
-    """The first Ctrl-C only sets `is_made`. A second one raises as usual."""
-    before = signal.getsignal(signal.SIGINT)
-    if isinstance(before, _Request):
-        yield before
-    elif before is not signal.default_int_handler or (
-        threading.current_thread() is not threading.main_thread()
-    ):
-        yield _Request()
-    else:
-        signal.signal(signal.SIGINT, request := _Request())
-        try:
-            yield request
-        finally:
-            signal.signal(signal.SIGINT, before)
+def deferring_interrupts() -> Iterator[Interrupt]:
+    """A signal only sets `is_made`, but a second Ctrl-C raises. The user's own handlers stay."""
+    handlers = {number: signal.getsignal(number) for number in USUAL_HANDLERS}
+    interrupt = next((x for x in handlers.values() if isinstance(x, Interrupt)), Interrupt())
+    is_main = threading.current_thread() is threading.main_thread()
+    with ExitStack() as stack:
+        for number, handler in handlers.items():
+            if is_main and handler is USUAL_HANDLERS[number]:
+                signal.signal(number, interrupt)
+                stack.callback(signal.signal, number, handler)
+        yield interrupt

@@ -1,6 +1,9 @@
 """The chains of older checkpoints in today's format."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 RENAMED_IN_2 = {
     "course": "run",
@@ -18,7 +21,32 @@ UNCHANGED_IN_2 = {"values", "precisions", "means", "fingerprint", "starts", "pha
 
 
 def migrated(state: Any, version: int) -> Any:
-    return _from_1(state) if version == 1 else state
+    if version > 1 or state is None:
+        return state
+    state = _from_1(state)
+    state["run"]["fell_back"], state["fingerprint"]["version"] = None, 1
+    return state
+
+
+def in_columns_of_version_1(
+    rows: np.ndarray, columns: list[Any], old: list[Any]
+) -> np.ndarray | None:
+    """A run that began in version 1 keeps its columns, or None if they are of another model.
+
+    Version 1 lacks `lp` and the sites that `reparam` replaces. It counts those as observations,
+    each with a log-likelihood of zero.
+    """
+    ends = np.cumsum([math.prod(shape) for _, _, shape in columns])
+    parts = np.split(rows.reshape(-1, ends[-1]), ends[:-1], 1)
+    kept = []
+    for group, name, shape in old:
+        if [group, name, shape] in columns:
+            kept.append(parts[columns.index([group, name, shape])])
+        elif group == "log_likelihood":
+            kept.append(np.zeros((len(rows), math.prod(shape))))
+        else:
+            return None
+    return np.hstack(kept)
 
 
 def _from_1(node: Any, key: str = "") -> Any:

@@ -1,22 +1,26 @@
-"""A run's draws as ArviZ data."""
+"""A run's draws as arrays, and those as ArviZ data."""
 
 import json
 import math
 import tempfile
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..posterior.state import Failure
+from .labels import Description, Labels
 from .segments import Columns
 from .store import DOUBLE, Store
 
 MAX_IN_MEMORY = 2**24  # bytes, if there is a checkpoint
 MAX_JUDGED = 4000  # draws of each chain
+COUNTS = {("sample_stats", name) for name in ("failure", "n_steps", "tree_depth")}
 
+Key = tuple[str, str]
 Groups = dict[str, dict[str, np.ndarray]]
 
 
@@ -25,74 +29,102 @@ class Results(NamedTuple):
     judged: dict[str, np.ndarray]  # the posterior, thinned to a bounded size
 
 
-def collect(store: Store, chains: Sequence[int], count: int) -> Results:
+def collect(store: Store, chains: Sequence[int], count: int, discrete: Collection[str]) -> Results:
     """The first `count` draws of these chains. Many are mapped from a file of their own, which
     has no name, so that they need neither memory nor the checkpoint."""
-    shape, stride = (len(chains), count, store.width), math.ceil(count / MAX_JUDGED)
-    failure = _starts(store.columns)["sample_stats", "failure"]
-    is_large = store.folder is not None and math.prod(shape) * DOUBLE.itemsize > MAX_IN_MEMORY
-    file = tempfile.TemporaryFile(dir=store.folder) if is_large else None  # noqa: SIM115
-    table = np.empty((0, 0, 0) if file else shape)
-    diverging, thinned = np.empty(shape[:2], bool), []
+    shape, places = (len(chains), count, store.width), _places(store.columns)
+    stride, thinned, diverging = math.ceil(count / MAX_JUDGED), [], np.empty(shape[:2], bool)
+    has_gaps, is_reported = np.zeros((2, store.width), bool)
+    for index, done, rows in _chunks(store, chains, count):
+        thinned.append(rows[-done % stride :: stride].copy())
+        failures = rows[:, places["sample_stats", "failure"].start]
+        diverging[index, done : done + len(rows)] = failures == Failure.DIVERGENCE
+        has_gaps |= (gaps := np.isnan(rows)).any(0)
+        is_reported |= ~gaps.all(0)
+    counted = COUNTS | {("posterior", name) for name in discrete}
+    integers = [key for key in counted & places.keys() if not has_gaps[places[key]].any()]
+
+    def chunks() -> Iterator[tuple[int, int, np.ndarray]]:
+        """Integers take the place of their doubles, so that they need no array of their own."""
+        for index, done, rows in _chunks(store, chains, count):
+            rows = rows.copy()
+            for key in integers:
+                rows.view(np.int64)[:, places[key]] = rows[:, places[key]].astype(np.int64)
+            yield index, done, rows
+
+    table = None
+    if store.folder is not None and math.prod(shape) * DOUBLE.itemsize > MAX_IN_MEMORY:
+        # If the disk has no room for a second copy, memory has to do.
+        with suppress(OSError), tempfile.TemporaryFile(dir=store.folder) as file:
+            for _, _, rows in chunks():
+                file.write(rows.data)
+            file.flush()
+            table = np.asarray(np.memmap(file, DOUBLE, "c", shape=shape))
+    if table is None:
+        table = np.empty(shape)
+        for index, done, rows in chunks():
+            table[index, done : done + len(rows)] = rows
+    groups = _split(table, store.columns, integers)
+    statistics = groups["sample_stats"].items()
+    reported = {n: x for n, x in statistics if is_reported[places["sample_stats", n]].any()}
+    groups["sample_stats"] = reported | {"diverging": diverging}
+    few = np.concatenate(thinned).reshape(len(chains), -1, store.width)
+    return Results(groups, _split(few, store.columns, ())["posterior"])
+
+
+def _chunks(store: Store, chains: Sequence[int], count: int) -> Iterator[tuple[int, int, Any]]:
     for index, chain in enumerate(chains):
         done = 0
         for rows in store.chunks(chain, count):
-            if file:
-                file.write(rows.data)
-                thinned.append(rows[-done % stride :: stride].copy())
-            else:
-                table[index, done : done + len(rows)] = rows
-            diverging[index, done : done + len(rows)] = rows[:, failure] == Failure.DIVERGENCE
+            yield index, done, rows
             done += len(rows)
-    few = np.concatenate(thinned).reshape(len(chains), -1, shape[2]) if file else table[:, ::stride]
-    if file:
-        with file:
-            file.flush()
-            table = np.asarray(np.memmap(file, DOUBLE, "c", shape=shape))
-    groups, judged = _split(table, store.columns), _split(few, store.columns)
-    reported = (name for name, x in judged["sample_stats"].items() if not np.isnan(x).all())
-    groups["sample_stats"] = {name: groups["sample_stats"][name] for name in reported}
-    groups["sample_stats"]["diverging"] = diverging
-    return Results(groups, judged["posterior"])
 
 
-def _starts(columns: Columns) -> dict[tuple[str, str], int]:
-    ends = np.cumsum([0, *(math.prod(shape) for _, _, shape in columns)])
-    return {(group, name): int(end) for (group, name, _), end in zip(columns, ends, strict=False)}
+def _places(columns: Columns) -> dict[Key, slice]:
+    ends = np.cumsum([0, *(math.prod(shape) for _, _, shape in columns)]).tolist()
+    return {(group, name): slice(*ends[i : i + 2]) for i, (group, name, _) in enumerate(columns)}
 
 
-def _split(table: np.ndarray, columns: Columns) -> Groups:
-    groups: Groups = defaultdict(dict)
-    for (group, name, shape), start in zip(columns, _starts(columns).values(), strict=True):
-        part = table[..., start : start + math.prod(shape)]
+def _split(table: np.ndarray, columns: Columns, integers: Collection[Key]) -> Groups:
+    groups: Groups = defaultdict(dict, posterior={})
+    for (group, name, shape), place in zip(columns, _places(columns).values(), strict=True):
+        part = (table.view(np.int64) if (group, name) in integers else table)[..., place]
         groups[group][name] = part.reshape(*table.shape[:2], *shape)
     return dict(groups)
 
 
-def to_arviz(groups: Groups, diagnostics: list[dict[str, Any]], seed: int) -> Any:
+def to_arviz(
+    groups: Groups, model: Description, labels: Labels, diagnostics: list[dict[str, Any]], seed: int
+) -> Any:
     """An `InferenceData` before ArviZ 1.0, and a `DataTree` from then on."""
     statistics, steps = groups["sample_stats"], [chain.get("step size") for chain in diagnostics]
+    size = statistics["diverging"].shape
     if None not in steps:
-        shape = statistics["diverging"].shape
-        statistics["step_size"] = np.broadcast_to(np.array(steps)[:, None], shape)
+        statistics["step_size"] = np.broadcast_to(np.array(steps)[:, None], size)
+    groups = groups | ({"observed_data": dict(model.observed)} if model.observed else {})
+    for name in model.discrete:
+        for arrays in (groups.get(x, {}) for x in ("observed_data", "posterior_predictive")):
+            if name in arrays and (arrays[name] == np.round(arrays[name])).all():
+                arrays[name] = arrays[name].astype(np.int64)
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # It announces 1.0.
         import arviz  # It takes longer than most runs, so Pyro's driver should not wait for it.
     import xarray
 
-    datasets = {group: _dataset(arrays) for group, arrays in groups.items()}
+    leading = {group: [] if group == "observed_data" else ["chain", "draw"] for group in groups}
+    shapes = {(g, n): x.shape[len(leading[g]) :] for g in groups for n, x in groups[g].items()}
+    axes, datasets = labels.axes(shapes, model), {}
+    for group, arrays in groups.items():
+        # ArviZ's `from_dict` would make an index of the draws for each array, as large as it.
+        dataset = xarray.Dataset(
+            {n: (leading[group] + axes[group, n], x) for n, x in arrays.items()}
+        )
+        sizes = dict(zip(leading[group], size, strict=False)) | dict(dataset.sizes)
+        indices = {axis: labels.coords.get(str(axis), range(n)) for axis, n in sizes.items()}
+        datasets[group] = dataset.assign_coords(indices)
     datasets["posterior"].attrs.update(inference_library="pyro_involutive", seed=str(seed))
     datasets["sample_stats"].attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
-    return xarray.DataTree.from_dict(datasets)
-
-
-def _dataset(arrays: dict[str, np.ndarray]) -> Any:
-    """ArviZ's `from_dict` would make an index of the draws for each array, as large as it."""
-    import xarray
-
-    def axes(name: str, x: np.ndarray) -> list[str]:
-        return ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(x.ndim - 2))]
-
-    dataset = xarray.Dataset({name: (axes(name, x), x) for name, x in arrays.items()})
-    return dataset.assign_coords({axis: dataset.get_index(axis) for axis in dataset.dims})
+    if not arviz.__version__.startswith("0."):
+        return xarray.DataTree.from_dict(datasets)
+    data = arviz.InferenceData(**datasets)
+    data.posterior = datasets["posterior"]  # ArviZ drops a group without variables.
+    return data

@@ -1,27 +1,35 @@
 """Long runs: parallel, resumable, and returned as ArviZ data."""
 
 import os
+import signal
+import tempfile
+import uuid
 import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
+from ..chains.convergence import findings
 from ..kernels.kernel import Kernel
+from ..posterior.initialization import as_params
 from ..posterior.layout import Values
 from ..signatures import checks_keywords
 from ..workers import Workers
-from .convergence import findings
 from .identity import describe, digest
-from .results import collect, to_arviz
+from .labels import Dims, Labels
+from .predictive import predict
+from .results import Groups, collect, to_arviz
 from .scheduler import Scheduler
 from .segments import Job
 from .store import Checkpoint, Store
 
 
 @checks_keywords
+@torch.inference_mode(False)
 def sample(
     kernel: Kernel,
     *args: Any,
@@ -33,7 +41,10 @@ def sample(
     checkpoint_seconds: float = 60.0,
     thinning: int = 1,
     log_likelihood: bool = False,
-    initial_params: Values | None = None,
+    posterior_predictive: bool = False,
+    coords: Mapping[str, Any] | None = None,
+    dims: Dims | None = None,
+    initial_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     threads: int = 1,
     progress: bool = True,
@@ -41,7 +52,7 @@ def sample(
 ) -> Any:
     """Run chains of `kernel` on `model(*args, **model_kwargs)`, and return ArviZ data.
 
-    Ctrl-C ends the run early and returns what was drawn.
+    Ctrl-C ends the run early and returns what was drawn. SIGTERM saves, and ends the process.
 
     Args:
         num_samples: The draws to keep from each chain.
@@ -54,6 +65,10 @@ def sample(
         checkpoint_seconds: The time between saves. A draw is never cut short for one.
         thinning: The transitions made for each draw that is kept.
         log_likelihood: Whether to return the log-likelihood of each observation.
+        posterior_predictive: Whether to return new observations, one set for each draw.
+        coords: For the name of an axis, such as that of a plate, the labels along it.
+        dims: For the name of a site, the names of its axes. With this or `coords`, the other axes
+            are named after their plates, and "plates" asks for only that.
         initial_params: Unconstrained starting values as for Pyro's `MCMC`, with a first axis for
             the chains if there are several.
         n_jobs: The most worker processes, as in joblib. By default enough to fill the cores.
@@ -71,7 +86,10 @@ def sample(
     _require_counts(0, warmup_steps=warmup_steps, seed=0 if seed is None else seed)
     if not checkpoint_seconds >= 0:
         raise ValueError(f"checkpoint_seconds must be zero or more, not {checkpoint_seconds}.")
-    kwargs, starts = dict(model_kwargs or {}), _per_chain(initial_params, num_chains)
+    kwargs, starts = dict(model_kwargs or {}), _per_chain(as_params(initial_params), num_chains)
+    if posterior_predictive and kernel.model is None:
+        raise ValueError("posterior_predictive needs a model, and not a potential_fn.")
+    labels = Labels(coords, dims)
     chosen_seed = int(torch.randint(2**62, ()) if seed is None else seed)
     store = Store(num_chains, chosen_seed)
     if checkpoint is not None:
@@ -97,28 +115,47 @@ def sample(
             log_likelihood,
             store.seed,
             is_checkpointed=checkpoint is not None,
+            stop_file=os.path.join(tempfile.gettempdir(), f"pyro_involutive-{uuid.uuid4()}.stop"),
         )
-        scheduler = Scheduler(
-            job, store, Workers.filling(n_jobs, threads), checkpoint_seconds, progress
-        )
-        is_complete = scheduler.run()
+        workers = Workers.filling(n_jobs, threads)
+        scheduler = Scheduler(job, store, labels, workers, checkpoint_seconds, progress)
+        is_complete, model = scheduler.run(), scheduler.description
+        if scheduler.interrupt.is_termination:
+            raise SystemExit(128 + signal.SIGTERM)
         chains = [chain for chain in scheduler.segments if store.records[chain].rows]
         if not chains:
             raise KeyboardInterrupt
         count = min(num_samples, *(store.records[chain].rows for chain in chains))
-        results = collect(store, chains, count)
+        results = collect(store, chains, count, model.discrete)
+    groups = results.groups
+    if posterior_predictive and is_complete:
+        groups = groups | _predictions(scheduler, groups["posterior"], chains, count)
     diagnostics = {chain: scheduler.segments[chain].diagnostics for chain in chains}
-    data = to_arviz(results.groups, list(diagnostics.values()), store.seed)
+    data = to_arviz(groups, model, labels, list(diagnostics.values()), store.seed)
     if not is_complete:
         way_on = " The same call carries on." if checkpoint is not None else ""
         warnings.warn(
             f"Interrupted after {count} of {num_samples} draws in {len(chains)} of {num_chains} "
             f"chains.{way_on}",
-            stacklevel=2,
+            stacklevel=4,
         )
     for message in findings(results.judged, diagnostics):
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=4)
     return data
+
+
+def _predictions(
+    scheduler: Scheduler, posterior: dict[str, np.ndarray], chains: list[int], count: int
+) -> Groups:
+    calls = [
+        (c, {name: x[i] for name, x in posterior.items()}, count) for i, c in enumerate(chains)
+    ]
+    try:
+        found = scheduler.map(predict, calls)
+        return {"posterior_predictive": {n: np.stack([x[n] for x in found]) for n in found[0]}}
+    except Exception as error:  # The posterior's draws must not be lost to this.
+        warnings.warn(f"There are no posterior predictive draws: {error!r}", stacklevel=5)
+        return {}
 
 
 def _require_counts(least: int, **counts: Any) -> None:

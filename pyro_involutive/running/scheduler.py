@@ -3,13 +3,15 @@
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from ..workers import Payload, Workers
-from .interrupts import deferring_interrupts
+from .interrupts import Interrupt, deferring_interrupts
+from .labels import Description, Labels
 from .segments import Job, Segment, branched, run_segment
 from .store import Record, Store
 
@@ -19,14 +21,22 @@ SEGMENT_SHARE = 0.1  # of the time so far, so that a long run spends next to not
 
 class Scheduler:
     def __init__(
-        self, job: Job, store: Store, workers: Workers, checkpoint_seconds: float, progress: bool
+        self,
+        job: Job,
+        store: Store,
+        labels: Labels,
+        workers: Workers,
+        period: float,
+        progress: bool,
     ) -> None:
-        self._job, self._store, self._period = job, store, checkpoint_seconds
+        self._job, self._store, self._period = job, store, period
         self._payload, self._workers = Payload(job, workers.threads), workers
         self._specification = job.kernel._specification()
         self._chains = range(len(store.records))
         self._goal = job.warmup_steps + job.num_samples * job.thinning
         self._started = self._last_saved = time.monotonic()
+        self._labels, self.interrupt = labels, Interrupt()
+        self.description = Description({}, {}, set(), {})
         self._heard: set[Any] = set()
         self.segments: dict[int, Segment] = {}  # the last one of each chain
         self._bars = [
@@ -36,19 +46,22 @@ class Scheduler:
 
     def run(self) -> bool:
         """Return whether the run is complete. However it ends, all finished segments are saved."""
+        stop_file = Path(self._job.stop_file)
         try:
-            with deferring_interrupts() as self._interrupt:
+            with deferring_interrupts() as self.interrupt:
+                self.interrupt.pass_on = stop_file.touch
                 try:
                     self._lead()
                     self._run_all()
                 except Exception:
-                    if not self._interrupt.is_made:  # Ctrl-C also reaches workers and solvers.
+                    if not self.interrupt.is_made:  # Ctrl-C also reaches workers and solvers.
                         raise
         except KeyboardInterrupt:
             pass
         finally:
             for bar in self._bars:
                 bar.close()
+            stop_file.unlink(missing_ok=True)
             self._store.save()
         return not self._unfinished()
 
@@ -64,7 +77,7 @@ class Scheduler:
         learns = any(block.learns for block in self._specification.blocks)
         if not learns or any(record.state for record in records[1:]):
             return
-        while not self._interrupt.is_made:
+        while not self.interrupt.is_made:
             seconds = self._seconds(turns=1)
             segment = run_segment(self._payload, 0, records[0].state, seconds, True, self._workers)
             self._finish_round([0], [segment])
@@ -74,15 +87,22 @@ class Scheduler:
                 return
 
     def _run_all(self) -> None:
-        workers = self._workers._replace(jobs=min(self._workers.jobs, len(self._chains)))
-        workers = workers.able_to_take(self._payload, self._specification.settings.warn)
-        while (chains := self._unfinished()) and not self._interrupt.is_made:
+        workers = self._chain_workers()
+        while (chains := self._unfinished()) and not self.interrupt.is_made:
             seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
             calls = [(c, self._store.records[c].state, seconds) for c in chains]
             segments = workers.map(
-                run_segment, self._payload, calls, lambda: not self._interrupt.is_made
+                run_segment, self._payload, calls, lambda: not self.interrupt.is_made
             )
             self._finish_round(chains, segments)
+
+    def map(self, fn: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Run `fn(payload, *call)` on the chains' workers."""
+        return self._chain_workers().map(fn, self._payload, calls)
+
+    def _chain_workers(self) -> Workers:
+        workers = self._workers._replace(jobs=min(self._workers.jobs, len(self._chains)))
+        return workers.able_to_take(self._payload, self._specification.settings.warn)
 
     def _seconds(self, turns: int) -> float:
         now = time.monotonic()
@@ -93,8 +113,13 @@ class Scheduler:
         for chain, segment in zip(chains, segments, strict=True):
             self._store.add(chain, segment)
             self.segments[chain] = segment._replace(rows=segment.rows[:0].copy())
-            self._interrupt.is_made |= segment.was_interrupted
+            self.interrupt.is_made |= segment.was_interrupted
             self._show(chain, segment)
+            if segment.description:  # Labels that do not fit are refused now, not after the run.
+                self.description = model = segment.description
+                shapes = {(group, name): shape for group, name, shape in self._store.columns}
+                shapes |= {("observed_data", n): x.shape for n, x in model.observed.items()}
+                self._labels.axes(shapes, model)
         if time.monotonic() - self._last_saved >= self._period:
             self._store.save()
             self._last_saved = time.monotonic()
@@ -108,4 +133,4 @@ class Scheduler:
         for message, category in segment.warnings:
             if message not in self._heard:
                 self._heard.add(message)
-                warnings.warn(message, category, stacklevel=6)  # where `sample` was called
+                warnings.warn(message, category, stacklevel=8)  # where `sample` was called

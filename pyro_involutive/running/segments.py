@@ -1,5 +1,6 @@
 """One segment of one chain, in whichever process it is sent to."""
 
+import os
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -13,10 +14,12 @@ from ..kernels.kernel import Kernel
 from ..posterior.layout import Layout, Values
 from ..snapshots import Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
-from .generated import GeneratedQuantities
+from .generated import LP, GeneratedQuantities
 from .identity import CheckpointError, fingerprint, require_same_model
-from .interrupts import deferring_interrupts
+from .interrupts import Interrupt, deferring_interrupts
+from .labels import Description, describe_model
 
+POLLING_PERIOD = 0.1  # seconds
 MAX_NUMBERS = 2**20  # in the rows of one segment
 # ArviZ's names for the entries of an `Info`.
 STATISTICS = {"failure": "failure", "n_steps": "steps", "energy": "energy"}
@@ -39,6 +42,7 @@ class Job:
     log_likelihood: bool
     seed: int
     is_checkpointed: bool
+    stop_file: str  # Its appearing tells the workers on this machine to end their segments.
     runners: dict[int, "ChainRunner"] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -55,6 +59,7 @@ class Segment(NamedTuple):
     is_learning: bool
     shown: dict[str, str]
     diagnostics: dict[str, Any]
+    description: Description | None  # only in the first segment that a process runs of a chain
     warnings: tuple[tuple[str, type[Warning]], ...] = ()
     was_interrupted: bool = False
 
@@ -102,7 +107,7 @@ class ChainRunner:
     ) -> None:
         self._job, self._chain, self.pieces = job, chain, 0
         self._origin = chain if state is None else state["origin"]
-        self._seed(self._origin)
+        seed_generator(job.seed, self._origin)
         self._specification = specification = job.kernel._specification()
         start = job.initial_params[self._origin]
         run = specification.start(job.warmup_steps, job.args, job.kwargs, start, workers)
@@ -113,9 +118,8 @@ class ChainRunner:
                 require_same_model(self._fingerprint, run.density, run.start)
             elif job.is_checkpointed:
                 self._fingerprint = fingerprint(run.density, run.start)
-            self._generated = GeneratedQuantities(
-                run.density, run.start, job.log_likelihood, specification.settings
-            )
+            self._generated = GeneratedQuantities(run, job.log_likelihood)
+            self._description: Description | None = describe_model(run.density, run.start)
         values = run.chain.values()
         shown = self._constrained({name: values[name][None] for name in run.names})
         self._layout = Layout({name: value.shape[1:] for name, value in shown.items()})
@@ -123,6 +127,7 @@ class ChainRunner:
             *(["posterior", name, list(shape)] for name, shape in self._layout.shapes.items()),
             *([*key, list(shape)] for key, shape in self._generated.shapes.items()),
             *(["sample_stats", name, []] for name in ("acceptance_rate", *STATISTICS)),
+            *([[*LP, []]] if run.potential_is_joint else []),
         ]
         if taken := sorted({"chain", "draw"} & {name for _, name, _ in self._columns}):
             raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
@@ -138,13 +143,14 @@ class ChainRunner:
                 ) from error
             self.pieces = state["pieces"]
         if state["random"] is None:
-            self._seed(self._chain)
+            seed_generator(self._job.seed, self._chain)
         else:
             torch.set_rng_state(torch.tensor(state["random"], device="cpu"))
 
-    def advance(self, seconds: float, leads: bool, interrupt: Any) -> Segment:
+    def advance(self, seconds: float, leads: bool, interrupt: Interrupt) -> Segment:
         job, run, deadline = self._job, self._run, time.monotonic() + seconds
         goal, blocks, numbers = job.num_samples * job.thinning, [], 0
+        polled = time.monotonic()
         while (run.warmup_left or run.counts.draws < goal) and (
             run.chain.is_learning() or not leads
         ):
@@ -159,9 +165,16 @@ class ChainRunner:
                 numbers += rows.size + 32  # The 32 stands for the array's own overhead.
             if interrupt.is_made and run.solver_log.failures > failures:
                 raise KeyboardInterrupt  # Ctrl-C may be what made the solver fail.
-            if interrupt.is_made or numbers > MAX_NUMBERS or time.monotonic() >= deadline:
+            if interrupt.is_made or numbers > MAX_NUMBERS or (now := time.monotonic()) >= deadline:
                 break
-        return self._segment(np.concatenate(blocks) if blocks else np.empty((0, 0)))
+            if now > polled + POLLING_PERIOD:
+                polled, deadline = now, now if os.path.exists(job.stop_file) else deadline
+        rows = np.concatenate(blocks) if blocks else np.empty((0, 0))
+        if blocks:
+            run.warn_of_edges(self._layout.unpack_rows(torch.tensor(rows[:, : self._layout.size])))
+            if run.counts.draws >= goal or interrupt.is_made:
+                run.finish()
+        return self._segment(rows)
 
     def _segment(self, rows: np.ndarray) -> Segment:
         run = self._run
@@ -175,13 +188,14 @@ class ChainRunner:
         warmed = self._job.warmup_steps - run.warmup_left
         time = warmed if run.warmup_left else warmed + run.counts.draws
         progress = time, run.chain.is_learning(), run.logging(), run.diagnostics()
-        return Segment(state, rows, self._columns, *progress)
+        description, self._description = self._description, None
+        return Segment(state, rows, self._columns, *progress, description)
 
     def _draw(self, most: int) -> np.ndarray | None:
         """Make some transitions, and return the rows of those that thinning keeps."""
         run, thinning = self._run, self._job.thinning
         kept = slice((-1 - run.counts.draws) % thinning, None, thinning)
-        if draws := run.chain.step_many(most):
+        if draws := run.step_many(most):
             run.counts.add_all(draws.infos)
         else:
             infos = {name: np.array([number], float) for name, number in run.step().items()}
@@ -190,25 +204,29 @@ class ChainRunner:
         if kept.start >= count:
             return None
         values = {name: rows[kept] for name, rows in draws.values.items()}
+        statistics = _statistics(draws.infos, run.potential_is_joint)[kept]
         with run.solver_log:
-            parts = self._layout.pack_rows(self._constrained(values)), self._generated(values)
-        return np.hstack([*(x.cpu().numpy() for x in parts), _statistics(draws.infos)[kept]])
+            parts = [self._layout.pack_rows(self._constrained(values))] if values else []
+            parts.append(self._generated(values, len(statistics)))
+        return np.hstack([*(x.cpu().numpy() for x in parts), statistics])
 
     def _constrained(self, rows: Values) -> Values:
         """Apply the user's transforms to the draws of a `potential_fn`. Others are constrained."""
         transforms = self._specification.transforms if self._specification.model is None else {}
         return rows | {n: transforms[n].inv(rows[n]) for n in rows.keys() & transforms.keys()}
 
-    def _seed(self, chain: int) -> None:
-        seed = np.random.SeedSequence(self._job.seed, spawn_key=(chain,)).generate_state(1)[0]
-        torch.default_generator.manual_seed(int(seed))
+
+def seed_generator(seed: int, *stream: int) -> None:
+    state = np.random.SeedSequence(seed, spawn_key=stream).generate_state(1)[0]
+    torch.default_generator.manual_seed(int(state))
 
 
-def _statistics(infos: Infos) -> np.ndarray:
+def _statistics(infos: Infos, with_lp: bool) -> np.ndarray:
     """The columns of `sample_stats`, with NaN for what this kernel does not report."""
     acceptance = infos["accepted"]
     if "log_ratio" in infos:
         log_ratio = -infos["step_error"] if "tree depth" in infos else infos["log_ratio"]
         acceptance = np.exp(np.minimum(log_ratio, 0))
     absent = np.full_like(acceptance, np.nan)
-    return np.stack([acceptance, *(infos.get(key, absent) for key in STATISTICS.values())], 1)
+    columns = [acceptance, *(infos.get(key, absent) for key in STATISTICS.values())]
+    return np.stack([*columns, -infos["potential"]] if with_lp else columns, 1)

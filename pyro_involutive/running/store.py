@@ -14,7 +14,7 @@ import numpy as np
 from .. import archive
 from ..snapshots import Snapshot
 from .identity import CheckpointError
-from .migrations import migrated
+from .migrations import in_columns_of_version_1, migrated
 from .segments import Columns, Segment
 
 FORMAT = "pyro_involutive.checkpoint"
@@ -52,17 +52,22 @@ class Store:
         return sum(int(np.prod(shape)) for _, _, shape in self.columns)
 
     def add(self, chain: int, segment: Segment) -> None:
-        if self.columns not in ([], segment.columns):
+        new: np.ndarray | None = segment.rows
+        if self.columns and ["sample_stats", "lp", []] not in self.columns:
+            new = in_columns_of_version_1(segment.rows, segment.columns, self.columns)
+        elif self.columns not in ([], segment.columns):
+            new = None
+        if new is None:
             raise CheckpointError(
                 "The checkpoint is of a model with other sites, or of other max_shapes. Pass a "
                 "new checkpoint= to start again."
             )
-        self.columns, (_, rows, crc32) = segment.columns, self.records[chain]
-        if len(segment.rows):
-            data, file = segment.rows.astype(DOUBLE, order="C", copy=False).data, self._file(chain)
+        self.columns, (_, rows, crc32) = self.columns or segment.columns, self.records[chain]
+        if len(new):
+            data, file = new.astype(DOUBLE, order="C", copy=False).data, self._file(chain)
             file.seek(rows * self.width * DOUBLE.itemsize)
             file.write(data)
-            rows, crc32 = rows + len(segment.rows), zlib.crc32(data, crc32)
+            rows, crc32 = rows + len(new), zlib.crc32(data, crc32)
         self.records[chain] = Record(segment.state, rows, crc32)
 
     def save(self) -> None:

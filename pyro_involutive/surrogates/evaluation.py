@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..chains.chain import ChainSettings
-from ..native import compiled_if_possible, tree_map
+from ..native import Compiler, tree_map
 from ..posterior.black_box import SolverLog, count_calls
 from ..workers import ONE_AT_A_TIME, Payload
 from .approximation import Example, ModelSplit
@@ -30,7 +30,7 @@ class _Evaluator:
         example = partial(split.example, self._with_gradient)
         if not self._compile:
             return example
-        return compiled_if_possible(example, split.position, split.values)
+        return Compiler().compile(example, split.position, split.values)
 
     def __call__(self, positions: Tensor) -> Example:
         examples = [self.example(position, self._split.values) for position in positions]

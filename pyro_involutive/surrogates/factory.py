@@ -10,6 +10,7 @@ from ..chains.chain import ChainSettings
 from ..chains.metropolis import MetropolisChain
 from ..chains.samplers import PCN_TUNING, Sampler, kick_rotate, random_walk
 from ..moves.function_space import KickRotate, gradient_free
+from ..native import Compiler
 from ..posterior.black_box import MissingVjp
 from ..posterior.gaussian_field import GaussianField
 from ..posterior.layout import Values
@@ -44,6 +45,15 @@ class SamplerFactory(NamedTuple):
         potential = self.differentiated(start)
         sampler = self.hamiltonian(potential) if potential else self.gradient_free(self.exact)
         return MetropolisChain(sampler, start, settings)
+
+
+def approximate_chain(
+    sampler: Sampler, start: Values, settings: ChainSettings, warmup_steps: int
+) -> MetropolisChain:
+    """A chain on a surrogate. No draw depends on its being right, and training may replace its
+    weights, so its programs stay out of the checks that go on during a run."""
+    own = settings._replace(warmup_steps=warmup_steps, compiler=Compiler())
+    return MetropolisChain(sampler, start, own)
 
 
 def euclidean_factory(exact: Potential, hamiltonian: MakeSampler) -> SamplerFactory:

@@ -12,9 +12,10 @@ from ..chains.block import Block
 from ..chains.chain import ChainSettings
 from ..chains.samplers import HMC_TUNING, hmc
 from ..moves.leapfrog import Leapfrog
-from ..native import Abort
-from ..posterior.binding import InitStrategy, Requirements, bind
+from ..native import Abort, Compiler
+from ..posterior.binding import bind
 from ..posterior.black_box import SolverLog
+from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import Model, PyroProgram
@@ -27,6 +28,7 @@ from .rounds import Trainer, TrainingSettings
 from .surrogate import Surrogate
 
 
+@torch.inference_mode(False)
 def train_surrogate(
     model: Model,
     *args: Any,
@@ -54,7 +56,8 @@ def train_surrogate(
             `joblib.parallel_config` names some.
     """
     training, workers = TrainingSettings(network, cheaper, max_points), Workers.of(n_jobs, 1)
-    settings = ChainSettings(0, cache(warnings.warn), workers=workers if workers.jobs > 1 else None)
+    settings = ChainSettings(0, cache(warnings.warn), Compiler())
+    settings = settings._replace(workers=workers if workers.jobs > 1 else None)
     with SolverLog():
         density, start = bind(PyroProgram(model, args, kwargs), Requirements(init_strategy))
         exact = Block(None).potential(density, start)

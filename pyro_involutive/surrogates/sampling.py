@@ -8,14 +8,13 @@ from ..chains.chain import ChainSettings, DelegatingChain, Draws, InvalidStart
 from ..chains.metropolis import MetropolisChain
 from ..chains.samplers import Sampler
 from ..moves.delayed_acceptance import DelayedAcceptance
-from ..native import Program
 from ..posterior.layout import Values
 from ..posterior.pyro_program import Model
 from ..snapshots import Snapshot, plain, saved_as, tensors
 from ..tuning.delayed_acceptance import ACCEPTANCE, DelayedAcceptanceTuner
 from ..tuning.tuner import Info
 from .approximation import ModelSplit, SurrogatePotential
-from .factory import SamplerFactory
+from .factory import SamplerFactory, approximate_chain
 from .pilot import JumpDistance, Pilot
 from .rounds import Trainer, TrainingSettings
 from .surrogate import Surrogate
@@ -38,7 +37,7 @@ def surrogate_chain(
     split = ModelSplit(factory.exact, start, cheaper)
     potential = SurrogatePotential(split, None) if surrogate is None else surrogate._attach(split)
     sampler = factory.hamiltonian(potential)
-    inner = MetropolisChain(sampler, start, settings._replace(warmup_steps=SURROGATE_WARMUP))
+    inner = approximate_chain(sampler, start, settings, SURROGATE_WARMUP)
     for _ in range(SURROGATE_WARMUP):
         inner.step()
     # Rejections come in runs, and one run should not shorten a surrogate that is known to be good.
@@ -93,8 +92,8 @@ class LearningChain(DelegatingChain):
         self._trainer: Trainer | None = None
         self._surrogate: Surrogate | None = None
         self._begin("pilot", start, 0)
-        model = self._pilot.chain.transition.evaluate
-        is_cheap = isinstance(model, Program) and not model.callbacks and model.work < NETWORK_WORK
+        model = self._pilot.chain.transition.evaluate.program
+        is_cheap = model and not model.callbacks and model.work < NETWORK_WORK
         if fall_back and is_cheap:
             self._give_up("would be dearer than the model's exact gradient")
 

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from ..chains.chain import ChainSettings
-from ..chains.metropolis import MetropolisChain
 from ..snapshots import Stateful, saved_as
 from .approximation import SurrogatePotential, TemperedPotential
-from .factory import SamplerFactory
+from .factory import SamplerFactory, approximate_chain
 
 WARMUP = 300
 WALKERS = 32  # Their points are evaluated together, so that many solves can run at once.
@@ -25,7 +24,7 @@ class Walkers(Stateful):
         start = potential.split.start
         self._tempered = TemperedPotential(potential, start)
         sampler = factory.hamiltonian(self._tempered)
-        self._chain = MetropolisChain(sampler, start, settings._replace(warmup_steps=WARMUP))
+        self._chain = approximate_chain(sampler, start, settings, WARMUP)
         self.positions = self._chain.state.position.repeat(WALKERS, 1)
 
     def warm_up(self, position: Tensor) -> None:

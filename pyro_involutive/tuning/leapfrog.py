@@ -14,12 +14,14 @@ from .windowed import WindowedTuner
 
 
 class LeapfrogTuner(WindowedTuner):
+    has_mass = True
+
     def __init__(self, settings: TuningSettings, warmup_steps: int, state: State) -> None:
         max_rows = 1000 if len(state.position) <= mass.MAX_DENSE else 200
         super().__init__(settings, warmup_steps, state, max_rows)
         self.adapts_mass = settings.adapt_mass_matrix and bool(self.schedule.updates)
         sd = torch.ones_like(state.position)
-        if self.adapts_mass and settings.adapt_step_size:
+        if self.adapts_mass:
             sd = state.gradient.abs().clamp(min=1).rsqrt()
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
         self.tuning = Tuning(self.trajectory.current, scale)

@@ -14,6 +14,7 @@ from ..posterior.probes import probes
 MAX_DENSE = 100
 MAX_RANK = 16
 RIDGE = 1e-6
+MAX_GROWTH = 5.0  # of a scale beyond both the spread of the draws and the length of the slope
 CUTOFF = 2.0  # a variance within this factor of the diagonal's is not worth a direction
 
 
@@ -37,8 +38,15 @@ def estimate(scale: Scale, draws: Tensor, gradients: Tensor | None) -> Scale:
 
 
 def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
-    draws, gradients = draws - draws.mean(0), gradients - gradients.mean(0)
-    sd = (draws.norm(dim=0) / gradients.norm(dim=0)).sqrt()
+    slope, draws = gradients.mean(0), draws - draws.mean(0)
+    gradients, spread = gradients - slope, draws.square().mean(0).sqrt()
+    # In an exponential tail the gradient is constant, which alone would make the scale infinite.
+    widest, variance = (
+        MAX_GROWTH * torch.maximum(spread, 1 / slope.abs()),
+        gradients.square().mean(0),
+    )
+    floor = ((spread / widest**2).square() - variance).clamp(min=0).nan_to_num(0.0)
+    sd = (spread / (variance + floor).sqrt()).sqrt()
     sd = _usable(sd, otherwise=_usable(draws.std(0), otherwise=marginal_sd(scale)))
     if isinstance(scale, Diagonal):
         return Diagonal(sd)
@@ -47,6 +55,7 @@ def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
     rank = size if isinstance(scale, Dense) else min(MAX_RANK, count // 4 + 1)
     basis = torch.linalg.qr(torch.cat([_leading(draws, rank), _leading(gradients, rank)]).mT)[0]
     spread, steepness = _covariance(draws @ basis), _covariance(gradients @ basis)
+    steepness = steepness + basis.mT * (floor * sd**2) @ basis
     root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
     geometric_mean = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
     variances, axes = torch.linalg.eigh(geometric_mean)

@@ -26,7 +26,7 @@ class SharedTuning(Stateful):
     _saved |= saved_as(_precisions="precisions", _means="means")
 
     def __init__(self, settings: TuningSettings, warmup_steps: int, like: Tensor) -> None:
-        self.trajectory = TrajectoryTuner(settings, Schedule(warmup_steps), like.to(torch.float64))
+        self.trajectory = TrajectoryTuner(settings, Schedule(warmup_steps), like.double(), False)
         self.trajectory.turning_time = 2 * math.pi
         self.is_frozen = False
         self._precisions: dict[str, float] = {}

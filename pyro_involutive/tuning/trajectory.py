@@ -53,8 +53,11 @@ class TrajectoryTuner(Stateful):
     _saved = saved_as(time="time", step="step", length_factor="length_factor")
     _saved |= saved_as(turning_time="turning_time")
 
-    def __init__(self, settings: TuningSettings, schedule: Schedule, like: Tensor) -> None:
+    def __init__(
+        self, settings: TuningSettings, schedule: Schedule, like: Tensor, has_mass: bool
+    ) -> None:
         self.settings, self.schedule, self.time = settings, schedule, 0
+        self._adapts_mass = has_mass and settings.adapt_mass_matrix and bool(schedule.updates)
         limits = settings.min_stepsize, settings.max_stepsize
         self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
@@ -67,17 +70,28 @@ class TrajectoryTuner(Stateful):
     def is_warm(self) -> bool:
         return self.time >= self.schedule.warmup_steps
 
+    @property
+    def is_searching(self) -> bool:
+        """A given step or length is in units of the mass matrix, which mean little until the chain
+        has found the posterior. So up to the last estimate of the mass, both are scaled freely."""
+        return self._adapts_mass and self.time < self.schedule.last_update
+
+    @property
+    def adapts_step(self) -> bool:
+        return self.settings.adapt_step_size or self.is_searching
+
     def update(self, info: Info) -> None:
         self.time += 1
         settings, settled = self.settings, self.schedule.is_settled(self.time)
         step_error = -info["log_ratio"] if settings.single_step else info["step_error"]
-        if settings.adapt_step_size:
+        if self.adapts_step:
             self.step.update(probability(-step_error), settled)
         if not settings.single_step:
             if step_error < BLOWN_UP and not settings.finds_own_length:
                 self.length_factor.update(probability(info["log_ratio"] + step_error), settled)
-            if settings.adapt_step_size:
-                self.step.scale(min(1.0, self.turning_time / self.step.value))
+            if self.adapts_step:
+                longest_step = self.turning_time / self._fixed_count()
+                self.step.scale(min(1.0, longest_step / self.step.value))
         if self.is_warm:
             self.step.freeze()
             self.length_factor.freeze()
@@ -85,20 +99,22 @@ class TrajectoryTuner(Stateful):
 
     def rescale_step(self, factor: float, limit: float) -> None:
         """Follow a change of the mass matrix, but do not grow beyond `limit` on that account."""
-        if self.settings.adapt_step_size:
+        if self.adapts_step:
             self.step.scale(min(factor, max(1.0, limit / self.step.value)))
 
     def publish(self) -> None:
         """Write the current estimates into the tensors that the move reads."""
-        settings, step = self.settings, self.step.value
+        settings = self.settings
+        step = self.step.value if self.adapts_step else settings.step_size or 1.0
         if settings.single_step:
             shortest = longest = step
         elif settings.trajectory_length and not settings.adapt_step_size:
-            shortest = longest = step * max(1, int(settings.trajectory_length / step + 1e-9))
+            shortest = longest = step * self._fixed_count()
         else:
             longest = self.turning_time * self.length_factor.value
             if settings.trajectory_length:
-                longest = settings.trajectory_length * 2 / (1 + SHORTEST)
+                given = settings.trajectory_length * 2 / (1 + SHORTEST)
+                longest = max(longest, given) if self.is_searching else given
             most = MAX_STEPS if self.is_warm else min(MAX_STEPS, 8 + self.time)
             longest = min(longest, most * step)
             shortest = SHORTEST * longest
@@ -108,12 +124,21 @@ class TrajectoryTuner(Stateful):
         retry = free and (self.is_warm or self.time > BURN_IN)
         self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
 
+    def _fixed_count(self) -> int:
+        """The number of steps if the user's step and length fix it, and else one."""
+        step, length = self.settings.step_size, self.settings.trajectory_length
+        is_fixed = step and length and not self.settings.adapt_step_size
+        return max(1, int(length / step + 1e-9)) if is_fixed else 1  # type: ignore[operator]
+
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
         self.publish()
 
     def summary(self) -> dict[str, float]:
-        step, shortest, longest = self.numbers
+        # A given step counts as fixed throughout, and its scaling as a part of the mass.
+        given = None if self.settings.adapt_step_size else self.settings.step_size
+        scaling = self.numbers[0] / given if given else 1.0
+        step, shortest, longest = (x / scaling for x in self.numbers)
         if self.settings.finds_own_length:
             return {"step size": step}
         return {"step size": min(step, longest), "trajectory length": (shortest + longest) / 2}

@@ -21,9 +21,11 @@ class WindowedTuner(Tuner, ABC):
     _saved = saved_as(trajectory="trajectory", tuning="tuning", _window="window")
     _saved |= saved_as(_previous="previous", _turning_time="turning_time")
 
+    has_mass = False
+
     def __init__(self, settings: TuningSettings, steps: int, state: State, max_rows: int) -> None:
         self.settings, self.schedule = settings, Schedule(steps)
-        self.trajectory = TrajectoryTuner(settings, self.schedule, state.position)
+        self.trajectory = TrajectoryTuner(settings, self.schedule, state.position, self.has_mass)
         self._window = Window(max_rows, state.position) if max_rows else None
         self._previous, self._turning_time = state.position.clone(), TurningTime()
 

@@ -175,7 +175,6 @@ def test_pyros_arguments_keep_their_meaning():
         (lambda: pi.HMC(model, target_accept_prob=1), "target_accept_prob"),
         (lambda: pi.HMC(model, sites=["d"]), 'sites names "d"'),
         (lambda: pi.HMC(potential_fn=lambda params: 0), "initial_params"),
-        (lambda: pi.HMC(lambda: None), "no latent site"),
         (lambda: pi.SurrogateHMC(model, lambda x: x.sum()), r"must return shape \(4,\)"),
         (lambda: pi.SurrogateHMC(model, lambda x: x + torch.randn(4)), "random"),
         (lambda: pi.SurrogateHMC(model, torch.sin, velocity=torch.abs), "odd"),

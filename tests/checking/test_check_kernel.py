@@ -77,6 +77,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_planted_fault_is_found_and_named(fault):
     make, checks, culprit = FAULTS[fault]
     report = pi.check_kernel(make(), torch.zeros(2))

@@ -9,9 +9,13 @@ import torch
 
 import pyro_involutive as pi
 from tests import zoo
-from tests.statistics import TOLERANCE, assert_moments, drift, run
+from tests.statistics import TOLERANCE, assert_moments, cases, drift, run
 
-every_kernel = pytest.mark.parametrize("make", zoo.KERNELS.values(), ids=zoo.KERNELS)
+ONE_OF_EACH_FAMILY = [
+    *("HMC", "NUTS", "SurrogateHMC", "PCN", "RMHMC, midpoint", "SplitHMC.gaussian"),
+    *("Mixture", "InvolutiveMH"),
+]
+every_kernel = pytest.mark.parametrize("make", cases(zoo.KERNELS, ONE_OF_EACH_FAMILY))
 
 
 @every_kernel

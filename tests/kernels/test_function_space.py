@@ -67,6 +67,7 @@ def squared_exponential(size):
 
 
 @every_kernel
+@pytest.mark.slow
 def test_gp_regression(kernel):
     mean, covariance = torch.linspace(0, 1, 6), squared_exponential(6)
     assert_regression(kernel, lambda: dist.MultivariateNormal(mean, covariance), mean, covariance)
@@ -111,6 +112,7 @@ def priors():
 @pytest.mark.parametrize(
     "name", ["normal", "precision", "scale_tril", "batch", "low rank", "stationary", "operator"]
 )
+@pytest.mark.slow
 def test_each_form_of_prior(name, kernel):
     mean, forms = priors()
     assert_regression(kernel, forms[name][0], mean, forms[name][1], draws=3000)

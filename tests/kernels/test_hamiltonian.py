@@ -141,3 +141,14 @@ def test_nuts_reports_divergences():
         len(run(kernel, torch.eye(2), draws=9, warmup=0).diagnostics()["divergences"]["chain 0"])
         > 5
     )
+
+
+def test_trees_stop_when_they_turn_across_their_halves():
+    def model():
+        pyro.sample("x", dist.Normal(torch.zeros(1000), 1.0).to_event(1))
+
+    for step in (0.2, 0.41, 0.43):  # A trajectory of 32 or 16 points nearly closes its circle.
+        kernel = pi.NUTS(model, step_size=step, adapt_step_size=False, adapt_mass_matrix=False)
+        start = {"x": torch.randn(1000)}
+        run(kernel, draws=50, warmup=0, initial_params=start)
+        assert 2 ** kernel.diagnostics()["tree depth"].max() * step < 2.5 * torch.pi

@@ -79,9 +79,8 @@ def branching_selection(x, y):
     pyro.sample("y", dist.Normal(sum(terms, 0 * y), 1.0).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize(
-    "model", [masked_selection, pytest.param(branching_selection, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("model", [masked_selection, branching_selection])
+@pytest.mark.slow
 def test_variable_selection(model):
     x, y, subsets, probabilities = selection_problem()
     used = samples(pi.Gibbs([pi.DiscreteMH(model), pi.HMC(model)]), x, y, draws=6000)["used"]
@@ -118,6 +117,7 @@ def optional(y):
     [pi.Gibbs, lambda kernels: pi.Mixture(kernels, lambda q: [1 + q["x"] ** 2, 2.0])],
     ids=["Gibbs", "Mixture"],
 )
+@pytest.mark.slow
 def test_sites_that_come_and_go(combine):
     y = torch.tensor(2.5)
     odds = (

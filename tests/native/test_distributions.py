@@ -184,10 +184,7 @@ DISCRETE = {
     *("SpanningTree", "ZeroInflatedNegativeBinomial", "ZeroInflatedPoisson"),
 }
 WITHOUT_DENSITY = {"Distribution", "ExponentialFamily", "TorchDistribution", "LinearHMM"}
-FALLING_BACK = {
-    *("NanMaskedNormal", "NanMaskedMultivariateNormal", "SineBivariateVonMises", "SineSkewed"),
-    *("Stable", "StableWithLogProb", "Wishart"),
-}
+FALLING_BACK = {"SineBivariateVonMises"}
 WITHOUT_GRADIENT = {"GaussianScaleMixture"}  # Pyro's log_prob overwrites what autograd needs.
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pyro_involutive.native import Program, tracer
+from pyro_involutive.native import Program, eigh_up_to_signs, tracer
 from pyro_involutive.native.decompositions import DECOMPOSITIONS
 from pyro_involutive.native.lowering import C_FUNCTIONS, LOWERINGS
 
@@ -251,8 +251,8 @@ def factorisations(a, b):
         solve(factor / 50, b, upper=False, unitriangular=True),
         torch.cholesky_solve(b, factor),
         torch.cholesky_inverse(factor),
-        torch.linalg.eigh(a)[0],
-        torch.linalg.eigh(a, "U")[1].abs(),
+        eigh_up_to_signs(a)[0],
+        eigh_up_to_signs(a)[1].abs(),
         *torch.linalg.slogdet(a),
     ]
 
@@ -283,14 +283,14 @@ def test_operation_matches_torch(name):
 
 
 def test_the_cases_reach_every_rule(monkeypatch):
-    seen, describe = set(), tracer._describe
+    seen, describe = set(), tracer.describe
 
     def spy(func):
         name = describe(func).name
         seen.update([name, f"{name}.{func._overloadname}"])
         return describe(func)
 
-    monkeypatch.setattr(tracer, "_describe", spy)
+    monkeypatch.setattr(tracer, "describe", spy)
     for fn, shapes, _ in CASES.values():
         tracer.trace(fn, tuple(fill(shape, 0) for shape in shapes()[1]))
     assert not (LOWERINGS.keys() | DECOMPOSITIONS.keys()) - seen

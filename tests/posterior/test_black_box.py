@@ -10,7 +10,14 @@ import pyro_involutive as pi
 from benchmarks import problems
 from benchmarks.data import FOLDER
 from examples.membrane_solver import Membrane
-from tests.statistics import assert_mean, assert_moments, needs_data, run, samples
+from tests.statistics import (
+    assert_mean,
+    assert_moments,
+    natively_and_eagerly,
+    needs_data,
+    run,
+    samples,
+)
 
 
 def model(box):
@@ -22,7 +29,7 @@ def double(x):
     return 2 * x
 
 
-@pytest.mark.parametrize("compile", [True, False])
+@natively_and_eagerly
 @pytest.mark.parametrize("kernel", [pi.PCN, pi.GeometricInfHMC])
 def test_the_solver_runs_once_per_position_and_is_counted(kernel, compile):
     def solver(x):
@@ -49,7 +56,7 @@ def test_the_solver_runs_once_per_position_and_is_counted(kernel, compile):
     assert bool(adjoints) == (kernel is not pi.PCN)
 
 
-@pytest.mark.parametrize("compile", [True, False])
+@natively_and_eagerly
 @pytest.mark.parametrize("error", [pi.SolverFailure, FloatingPointError])
 def test_a_declared_failure_is_a_counted_rejection(error, compile):
     def solver(x):

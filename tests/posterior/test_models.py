@@ -14,7 +14,7 @@ from pyro.infer.reparam import LocScaleReparam
 from pyro.nn import PyroModule, PyroSample
 
 import pyro_involutive as pi
-from tests.statistics import assert_mean, assert_moments, run, samples
+from tests.statistics import assert_mean, assert_moments, natively_and_eagerly, run, samples
 
 
 def shift_every_site(q):
@@ -57,6 +57,7 @@ def test_a_flat_prior(kernel):
     assert_moments(samples(kernel(model), draws=6000)["x"], 1.0, 0.25)
 
 
+@pytest.mark.slow
 def test_constrained_sites():
     def model():
         pyro.sample("simplex", dist.Dirichlet(torch.tensor([1.0, 2.0, 5.0])))
@@ -199,7 +200,7 @@ def test_a_latent_that_leaves_torch(leave):
         run(pi.HMC(model, compile=True))
 
 
-@pytest.mark.parametrize("compile", [True, False])
+@natively_and_eagerly
 def test_float32_with_a_hundred_million_trials(compile):
     torch.set_default_dtype(torch.float32)
 
@@ -277,7 +278,12 @@ WALLS = {
 
 @pytest.mark.parametrize(
     ("kernel", "compile"),
-    [(pi.HMC, True), (pi.RandomWalk, True), (metropolis, True), (pi.MALA, False)],
+    [
+        (pi.HMC, True),
+        (pi.RandomWalk, True),
+        (metropolis, True),
+        pytest.param(pi.MALA, False, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("cause", WALLS)
 def test_a_failed_proposal_is_a_counted_rejection(cause, kernel, compile):
@@ -334,6 +340,7 @@ def test_a_random_density():
         run(pi.HMC(model))
 
 
+@pytest.mark.slow
 def test_a_branch_under_a_kernel_that_could_jump():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

@@ -60,3 +60,21 @@ def test_errors_name_the_model(url):
         pi.black_box(umbridge.HTTPModel(url, "plain"))(torch.zeros(3))
     with pytest.raises(RuntimeError, match="server of the UM-Bridge model plain failed"):
         model_of(url, "plain", crash=True)()
+
+
+@pytest.mark.parametrize("answer", [[[None, 1.0], [None]], [None, [1.0]], None])
+def test_null_in_the_output_is_a_rejection(url, answer, monkeypatch):
+    def call(self, parameters, config):
+        return answer if parameters[1][0] > 0.5 else original(self, parameters, config)
+
+    original = umbridge.HTTPModel.__call__
+    monkeypatch.setattr(umbridge.HTTPModel, "__call__", call)
+    mcmc = run(pi.RandomWalk(model_of(url, "plain")), draws=60, warmup=30)
+    assert mcmc.kernel.diagnostics()["failures"]["not_finite"] > 0
+    assert mcmc.get_samples()["x"][:, 2].max() <= 0.5
+
+
+def test_a_server_that_stalls(url):
+    solve = pi.black_box(umbridge.HTTPModel(url, "plain"), config={"delay": 1.5}, timeout=0.5)
+    with pytest.raises(TimeoutError, match=r"plain did not answer within 0\.5 seconds"):
+        solve(torch.zeros(2), torch.zeros(1))

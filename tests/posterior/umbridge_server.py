@@ -1,6 +1,7 @@
 """Run as a script: serves two UM-Bridge models on a free port of loopback, and prints it."""
 
 import socket
+import time
 
 import numpy as np
 import umbridge
@@ -20,6 +21,7 @@ class Linear(umbridge.Model):
         a, b = map(np.array, parameters)
         if config.get("crash"):
             raise RuntimeError("out of licences")
+        time.sleep(config.get("delay", 0))
         if b > config.get("limit", np.inf):
             return [[np.nan] * 2, [np.nan]]
         return [(config.get("gain", 1) * a + b).tolist(), [a[0] - a[1]]]

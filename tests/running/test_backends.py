@@ -51,6 +51,7 @@ def test_local_processes_give_the_same_draws_and_survive_a_loss(tmp_path):
     assert_identical(data, quietly(pi.RandomWalk(decay()), n_jobs=1, **OPTIONS))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
     kernel = pi.RandomWalk(noting_workers(tmp_path, 400))
     with (
@@ -99,6 +100,7 @@ def test_a_bug_in_a_worker_is_raised():
         quietly(pi.RandomWalk(decay(lambda: 1 / 0)), n_jobs=2, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_chains_share_one_surrogate_whose_solves_are_spread(tmp_path, monkeypatch):
     def run(model, **options):
         kernel = pi.SurrogateHMC(model, max_points=600, fall_back=False)
@@ -116,6 +118,7 @@ def test_chains_share_one_surrogate_whose_solves_are_spread(tmp_path, monkeypatc
     assert first["warm-up solver calls"] > first["training"]["training_points"]
 
 
+@pytest.mark.slow
 def test_train_surrogate_spreads_its_solves(tmp_path, monkeypatch):
     def train(model, **options):
         pyro.set_rng_seed(0)

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -22,7 +23,7 @@ from pyro_involutive import archive
 from pyro_involutive.running import store
 from pyro_involutive.running.migrations import migrated
 from tests import zoo
-from tests.running import killed, stored
+from tests.running import killed, stored, terminated
 from tests.running.runs import Y, assert_identical, quietly, regression
 
 OPTIONS = {"num_samples": 30, "warmup_steps": 30, "seed": 1}
@@ -45,6 +46,7 @@ def assert_refused(folder, message, kernel=None, data=Y, **changes):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_nothing(tmp_path):
     unbroken, seed = killed.run(None), str(int(torch.randint(2**31, ())))
     command = [sys.executable, "-m", killed.__name__, tmp_path, seed]
@@ -54,6 +56,23 @@ def test_twenty_kills_change_nothing(tmp_path):
     assert deaths.total() >= 20
     assert {"pilot", "training", "writing"} <= deaths.keys()
     assert_identical(killed.run(tmp_path), unbroken)
+
+
+@pytest.mark.slow
+def test_sigterm_saves_and_leaves_no_process(tmp_path):
+    command, root = [sys.executable, "-m", terminated.__name__, tmp_path], Path(__file__).parents[2]
+    with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE) as process:
+        try:
+            workers = [int(process.stdout.readline()) for _ in range(2)]
+            process.terminate()
+            assert process.wait(60) == 128 + signal.SIGTERM
+        finally:
+            process.kill()
+    for worker in workers:
+        with pytest.raises(ProcessLookupError):
+            os.kill(worker, 0)
+    assert min(chain["rows"] for chain in archive.read(tmp_path / "state.npz")["chains"]) > 100
+    assert_identical(terminated.run(tmp_path, 100), terminated.run(None, 100))
 
 
 def test_the_seed_is_remembered_and_fewer_draws_lose_nothing(folder):

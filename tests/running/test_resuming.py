@@ -51,7 +51,9 @@ SIMILAR = (
     "Extended",
     "MALA",
     "InfMALA",
-    "RMHMC, ",
+    "RMHMC",
+    "NUTS, cheaper",
+    "counts",
     "SplitHMC.g",
     "SurrogateHMC with",
     "Metropolis",
@@ -94,6 +96,7 @@ def test_a_rebuilt_chain_carries_on_the_same(name, forgetful, tmp_path):
 
 
 @pytest.mark.parametrize("make", [pi.SurrogateHMC, lambda *a, **k: pi.InfHMC(*a, "learn", **k)])
+@pytest.mark.slow
 def test_learning_carries_on_the_same(make, forgetful):
     def run():
         kernel = make(decay(), max_points=600, fall_back=False)

@@ -14,8 +14,9 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
 from examples.funnel import funnel
+from pyro_involutive.chains import convergence
 from pyro_involutive.chains.transition import Transition
-from pyro_involutive.running import convergence, results
+from pyro_involutive.running import results
 from tests import zoo
 from tests.running.runs import X, Y, assert_identical, decay, quietly, regression
 from tests.statistics import assert_moments

@@ -167,6 +167,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
 
 
 @pytest.mark.parametrize("surrogate", [None, "learn"])
+@pytest.mark.slow
 def test_a_cheaper_model(surrogate):
     def coarse(forward):
         model(lambda x: in_torch(x) + 0.15, 0.4)
@@ -218,6 +219,7 @@ def test_a_surrogate_that_is_dearer_than_the_gradient_is_dropped():
 
 
 @pytest.mark.parametrize("offset", [1.5, 1e3])
+@pytest.mark.slow
 def test_a_poor_surrogate_is_dropped(offset, monkeypatch):
     def spoil(regression, *data):
         fit(regression, *data)

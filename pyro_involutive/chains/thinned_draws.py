@@ -1,0 +1,58 @@
+"""A record of bounded size of the draws that Pyro's driver gets, for the warnings at the end."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from ..posterior.layout import Values, quoted
+from .convergence import MIN_DRAWS, judged_columns
+
+MAX_KEPT = 2000
+
+
+class ThinnedDraws:
+    def __init__(self) -> None:
+        self.stride, self._count = 1, 0
+        self._blocks: dict[str, list[np.ndarray]] = {}
+        self._extremes: dict[str, np.ndarray] = {}
+
+    def add(self, rows: Values, first: int) -> None:
+        """`rows` are consecutive draws in float64, from the one with index `first` on."""
+        kept = np.empty(0)
+        for name, values in rows.items():
+            kept = values.cpu().numpy()[-first % self.stride :: self.stride]
+            if len(kept):
+                flat = kept.reshape(len(kept), -1)
+                # The last column is the first that a jump leaves empty.
+                columns = np.hstack([flat[:, judged_columns(flat.shape[1])], flat[:, -1:]])
+                self._blocks.setdefault(name, []).append(columns)
+                seen = np.concatenate([self._extremes.get(name, kept), kept])
+                self._extremes[name] = np.stack([np.fmin.reduce(seen), np.fmax.reduce(seen)])
+        self._count += len(kept)
+        while self._count > MAX_KEPT:
+            self._blocks = {name: [x[::2].copy()] for name, x in self.columns().items()}
+            self.stride, self._count = 2 * self.stride, math.ceil(self._count / 2)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(blocks) for name, blocks in self._blocks.items()}
+
+    def extremes(self) -> Values:
+        return {name: torch.tensor(x) for name, x in self._extremes.items()}
+
+    def rounding_warnings(self, dtype: torch.dtype) -> Iterator[str]:
+        """Pyro's driver returns draws in the model's type, which may be too coarse for them."""
+        if not dtype.is_floating_point or self._count < MIN_DRAWS:
+            return
+        coarse = []
+        for name, x in self.columns().items():
+            spread, spacing = x.std(0), np.abs(x).mean(0) * torch.finfo(dtype).eps
+            if ((spread > 0) & (spread < 2 * spacing) & (np.ptp(x, 0) > 0)).any():
+                coarse.append(name)
+        if coarse:
+            yield (
+                f"The draws of site {quoted(coarse)} are returned as {dtype}, whose precision is "
+                "too coarse for their spread. Give the prior float64 parameters, call "
+                "torch.set_default_dtype(torch.float64), or use pyro_involutive.sample."
+            )

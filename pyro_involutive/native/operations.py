@@ -1,0 +1,50 @@
+"""What the tracer needs to know of an ATen operation."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch._ops import OpOverload
+
+from . import indexing, linalg  # noqa: F401 (they add rules to the two tables)
+from .decompositions import DECOMPOSITIONS
+from .lowering import LOWERINGS, Rule
+
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+
+
+class Operation(NamedTuple):
+    """One overload. Those that work in place go by their pure name."""
+
+    name: str
+    mutated: tuple[int, ...]
+    is_composite: bool
+    is_view: bool
+    is_random: bool
+    lowering: Rule | None
+    decomposition: Rule | None
+
+
+@cache
+def describe(func: OpOverload) -> Operation:
+    name = func._schema.name.removeprefix("aten::")
+    name = name if name.endswith("__") else name.removesuffix("_")
+    overload = f"{name}.{func._overloadname}"
+    arguments = enumerate(func._schema.arguments)
+    return Operation(
+        name,
+        tuple(index for index, arg in arguments if arg.alias_info and arg.alias_info.is_write),
+        torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), COMPOSITE),
+        func.is_view
+        or torch.Tag.inplace_view in func.tags
+        or name.startswith(("_unsafe_view", "unsafe_split")),
+        torch.Tag.nondeterministic_seeded in func.tags,
+        LOWERINGS.get(overload, LOWERINGS.get(name)),
+        DECOMPOSITIONS.get(overload, DECOMPOSITIONS.get(name)),
+    )
+
+
+def in_schema_order(func: OpOverload, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    rest = func._schema.arguments[len(args) :]
+    return [*args, *(kwargs.get(argument.name, argument.default_value) for argument in rest)]

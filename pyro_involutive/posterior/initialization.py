@@ -1,0 +1,180 @@
+"""The first run of a model, which shows its sites and gives them starting values."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from pyro.infer.autoguide.initialization import InitMessenger
+from torch import Tensor
+
+from ..native import Abort
+from .arrays import complete
+from .density import Density, Site, white, white_site
+from .gaussians import gaussian_of, is_always_whitened
+from .layout import Values, quoted
+from .observations import Message
+from .pyro_program import PyroProgram, latent_sites, scored_sites
+from .supports import Unconstrained, is_discrete
+
+InitStrategy = Callable[..., Any]
+
+
+class NoStartingPoint(ValueError):
+    """The fault lies with the model or its data, so no other way of running it helps."""
+
+
+class Constrained(Tensor):
+    """Marks an entry of `initial_params` as a site's own value, and not its coordinates."""
+
+
+torch.serialization.add_safe_globals([Constrained])
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """What a kernel asks of a model."""
+
+    init_strategy: InitStrategy | None = None
+    initial_params: Values | None = None  # unconstrained, as for Pyro's kernels
+    transforms: Mapping[str, Any] | None = None
+    max_plate_nesting: int | None = None
+    # By a site's name: whether a discrete one is in the state and not summed out, whether the
+    # gradient at a continuous one is needed, and whether a Gaussian one will be whitened.
+    held_discrete: Callable[[str], bool] = lambda name: False
+    differentiated: Callable[[str], bool] = lambda name: False
+    gaussian_reference: Callable[[str], bool] = lambda name: False
+
+
+def as_params(params: Mapping[str, Any] | None) -> Values | None:
+    """Starting values as tensors, from numbers, lists and arrays too."""
+    if params is None:
+        return None
+    return {
+        name: x if isinstance(x, Tensor) else complete(x, f'initial_params["{name}"]')
+        for name, x in params.items()
+    }
+
+
+def prior_draws(program: PyroProgram, count: int) -> list[Values]:
+    """The latents of those of `count` runs that do not fail, with a stand-in for flat priors."""
+
+    def supply(site: Message) -> None:
+        value = _by_strategy(lambda site: site["fn"].sample(), site)
+        site["value"] = _default_value(site, Unconstrained()) if value is None else value
+
+    draws = []
+    for _ in range(count):
+        with torch.no_grad(), suppress(Abort, torch.linalg.LinAlgError):
+            draws.append({n: s["value"] for n, s in latent_sites(program.run(supply)).items()})
+    return draws
+
+
+def first_run(
+    program: PyroProgram, dtype: torch.dtype, needs: Requirements
+) -> tuple[Density, Values]:
+    whites: Values = {}
+
+    def supply(site: Message) -> None:
+        if gaussian := is_always_whitened(site["fn"]) and gaussian_of(site["fn"]):
+            whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
+            site["value"] = gaussian.mean + gaussian.colour(whites[site["name"]])
+        else:
+            site["value"] = _initial_value(needs, site)
+
+    # A strategy goes through Pyro's messenger, so that it reaches sites before any `reparam`.
+    fn, strategy = program.fn, needs.init_strategy
+    fn = fn if strategy is None else InitMessenger(lambda site: _by_strategy(strategy, site))(fn)
+    with torch.no_grad():
+        trace = replace(program, fn=fn).run(supply)
+    latents = latent_sites(trace)
+    if unknown := sorted((needs.initial_params or {}).keys() - latents.keys()):
+        raise NoStartingPoint(f"initial_params names {quoted(unknown)}, which is no latent site.")
+    summed = _summed_sites(latents, needs.held_discrete)
+    values = {name: site["value"].detach() for name, site in latents.items() if name not in summed}
+    sites = {n: Site(latents[n]["fn"], x.shape, x.dtype, x.device) for n, x in values.items()}
+    frames = [frame for site in scored_sites(trace) for frame in site["cond_indep_stack"]]
+    nesting = needs.max_plate_nesting or max((-f.dim for f in frames if f.vectorized), default=0)
+    for name, noise in whites.items():
+        sites[white(name)], values[white(name)] = white_site(sites[name], noise.shape), noise
+    is_single = any(x.is_discrete and x.dtype == torch.float32 for x in sites.values())
+    program = replace(program, widens=is_single and dtype == torch.float64)
+    density = Density(program, sites, summed, nesting, needs.transforms, dtype, frozenset(whites))
+    return density, {name: value.to(torch.float64) for name, value in values.items()}
+
+
+def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -> frozenset[str]:
+    names = [name for name, site in latents.items() if is_discrete(site["fn"]) and not held(name)]
+    if endless := [name for name in names if not latents[name]["fn"].has_enumerate_support]:
+        raise NoStartingPoint(
+            f"Site {quoted(endless)} is discrete and cannot be summed out, and this kernel moves "
+            "only continuous sites. Use InvolutiveMH, or DiscreteMH beside this kernel in Gibbs."
+        )
+    return frozenset(names)
+
+
+def _initial_value(needs: Requirements, site: Message) -> Tensor:
+    name, fn, value = site["name"], site["fn"], site["value"]
+    chart = Unconstrained((needs.transforms or {}).get(name))
+    if needs.initial_params and name in needs.initial_params:
+        given = needs.initial_params[name]
+        value = _typed(fn, given.detach().as_subclass(Tensor).clone())
+        if not (is_discrete(fn) or isinstance(given, Constrained)):
+            value = chart.bijection(fn)(value)
+    elif value is None and needs.gaussian_reference(name) and gaussian_of(fn):
+        value = fn.sample()  # Uniform noise is no draw of a smooth field.
+    elif value is None:
+        value = _default_value(site, chart)
+    try:
+        return value.expand(fn.shape())
+    except RuntimeError:
+        raise NoStartingPoint(
+            f'The initial value of site "{name}" has shape {tuple(value.shape)}, '
+            f"but the site has shape {tuple(fn.shape())}."
+        ) from None
+
+
+def _by_strategy(strategy: InitStrategy, site: Message) -> Tensor | None:
+    """None where the strategy fails, as Pyro's do on a flat prior or a sphere."""
+    try:
+        value = None if is_always_whitened(site["fn"]) else strategy(site)
+    except NotImplementedError:
+        return None
+    if value is None or isinstance(value, Tensor):
+        return None if value is None else _typed(site["fn"], value)
+    return _typed(site["fn"], complete(value, f'The initial value of site "{site["name"]}"'))
+
+
+def _typed(fn: Any, value: Tensor) -> Tensor:
+    """Whether the user wrote 5 or 5.0 must not decide the type of a site."""
+    if is_discrete(fn):
+        with torch.random.fork_rng(devices=[]):
+            return value.to(fn.sample().dtype)
+    return value if value.is_floating_point() else value.to(_like(fn))
+
+
+def _default_value(site: Message, chart: Unconstrained) -> Tensor:
+    fn = site["fn"]
+    if is_discrete(fn):
+        return fn.sample()
+    try:
+        bijection = chart.bijection(fn)
+    except NotImplementedError:
+        raise NoStartingPoint(
+            f'Site "{site["name"]}" lives on {fn.support}, which has no unconstrained '
+            "coordinates. Reparametrise it with pyro.poutine.reparam."
+        ) from None
+    like = _like(fn)
+    shape = bijection.inv(like.expand(fn.shape())).shape  # `inverse_shape` would import SymPy.
+    return bijection(4 * torch.rand(shape, dtype=like.dtype, device=like.device) - 2)
+
+
+def _like(fn: Any) -> Tensor:
+    """A scalar with the type and device of the distribution's parameters."""
+    for part in vars(fn).values():
+        if isinstance(part, Tensor) and part.is_floating_point():
+            return part.new_zeros(())
+        if isinstance(part, torch.distributions.Distribution):
+            return _like(part)
+    return torch.zeros(())

@@ -1,0 +1,137 @@
+"""Observed values: their types, their supports, and the entries that are missing."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Independent, transform_to
+
+from ..native import is_traced, require
+from .arrays import AmbiguousData, may_have_gaps, read
+from .state import Failure
+from .supports import Unconstrained, is_discrete, support_of, within_bounds
+
+Message = Any  # Pyro's record of one `sample` statement
+
+
+def is_observation(site: Message) -> bool:
+    """Factors and the deterministic sites of a reparametrisation are observed in name only."""
+    return site["is_observed"] and not isinstance(innermost(site["fn"]), dist.Unit | dist.Delta)
+
+
+def innermost(fn: Any) -> Any:
+    while isinstance(fn, dist.MaskedDistribution | Independent):
+        fn = fn.base_dist
+    return fn
+
+
+def convert_observation(site: Message) -> None:
+    """Make the value a tensor. The model gets NaN for a missing entry, so it cannot use one."""
+    data = site["value"]
+    if isinstance(data, np.ndarray | np.generic | float | int | list) or may_have_gaps(data):
+        site["value"], gaps = read(data, f'The observed value of site "{site["name"]}"')
+        if gaps.any():
+            site["infer"] = site["infer"] | {"missing": (gaps, site["value"].dtype)}
+            site["value"] = site["value"].double().masked_fill(gaps, math.nan)
+
+
+def check_observation(site: Message) -> None:
+    """Leave out what is missing, give the rest the type that it needs, and enforce its bounds."""
+    if not isinstance(site["value"], Tensor):
+        return
+    if "missing" in site["infer"]:
+        _leave_out(site, *site["infer"].pop("missing"))
+    fn, value = site["fn"], site["value"]
+    if (mask := _mask_of(site)) is not None and not is_traced(value) and value.isnan().any():
+        # A NaN would reach the gradient even from under a mask.
+        unused = value.isnan() & ~mask.reshape(mask.shape + (1,) * len(fn.event_shape))
+        site["value"] = value = torch.where(unused, _valid_like(fn, value), value)
+    if not value.is_floating_point() and _wants_floats(fn):
+        site["value"] = value = value.to(torch.float64)
+    if (inside := within_bounds(fn, value)) is not None and site["mask"] is not False:
+        inside = inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
+        message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
+        require(inside, Failure.OUTSIDE_SUPPORT, lambda: f"{message}, {_described(fn)}")
+
+
+def warn_if_unsupported(site: Message) -> None:
+    """Within the bounds a density may still be of use, as for counts that are not whole."""
+    try:
+        inside = site["fn"].support.check(site["value"])
+    except (NotImplementedError, AttributeError, ValueError):
+        return
+    mask = _mask_of(site)
+    is_partly_masked = isinstance(site["fn"], Independent) and site["value"].isnan().any()
+    if not (inside if mask is None else inside | ~mask).all() and not is_partly_masked:
+        warnings.warn(
+            f'Observed values of site "{site["name"]}" lie outside its support, '
+            f"{_described(site['fn'])}. Its formula is applied to them as they are, which is no "
+            "likelihood of this model. Check how the data are coded.",
+            stacklevel=2,
+        )
+
+
+def unused_entries_term(observed: Message, unobserved: Message) -> Tensor:
+    """Pyro's `obs_mask` makes a latent site with entries that nothing uses and that have no prior.
+    This gives them one of their own, which integrates to one whatever the other values are."""
+    fn, value, is_unused = unobserved["fn"], unobserved["value"], observed["mask"]
+    if is_discrete(fn):
+        return torch.where(is_unused, fn.log_prob(value), 0).sum()
+    bijection, rank = Unconstrained().bijection(fn), value.dim() - len(fn.event_shape)
+    x = bijection.inv(value)
+    parts = x.square() / -2, -bijection.log_abs_det_jacobian(x, value)
+    log_prob = sum(part.reshape(*part.shape[:rank], -1).sum(-1) for part in parts)
+    return torch.where(is_unused, log_prob, 0).sum()
+
+
+def _leave_out(site: Message, gaps: Tensor, dtype: torch.dtype) -> None:
+    fn, value, events = site["fn"], site["value"], 0
+    while isinstance(fn, Independent):
+        fn, events = fn.base_dist, events + fn.reinterpreted_batch_ndims
+    rows = gaps.reshape(*gaps.shape[: gaps.dim() - len(fn.event_shape)], -1)
+    if (rows.any(-1) != rows.all(-1)).any():
+        raise AmbiguousData(
+            f'The observed value of site "{site["name"]}" lacks a part of one multivariate '
+            "observation. Drop those rows, or observe the marginal distribution of the rest."
+        )
+    site["value"] = torch.where(gaps, _valid_like(fn, value), value).to(dtype)
+    site["fn"] = dist.MaskedDistribution(fn, ~rows.all(-1)).to_event(events)
+
+
+def _mask_of(site: Message) -> Tensor | None:
+    own = site["fn"]._mask if isinstance(site["fn"], dist.MaskedDistribution) else None
+    masks = [mask for mask in (site["mask"], own) if isinstance(mask, Tensor)]
+    return masks[0] & masks[-1] if masks else None
+
+
+def _valid_like(fn: Any, value: Tensor) -> Tensor:
+    """Values inside the support, to stand where the mask hides them."""
+    zeros = torch.zeros_like(value)
+    try:
+        return transform_to(support_of(fn))(zeros).detach()
+    except NotImplementedError:
+        return zeros + getattr(support_of(fn), "lower_bound", 0)
+
+
+def _described(fn: Any) -> str:
+    support = support_of(fn)
+    if support is constraints.boolean:
+        return "which is 0 or 1"
+    bounds = [x for x in vars(support).values() if isinstance(x, Tensor)]
+    is_long = any(bound.numel() > 1 for bound in bounds)
+    return f"which is {type(support).__name__.lstrip('_') if is_long else support}"
+
+
+def _wants_floats(fn: Any) -> bool:
+    """Categories may be used as indices, so they stay as they are."""
+    try:
+        support = support_of(fn)
+        counts = hasattr(fn, "total_count") or not isinstance(support, constraints.integer_interval)
+        return support is not None and (counts or not is_discrete(fn))
+    except (NotImplementedError, AttributeError):
+        return False
