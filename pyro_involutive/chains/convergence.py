@@ -35,7 +35,7 @@ def findings(
             "part of the posterior. Raise target_accept_prob, reparametrise, or use RMHMC."
         )
     scores = {name: _worst(draws) for name, draws in posterior.items()}
-    limit = 2 * MAX_R_HAT - 1 if is_lenient else MAX_R_HAT
+    limit = 1.1 + 10 / total if is_lenient else MAX_R_HAT
     if apart := {name: r_hat for name, (r_hat, _) in scores.items() if r_hat > limit}:
         yield (
             f"R-hat is up to {max(apart.values()):.3f} for site {quoted(list(apart))}: the chains, "

@@ -19,6 +19,8 @@ from .trajectory import DIVERGENT_ERROR
 # A uniform that has made a choice is uniform again within the side that it chose. Each choice uses
 # up at most a bit of it on average.
 LEAVES_PER_UNIFORM = 16
+# Halves of at least 2 to this power of points are tested across. Smaller ones cannot circle unseen.
+LEAST_LEVEL_ACROSS = 2
 
 Span = tuple[
     Tensor, Tensor, Tensor
@@ -119,10 +121,14 @@ class NoUTurn(Move):
             uniform = _pick(uniforms, 4 + 2 * tree.depth)
             jumps = ~new.is_over & (uniform < (new.log_weight - old.log_weight).exp())
             total = old.momentum_sum + new.momentum_sum
-            turns_across = _turns_across(
-                (old.momentum_sum, far.momentum, near.momentum),
-                (new.momentum_sum, self.subtree_starts[zero][0], new.tip.momentum),
-            )
+
+            def across_halves() -> Tensor:
+                first = self.subtree_starts[zero][0]
+                earlier = old.momentum_sum, far.momentum, near.momentum
+                return _turns_across(earlier, (new.momentum_sum, first, new.tip.momentum))
+
+            is_over = new.is_over | _turns(total, far.momentum, new.tip.momentum)
+            is_over = when((tree.depth >= LEAST_LEVEL_ACROSS) & ~is_over, across_halves, is_over)
             tip, tail = select(forward, (new.tip, far), (far, new.tip))
             whole = Subtree(
                 tip,
@@ -132,7 +138,7 @@ class NoUTurn(Move):
                 length=old.length + new.length,
                 acceptance_sum=new.acceptance_sum,
                 failure=new.failure,
-                is_over=new.is_over | _turns(total, far.momentum, new.tip.momentum) | turns_across,
+                is_over=is_over,
                 uniform=new.uniform,
             )
             return Tree(whole, tail, tree.depth + 1, tree.moved | jumps)
@@ -203,7 +209,12 @@ class NoUTurn(Move):
                 return _turns_across(left, right)
 
             turns = _turns(total - before, first, momentum)
-            return level + 1, when((level > 0) & ~turns, across_halves, turns)
+            return level + 1, when((level >= LEAST_LEVEL_ACROSS) & ~turns, across_halves, turns)
 
-        start = 0 * leaf, when(closed == 0, open_subtrees, no)
+        def check_pair() -> Tensor:
+            """The smallest subtree needs no record, so only every fourth leaf makes one."""
+            return _turns(subtree.tip.momentum + momentum, subtree.tip.momentum, momentum)
+
+        opened = when(leaf == 4 * (leaf / 4).floor(), open_subtrees, no)
+        start = 0 * leaf + 1, when(closed > 0, check_pair, opened)
         return while_loop(lambda c: (c[0] < closed) & ~c[1], check, start)[1]

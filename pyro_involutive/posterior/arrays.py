@@ -40,7 +40,7 @@ def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
     if array.dtype.kind not in "fiubc":
         raise AmbiguousData(f"{name} holds values of type {array.dtype}, and not only numbers.")
     dtype = np.int64 if array.dtype.kind in "iu" else array.dtype.newbyteorder("=")
-    gaps = np.ma.getmask(data) | np.zeros(array.shape, bool)
+    gaps = np.array(np.broadcast_to(np.ma.getmask(data), array.shape), order="C")
     return torch.tensor(array.astype(dtype, copy=False)), torch.tensor(gaps)
 
 

@@ -95,7 +95,13 @@ def first_run(
     values = {name: site["value"].detach() for name, site in latents.items() if name not in summed}
     sites = {n: Site(latents[n]["fn"], x.shape, x.dtype, x.device) for n, x in values.items()}
     frames = [frame for site in scored_sites(trace) for frame in site["cond_indep_stack"]]
-    nesting = needs.max_plate_nesting or max((-f.dim for f in frames if f.vectorized), default=0)
+    depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+    nesting = depth if needs.max_plate_nesting is None else needs.max_plate_nesting
+    if summed and nesting < depth:
+        raise NoStartingPoint(
+            f"max_plate_nesting is {nesting}, but the model's plates take {depth} axes, so a "
+            "summed-out site would be confused with one of them. Leave it out."
+        )
     for name, noise in whites.items():
         sites[white(name)], values[white(name)] = white_site(sites[name], noise.shape), noise
     is_single = any(x.is_discrete and x.dtype == torch.float32 for x in sites.values())

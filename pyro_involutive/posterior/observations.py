@@ -66,8 +66,8 @@ def warn_if_unsupported(site: Message) -> None:
     except (NotImplementedError, AttributeError, ValueError):
         return
     mask = _mask_of(site)
-    is_partly_masked = isinstance(site["fn"], Independent) and site["value"].isnan().any()
-    if not (inside if mask is None else inside | ~mask).all() and not is_partly_masked:
+    takes_nan = site["value"].isnan().any()  # It must do, since the density is finite.
+    if not (takes_nan or (inside if mask is None else inside | ~mask).all()):
         warnings.warn(
             f'Observed values of site "{site["name"]}" lie outside its support, '
             f"{_described(site['fn'])}. Its formula is applied to them as they are, which is no "

@@ -36,7 +36,7 @@ def support_of(fn: Distribution) -> Any:
 
 def _is_plain_mixture(support: Any) -> bool:
     """Whether it is that of a mixture whose components all have one support."""
-    if not isinstance(support, torch.distributions.constraints.MixtureSameFamilyConstraint):
+    if type(support).__name__ != "MixtureSameFamilyConstraint":  # Older torch lacks the class.
         return False
     inner = getattr(support.base_constraint, "base_constraint", support.base_constraint)
     return not any(isinstance(bound, Tensor) for bound in vars(inner).values())

@@ -165,6 +165,7 @@ BUILDERS = {
     ),
     "GaussianMRF": lambda p: dist.GaussianMRF(p.mvn(1), p.mvn(2).expand([3]), p.mvn(2)),
 }
+BUILDERS = {name: build for name, build in BUILDERS.items() if hasattr(dist, name)}  # Older torch.
 # Values for the distributions that cannot draw one, or whose draws have no density.
 VALUES = {
     "ImproperUniform": lambda: torch.randn(5),

@@ -152,7 +152,7 @@ NON_EMPTY = {
     "logsumexp": lambda x: [x.logsumexp(0), x.logsumexp(-1, True)],
     "softmax": lambda x: [x.softmax(-1), x.log_softmax(0)],
     "softmax backward": lambda x: [
-        backward(x.cos(), x.sin(), -1, x.dtype)
+        backward(x.cos().contiguous(), x.sin().contiguous(), -1, x.dtype)
         for backward in (aten._softmax_backward_data, aten._log_softmax_backward_data)
     ],
 }

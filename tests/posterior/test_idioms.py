@@ -207,3 +207,12 @@ def test_a_black_box_that_closes_over_a_latent():
     with pytest.warns(UserWarning, match="black box closes over a latent"):
         draws = samples(kernel, draws=700, warmup=50)
     assert_mean(draws["k"], torch.tensor((36 - 4) / 20).sigmoid())
+
+
+def test_too_small_a_max_plate_nesting_is_refused():
+    def model():
+        with pyro.plate("rows", 2):
+            pyro.sample("x", dist.Normal(pyro.sample("z", dist.Bernoulli(0.5)), 1.0))
+
+    with pytest.raises(ValueError, match="max_plate_nesting is 0"):
+        run(pi.NUTS(model, max_plate_nesting=0))
