@@ -13,7 +13,7 @@ from torch.distributions import Transform
 from ..moves.mass import Dense, Diagonal, Scale
 from ..native import attempt, tree_map
 from ..posterior.density import Density
-from ..posterior.initialization import Constrained
+from ..posterior.initialization import Constrained, loadable
 from ..posterior.layout import Layout, Values, quoted
 from ..posterior.structures import scored_trace_at
 from .chain import Chain
@@ -55,6 +55,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
 _RESHAPING = {"__getitem__", "reshape", "view", "transpose", "unsqueeze", "cat", "stack", "clone"}
 
 
+@loadable
 class IntegerDraws(Tensor):
     """The draws of a model with only integer sites. Pyro's diagnostics need their means."""
 
@@ -68,9 +69,6 @@ class IntegerDraws(Tensor):
             result = func(*args, **(kwargs or {}))
             is_view = isinstance(result, Tensor) and result.dim() and name in _RESHAPING
             return result.as_subclass(cls) if is_view and not result.is_floating_point() else result
-
-
-torch.serialization.add_safe_globals([IntegerDraws])
 
 
 class _Identity(Transform):

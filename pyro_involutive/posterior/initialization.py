@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from pyro.infer.autoguide.initialization import InitMessenger
@@ -19,17 +19,23 @@ from .pyro_program import PyroProgram, latent_sites, scored_sites
 from .supports import Unconstrained, is_discrete
 
 InitStrategy = Callable[..., Any]
+Subclass = TypeVar("Subclass", bound=type[Tensor])
 
 
 class NoStartingPoint(ValueError):
     """The fault lies with the model or its data, so no other way of running it helps."""
 
 
+def loadable(cls: Subclass) -> Subclass:
+    """Let `torch.load` read the tensors of this class. Before 2.4 it reads any by default."""
+    if hasattr(torch.serialization, "add_safe_globals"):
+        torch.serialization.add_safe_globals([cls])
+    return cls
+
+
+@loadable
 class Constrained(Tensor):
     """Marks an entry of `initial_params` as a site's own value, and not its coordinates."""
-
-
-torch.serialization.add_safe_globals([Constrained])
 
 
 @dataclass(frozen=True)
