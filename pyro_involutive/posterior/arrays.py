@@ -1,4 +1,4 @@
-"""NumPy, masked and pandas data that behave as they always do until they meet a tensor."""
+"""NumPy, pandas and xarray data that behave as they always do until they meet a tensor."""
 
 import operator
 from collections.abc import Callable
@@ -17,8 +17,11 @@ def is_pandas(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "__array__")
 
 
-def may_have_gaps(data: Any) -> bool:
-    return isinstance(data, np.ma.MaskedArray | Labelled) or is_pandas(data)
+def has_labels(data: Any) -> bool:
+    """Whether it is more than its numbers: it has a mask, or names for its rows or columns."""
+    is_xarray = type(data).__module__.startswith("xarray.core") and hasattr(data, "__array__")
+    is_numpy = isinstance(data, np.ma.MaskedArray | np.recarray)
+    return is_numpy or is_xarray or isinstance(data, Labelled) or is_pandas(data)
 
 
 def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
@@ -26,8 +29,8 @@ def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
     data = data.held if isinstance(data, Labelled) else data
     if is_pandas(data) and data.ndim == 2:
         columns = [read(column, f"{name}[{key!r}]") for key, column in data.items()]
-        values, gaps = zip(*columns, strict=True)
-        return torch.stack(values, 1), torch.stack(gaps, 1)
+        values, masks = zip(*columns, strict=True)
+        return torch.stack(values, 1), torch.stack(masks, 1)
     if is_pandas(data) and not isinstance(data.dtype, np.dtype):
         if not hasattr(data.dtype, "numpy_dtype"):
             raise AmbiguousData(
@@ -37,6 +40,8 @@ def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
         numbers = data.to_numpy(data.dtype.numpy_dtype, na_value=data.dtype.numpy_dtype.type(0))
         data = np.ma.array(numbers, mask=np.asarray(data.isna()))
     array = np.array(np.ma.getdata(data), order="C")
+    if array.dtype == object:  # They may all be numbers, as after a table has been transposed.
+        array = np.array(array.tolist())
     if array.dtype.kind not in "fiubc":
         raise AmbiguousData(f"{name} holds values of type {array.dtype}, and not only numbers.")
     dtype = np.int64 if array.dtype.kind in "iu" else array.dtype.newbyteorder("=")
@@ -73,7 +78,7 @@ class Array(MeetsTensors, np.ndarray):
 
 
 class Labelled(MeetsTensors):
-    """A masked array or pandas object, with the name by which the model got it."""
+    """Data that have labels, with the name by which the model got it."""
 
     def __init__(self, held: Any, origin: str) -> None:
         self.held, self.origin = held, origin
@@ -134,8 +139,8 @@ def wrapped(data: Any, name: str) -> Any:
     """Methods and helpers such as `.iloc` are wrapped too, for the data that they give."""
     if isinstance(data, tuple):
         return data if hasattr(data, "_fields") else tuple(wrapped(part, name) for part in data)
-    is_helper = type(data).__module__.startswith("pandas.core") or callable(data)
-    if may_have_gaps(data) or (is_helper and not isinstance(data, type)):
+    is_helper = type(data).__module__.startswith(("pandas.core", "xarray.core")) or callable(data)
+    if has_labels(data) or (is_helper and not isinstance(data, type)):
         return data if isinstance(data, Labelled) else Labelled(data, name)
     return data.view(Array) if isinstance(data, np.ndarray) else data
 

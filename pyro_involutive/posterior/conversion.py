@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import AmbiguousData, complete, is_pandas, may_have_gaps, wrapped
+from .arrays import AmbiguousData, complete, has_labels, is_pandas, wrapped
 from .black_box import BlackBox
 from .pyro_program import PyroProgram
 
 MAX_DEPTH = 12
 LIBRARIES = {*sys.stdlib_module_names, "pyro", "torch", "numpy", "scipy", "pandas", "gpytorch"}
-LIBRARIES |= {"linear_operator", __name__.partition(".")[0]}
+LIBRARIES |= {"xarray", "linear_operator", __name__.partition(".")[0]}
 
 
 def with_converted_data(program: PyroProgram) -> Iterator[PyroProgram]:
@@ -44,7 +44,7 @@ def _numbered() -> Iterator[str]:
 
 
 def _to_tensor(data: Any, name: str) -> Any:
-    is_plain = not may_have_gaps(data) and data.dtype.kind in "fiubc"
+    is_plain = not has_labels(data) and data.dtype.kind in "fiubc"
     if is_plain and data.dtype in (np.float32, np.float64, np.int64) and data.flags.writeable:
         with suppress(ValueError):  # Sharing the memory lets a change in place reach the model.
             return torch.from_numpy(data)
@@ -79,16 +79,17 @@ class _Replacer:
         return self._seen.get(id(x), (x, x))[1]
 
     def _replaced(self, x: Any, name: str) -> Any:
-        if isinstance(x, np.ndarray) or is_pandas(x):
+        if isinstance(x, np.ndarray) or has_labels(x):
             self.found[name] = x
             return self._convert(x, name)
-        if isinstance(x, dict):
-            changed = self._changed(x, lambda key: f"{name}[{key!r}]")
+        if isinstance(x, Mapping):
+            changed = self._changed(parts := dict(x), lambda key: f"{name}[{key!r}]")
+            x = parts if changed and not isinstance(x, dict) else x  # It may be read-only.
             return _updated(x, changed, lambda twin, key, part: twin.__setitem__(key, part))
         if isinstance(x, tuple | list):
             changed = self._changed(dict(enumerate(x)), lambda index: f"{name}[{index}]")
-            parts = (changed.get(index, part) for index, part in enumerate(x))
-            return getattr(x, "_make", type(x))(parts) if changed else x
+            items = (changed.get(index, part) for index, part in enumerate(x))
+            return getattr(x, "_make", type(x))(items) if changed else x
         if isinstance(x, FunctionType):
             return self._function(x)
         if isinstance(x, MethodType):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Independent, transform_to
 
 from ..native import is_traced, require
-from .arrays import AmbiguousData, may_have_gaps, read
+from .arrays import AmbiguousData, has_labels, read
 from .state import Failure
 from .supports import Unconstrained, is_discrete, support_of, within_bounds
 
@@ -33,7 +33,7 @@ def innermost(fn: Any) -> Any:
 def convert_observation(site: Message) -> None:
     """Make the value a tensor. The model gets NaN for a missing entry, so it cannot use one."""
     data = site["value"]
-    if isinstance(data, np.ndarray | np.generic | float | int | list) or may_have_gaps(data):
+    if isinstance(data, np.ndarray | np.generic | float | int | list | tuple) or has_labels(data):
         site["value"], gaps = read(data, f'The observed value of site "{site["name"]}"')
         if gaps.any():
             site["infer"] = site["infer"] | {"missing": (gaps, site["value"].dtype)}

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..native import leaves, tree_map
-from .arrays import MeetsTensors, as_tensors, complete, may_have_gaps
+from .arrays import MeetsTensors, as_tensors, complete, has_labels
 
 _IN_PLACE = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
 _SPECIAL = {"numpy", "__array__", "tensor", "as_tensor"}
@@ -79,7 +79,7 @@ class Promotion(TorchFunctionMode):
         return x.double()
 
     def _first_argument(self, name: str, x: Any) -> Any:
-        if may_have_gaps(x):  # `torch.tensor` would drop a mask, and look a Series up by label.
+        if has_labels(x):  # `torch.tensor` would drop a mask, and look a Series up by label.
             self.was_needed = True
             return complete(x, f"The argument of torch.{name}").numpy()
         if name == "__array__" and self.numpy == "forbid":

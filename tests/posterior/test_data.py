@@ -12,6 +12,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray as xr
 
 import pyro_involutive as pi
 from tests.running.runs import quietly
@@ -64,6 +65,11 @@ FORMS = {
     "globals and NumPy calls": (lambda: regression(np.cbrt(X.astype(float) ** 3), Y),),
     "partial": (functools.partial(regression, y=Y[::-1].copy()[::-1]), X.astype(">f8")),
     "handler": (pyro.condition(lambda: regression(X, Y + 1), {"y": Y}),),
+    "xarray": (lambda d: regression(d.x.values, d["y"]), xr.Dataset.from_dataframe(FRAME)),
+    "xarray in a product": (regression, xr.DataArray(X), xr.DataArray(Y)),
+    "record array": (lambda d: regression(d.x, d.y), FRAME.to_records()),
+    "read-only mapping": (lambda d: regression(**d), types.MappingProxyType({"x": X, "y": Y})),
+    "objects and a tuple": (regression, FRAME.x.astype(object), tuple(Y)),
     "masked without gaps": (regression, np.ma.array(X), np.ma.array(Y)),
 }
 
