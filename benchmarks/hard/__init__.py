@@ -1,0 +1,1 @@
+"""Hierarchical and large models, written as statisticians write them."""
