@@ -105,7 +105,9 @@ def compare(folder: Path, names: Sequence[str], peers: Sequence[str], seeds: Seq
 if __name__ == "__main__":
     parser = worker_parser(__doc__)
     parser.add_argument("--models", nargs="+", choices=SUITE, default=list(SUITE))
-    parser.add_argument("--peers", nargs="*", choices=list(SETTINGS)[1:], default=list(SETTINGS)[1:])
+    parser.add_argument(
+        "--peers", nargs="*", choices=list(SETTINGS)[1:], default=list(SETTINGS)[1:]
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--keep", type=Path, help="a folder for the runs, to resume from")
     options = parser.parse_args()

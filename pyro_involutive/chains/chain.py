@@ -80,6 +80,15 @@ class Chain(Stateful, ABC):
         """The mass matrices of those parts that have one, each with the sites that it covers."""
         return [pair for part in self.parts() for pair in part.scales()]
 
+    def reset_tuning(self, sd: Values) -> None:
+        """Tune afresh, from these scales of the sites' coordinates where it knows them."""
+        for part in self.parts():
+            part.reset_tuning(sd)
+
+    def has_collapsed(self) -> bool:
+        """Whether warm-up has shrunk some move to nothing."""
+        return any(part.has_collapsed() for part in self.parts())
+
     def is_learning(self) -> bool:
         """Whether a surrogate has yet to be learned."""
         return any(part.is_learning() for part in self.parts())

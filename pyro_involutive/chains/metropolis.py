@@ -69,6 +69,14 @@ class MetropolisChain(Chain):
     def end_warmup(self) -> None:
         self._tuning_steps = 0
 
+    def reset_tuning(self, sd: Values) -> None:
+        layout = self.sampler.potential.layout
+        is_known = all(name in sd and sd[name].shape == x for name, x in layout.shapes.items())
+        self.tuner.reset(layout.pack(sd) if is_known else None)
+
+    def has_collapsed(self) -> bool:
+        return self.tuner.has_collapsed()
+
     def step_size(self) -> float | None:
         return self.tuner.summary().get("step size")
 

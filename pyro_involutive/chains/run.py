@@ -17,7 +17,10 @@ from .block import Block
 from .chain import Chain, ChainSettings, Draws
 from .counts import Counts
 from .gibbs import GibbsChain
+from .restart import restart
 from .spot_checks import SpotChecks
+
+REVIEWS = (0.85, 0.7, 0.5)  # the shares of warm-up that are left when a collapsed chain restarts
 
 
 @dataclass
@@ -31,6 +34,7 @@ class ChainRun(Stateful):
     solver_log: SolverLog
     settings: ChainSettings
     blocks: Sequence[Block]
+    is_start_given: bool = False
 
     _saved = saved_as(
         chain="chain", counts="counts", warmup_left="warmup_left", _warmup_calls="warmup_calls"
@@ -39,6 +43,7 @@ class ChainRun(Stateful):
     def __post_init__(self) -> None:
         self.counts, self.warmup_left = Counts(), self.settings.warmup_steps
         self._checks = SpotChecks(self.settings)
+        self._reviews = {round(share * self.warmup_left) for share in REVIEWS}
         self._warmup_calls: dict[str, int] = {}
         if not self.warmup_left:
             self._end_warmup()
@@ -53,6 +58,11 @@ class ChainRun(Stateful):
     def learn(self) -> bool:
         with self.solver_log:
             return self.chain.learn()
+
+    def find_start(self) -> None:
+        """From a start that the user gave, it only ever climbs."""
+        with self.solver_log:
+            restart(self.chain, self.density, self.blocks, self.settings, not self.is_start_given)
 
     def move_to(self, values: Values) -> None:
         """Carry on from values that the user gives, who may also have changed the data."""
@@ -69,6 +79,8 @@ class ChainRun(Stateful):
             self.warmup_left -= 1
             if not self.warmup_left:
                 self._end_warmup()
+            elif self.warmup_left in self._reviews and self.chain.has_collapsed():
+                self.find_start()
         return info
 
     def step_many(self, most: int) -> Draws | None:

@@ -45,7 +45,10 @@ class Specification:
         kwargs: dict[str, Any],
         initial_params: Values | None = None,
         workers: Workers | None = None,
+        is_resumed: bool = False,
     ) -> ChainRun:
+        """The chain is always built at the first finite point, so that a checkpoint finds the
+        chain that it left. Only a new run then looks for a better start."""
         settings = self.settings._replace(
             warmup_steps=warmup_steps, workers=workers, compiler=Compiler()
         )
@@ -61,7 +64,11 @@ class Specification:
             self._check_sites(density, names)
             chain = self.chain(density, start, settings)
         chain = PaddedChain(chain, shapes) if shapes else chain
-        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks)
+        is_given = self.init_strategy is not None or initial_params is not None
+        run = ChainRun(chain, density, start, names, solver_log, settings, self.blocks, is_given)
+        if warmup_steps and not (is_given or is_resumed):
+            run.find_start()
+        return run
 
     def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
         def is_held(name: str) -> bool:

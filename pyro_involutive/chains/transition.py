@@ -1,11 +1,13 @@
 """A transition as one call, which is compiled for as long as that gives what torch gives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..coordinates.fitting import Coordinates
 from ..moves.accept import Move, Noise, accept
 from ..native import DIFFERS, Checked, Program, copy_tree, opaque, select, tree_map
 from ..posterior.potential import Potential
@@ -29,6 +31,8 @@ class Transition:
         self.arguments, self.state = arguments, arguments[0]
         self.statistics: list[str] = []
         self.evaluate = Checked(potential, (self.state.position, self.state.values), _if_valid)
+        self.coordinates: Coordinates | None = None
+        self._outer = self.evaluate  # the potential in the coordinates of the state
         self._step = Checked(self._run, arguments, lambda result: result[0])
         self._restart: Callable[[Tensor, State], State] | None = None
         self._keeps_momentum, self._info = False, self.state.potential
@@ -74,7 +78,7 @@ class Transition:
         if self._programs != (self.evaluate.program, self._step.program):
             self._bind()
             with torch.no_grad():
-                state = self.move.prepare(self.evaluate(self.state.position, self.state.values))
+                state = self.move.prepare(self._outer(self.state.position, self.state.values))
             tree_map(Tensor.copy_, self.state, state)
         self._step.recent = self._probe
 
@@ -89,6 +93,31 @@ class Transition:
             settings = self.settings._replace(compile=self.path == "native")
             self._restart = settings.compiled(self._state_at, values, self.state)
         tree_map(Tensor.copy_, self.state, self._restart(values, self.state))
+
+    def use(self, coordinates: Coordinates | None, position: Tensor) -> bool:
+        """Go on from `position` in these coordinates, or in the flat ones. The model is not
+        compiled again. It declines a map that would run eagerly beside a compiled model."""
+        compiler, outer, arguments = (
+            self.settings.compiler,
+            self.evaluate,
+            (position, self.state.values),
+        )
+        if coordinates is not None:
+            model = partial(_called, self.evaluate)
+            outer = Checked(partial(coordinates.state_at, model), arguments, _if_valid)
+            if self.evaluate.program or self.program:
+                compiler.start(outer)
+                outer.finish()
+                if outer.program is None:
+                    return False
+        self.coordinates, self._outer, self._restart = coordinates, outer, None
+        with torch.no_grad():
+            tree_map(Tensor.copy_, self.state, self.move.prepare(outer(*arguments)))
+        if self.program is not None:
+            compiler.start(self._step, self.arguments)
+            self._step.finish(self._probe())
+        self._bind()
+        return True
 
     def compile(self, mode: CompileMode) -> None:
         """Compile the model and the transition that calls it, both at the same time."""
@@ -132,24 +161,23 @@ class Transition:
     ) -> tuple[State, Tensor, tuple[Tensor, ...], Tensor]:
         """It returns the values again at the end, so that a batch can keep a row for each call."""
         with torch.no_grad():
-            proposal = self.move(self._model, state, tuning, noise)
+            proposal = self.move(partial(_called, self._outer), state, tuning, noise)
             state, info = accept(state, proposal, noise.uniform[0], self.settings.rule)
-        info["potential"] = state.potential
+        info["potential"] = state.potential + state.log_jacobian  # in the flat coordinates
         self.statistics, self._keeps_momentum = list(info), bool(proposal.momenta)
         kept = (select(info["accepted"], *proposal.momenta),) if proposal.momenta else ()
         numbers = torch.stack([value.to(torch.float64) for value in info.values()])
         return state, numbers, kept, state.values
 
-    def _model(self, position: Tensor, values: Tensor) -> State:
-        """A model that runs eagerly is still called from a compiled transition."""
-        if self.evaluate.program is not None:
-            return self.evaluate(position, values)
-        return opaque(self.potential, position, values, name="the model")
-
     def _state_at(self, values: Tensor, old: State) -> State:
         with torch.no_grad():
-            position = self.potential.position_near(values, old)
-            return self.move.prepare(self.evaluate(position, values))
+            if self.coordinates is None:
+                position = self.potential.position_near(values, old)
+            else:
+                flat = self.coordinates.to_flat(old.position, old.values)[0]
+                flat = self.potential.position_near(values, old._replace(position=flat))
+                position = self.coordinates.from_flat(flat, values)
+            return self.move.prepare(self._outer(position, values))
 
     def _advance_eagerly(self) -> None:
         state, self._info, kept, _ = self._run(*self.arguments)
@@ -158,6 +186,13 @@ class Transition:
     def _kept(self) -> tuple[Tensor, ...]:
         """A momentum that outlives the transition is left in the noise, to be refreshed there."""
         return (self.arguments[2].normal,) if self._keeps_momentum else ()
+
+
+def _called(model: Checked, position: Tensor, values: Tensor) -> State:
+    """A model that runs eagerly is still called from a compiled transition."""
+    if model.program is not None:
+        return model(position, values)
+    return opaque(model.fn, position, values, name="the model")
 
 
 def _if_valid(state: State) -> State | None:

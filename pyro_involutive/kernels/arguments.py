@@ -17,6 +17,7 @@ from ..tuning.trajectory import TuningSettings
 from .kernel import Kernel
 
 ONE_STEP = {"why": "It takes one step, so it has no trajectory to set."}
+NO_GRADIENT = {"why": "Coordinates are learned from exact gradients, and it takes none."}
 NO_MASS = {"why": "It has no mass matrix."}
 
 

@@ -9,6 +9,7 @@ from ..chains.block import Block
 from ..chains.chain import Chain, ChainSettings
 from ..chains.metropolis import MetropolisChain
 from ..chains.per_structure import PerStructureChain
+from ..chains.reparametrised import ReparametrisedChain
 from ..moves.leapfrog import Leapfrog
 from ..moves.momenta import Relativistic, kinetic_of
 from ..moves.schemes import scheme_of
@@ -17,7 +18,7 @@ from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..signatures import checks_keywords
-from .arguments import ONE_STEP, TunedKernel, check_persistence
+from .arguments import NO_GRADIENT, ONE_STEP, TunedKernel, check_persistence
 from .kernel import PotentialFn
 
 
@@ -31,6 +32,8 @@ class HMC(TunedKernel):
             drift, ..., kick.
         kinetic: "gaussian", "relativistic", or a `Relativistic`.
         persistence: The correlation of the momentum with the one that the last draw ended on.
+        reparam: "auto" lets warm-up learn coordinates in which a hierarchy has no funnel, and
+            keeps them where they pay. False samples the sites as they are written.
     """
 
     potential_fn: PotentialFn | None = None
@@ -45,10 +48,13 @@ class HMC(TunedKernel):
     integrator: str | Sequence[float] = "leapfrog"
     kinetic: Literal["gaussian", "relativistic"] | Relativistic = "gaussian"
     persistence: float = 0.0
+    reparam: Literal["auto", False] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_persistence(self.persistence)
+        if self.reparam is not False and self.reparam != "auto":
+            raise ValueError(f'reparam must be "auto" or False, not {self.reparam!r}.')
         scheme, kinetic = scheme_of(self.integrator), kinetic_of(self.kinetic)
         self._move = Leapfrog(scheme=scheme, kinetic=kinetic, persistence=self.persistence)
 
@@ -61,7 +67,8 @@ class HMC(TunedKernel):
         if density.has_jumps:
             return PerStructureChain(block, self._sampler, self._tuning, density, start, settings)
         sampler = self._sampler(start, block.potential(density, start))
-        return MetropolisChain(sampler, start, settings)
+        is_learned = self.reparam and block.needs_gradient and self.adapt_mass_matrix
+        return (ReparametrisedChain if is_learned else MetropolisChain)(sampler, start, settings)
 
     def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:
         return samplers.hmc(self._move, self._tuning, potential)
@@ -87,6 +94,7 @@ class RandomWalk(MALA):
     """Random-walk Metropolis: one leapfrog step in a field of zero. It needs no gradient."""
 
     target_accept_prob: float = samplers.RANDOM_WALK_TUNING.target_accept_prob
+    reparam: Literal[False] = field(default=False, init=False, metadata=NO_GRADIENT)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,8 +1,9 @@
 """HMC along a surrogate."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from typing import Literal
 
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from ..posterior.potential import Potential
 from ..posterior.user_function import UserFunction, odd_velocity
 from ..signatures import checks_keywords
 from ..surrogates.factory import euclidean_factory
-from .arguments import SteeredKernel, split_step
+from .arguments import NO_GRADIENT, SteeredKernel, split_step
 from .hamiltonian import HMC
 from .kernel import PotentialFn
 
@@ -58,6 +59,7 @@ class SurrogateHMC(SteeredHMC):
     adapt_step_size: bool = True
     adapt_mass_matrix: bool = True
     full_mass: bool | None = None
+    reparam: Literal[False] = field(default=False, init=False, metadata=NO_GRADIENT)
 
     def __post_init__(self) -> None:
         if self.surrogate is None and self.cheaper is None:
@@ -76,6 +78,6 @@ class SurrogateHMC(SteeredHMC):
         if self.velocity is not None:
             move = replace(move, velocity=odd_velocity(self.velocity, position))
         if self._field is not None:
-            field = UserFunction("The surrogate", self._field, position.shape, position)
-            move = replace(move, field=lambda state: field(state.position))
+            given = UserFunction("The surrogate", self._field, position.shape, position)
+            move = replace(move, field=lambda state: given(state.position))
         return samplers.hmc(move, self._tuning, potential)

@@ -65,7 +65,7 @@ class DelayedAcceptance(Move):
         inner_tuning = tuning.inner._replace(trajectory=trajectory)
 
         def approximate(position: Tensor, values: Tensor) -> State:
-            flat = State(position, zero, torch.zeros_like(position), values, zero)
+            flat = State(position, zero, torch.zeros_like(position), values, zero, zero)
             return when(
                 ~blind, lambda: self.surrogate(position, values)._replace(values=values), flat
             )

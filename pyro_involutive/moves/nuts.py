@@ -5,6 +5,7 @@ It picks its next state within the trajectory, so the accept step has nothing le
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..native import Rows, select, when, while_loop
 from ..posterior.state import Failure, State
 from .accept import Evaluate, Move, Noise, Proposal
 from .leapfrog import Leapfrog, PhasePoint, Tuning
+from .refinement import Leaf, refined_step
 from .trajectory import DIVERGENT_ERROR
 
 # A uniform that has made a choice is uniform again within the side that it chose. Each choice uses
@@ -36,6 +38,7 @@ class Subtree(NamedTuple):
     log_weight: Tensor
     momentum_sum: Tensor
     length: Tensor
+    steps: Tensor
     acceptance_sum: Tensor
     failure: Tensor
     is_over: Tensor
@@ -110,11 +113,17 @@ class NoUTurn(Move):
 
             def extend(subtree: Subtree) -> Subtree:
                 signed_step = torch.where(forward, step, -step)
-                tip = self.leapfrog.step(evaluate, subtree.tip, tuning.scale, signed_step)
+                leaf = refined_step(
+                    partial(self.leapfrog.step, evaluate, scale=tuning.scale),
+                    self.leapfrog.kinetic,
+                    subtree.tip,
+                    signed_step,
+                    None if self.is_bounded else trajectory.retry,
+                )
                 turn = (old.length + subtree.length - 1) / LEAVES_PER_UNIFORM
                 fresh = _pick(uniforms, 3 + 2 * self.max_depth + turn)
                 uniform = torch.where(turn == turn.floor(), fresh, subtree.uniform)
-                return self._with_leaf(subtree, tip, energy, uniform)
+                return self._with_leaf(subtree, leaf, energy, uniform)
 
             new = while_loop(lambda b: (b.length < old.length) & ~b.is_over, extend, empty)
             # Favouring the new half moves further and keeps the chain exact.
@@ -136,6 +145,7 @@ class NoUTurn(Move):
                 log_weight=torch.logaddexp(old.log_weight, new.log_weight),
                 momentum_sum=total,
                 length=old.length + new.length,
+                steps=new.steps,
                 acceptance_sum=new.acceptance_sum,
                 failure=new.failure,
                 is_over=is_over,
@@ -148,13 +158,12 @@ class NoUTurn(Move):
             return may_grow & (tree.whole.length * step <= limit)
 
         no = zero != 0
-        root = Subtree(start, state, energy, zero, start.momentum, zero + 1, zero, zero, no, zero)
+        root = Subtree(start, state, energy, zero, start.momentum, zero + 1, *[zero] * 3, no, zero)
         end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, no))
-        steps = end.length - 1
         statistics = {
-            "steps": steps,
-            "exact values": steps * (len(self.leapfrog.scheme) // 2),
-            "step_error": -(end.acceptance_sum / steps).log(),
+            "steps": end.steps,
+            "exact values": end.steps * (len(self.leapfrog.scheme) // 2),
+            "step_error": -(end.acceptance_sum / (end.length - 1)).log(),
             "failure": end.failure,
             "tree depth": depth,
             "energy": end.picked_energy,
@@ -162,8 +171,10 @@ class NoUTurn(Move):
         return Proposal(end.picked, torch.where(moved, zero, -math.inf), statistics)
 
     def _with_leaf(
-        self, subtree: Subtree, tip: PhasePoint, initial_energy: Tensor, uniform: Tensor
+        self, subtree: Subtree, leaf: Leaf, initial_energy: Tensor, uniform: Tensor
     ) -> Subtree:
+        """A leaf that had to be refined counts as rejected, so that warm-up keeps those few."""
+        tip = leaf.point
         energy = tip.state.potential + self.leapfrog.kinetic.energy(tip.momentum)
         diverged = ~(energy - initial_energy < DIVERGENT_ERROR)
         failure = tip.state.failure
@@ -179,7 +190,9 @@ class NoUTurn(Move):
             log_weight=total_weight,
             momentum_sum=total,
             length=subtree.length + 1,
-            acceptance_sum=subtree.acceptance_sum + log_weight.clamp(max=0).exp(),
+            steps=subtree.steps + leaf.steps,
+            acceptance_sum=subtree.acceptance_sum
+            + (leaf.steps == 1) * log_weight.clamp(max=0).exp(),
             failure=failure,
             is_over=(failure != 0) | self._closes_a_turn(subtree, tip.momentum, total),
             uniform=torch.where(is_picked, uniform / chance, (uniform - chance) / (1 - chance)),

@@ -20,7 +20,7 @@ class Trajectory(NamedTuple):
     shortest: Tensor
     longest: Tensor
     jitter: Tensor  # Now and then the step shrinks by up to this share, to get out of stiff places.
-    retry: Tensor  # whether a trajectory that blows up gets a second try
+    retry: Tensor  # whether a trajectory or a leaf that blows up is tried with smaller steps
 
     def draw(self, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """A step and a count. They do not depend on the state, so the chain stays exact."""

@@ -3,11 +3,13 @@
 from .checked import DIFFERS, Checked, Compiler, is_comparing
 from .control import attempt, is_traced, opaque, require, select, when, while_loop
 from .errors import LINALG_ERROR, Abort, Unsupported
+from .elimination import Elimination, plan_elimination
 from .linalg import eigh_up_to_signs
 from .memory import live
 from .program import Program
 from .randomness import PRIVATE_SEED
 from .rows import Rows
+from .sparse import factorise, substitute
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
@@ -18,6 +20,7 @@ __all__ = [
     "Abort",
     "Checked",
     "Compiler",
+    "Elimination",
     "Program",
     "Rows",
     "Unsupported",
@@ -25,13 +28,16 @@ __all__ = [
     "attempt",
     "copy_tree",
     "eigh_up_to_signs",
+    "factorise",
     "is_comparing",
     "is_traced",
     "leaves",
     "live",
     "opaque",
+    "plan_elimination",
     "require",
     "select",
+    "substitute",
     "trace",
     "tree_map",
     "when",

@@ -120,7 +120,8 @@ class Compiler:
         return checked
 
     def start(self, checked: Checked, args: Arguments | None = None) -> None:
-        self._members = [*(ref for ref in self._members if ref()), weakref.ref(checked)]
+        others = (ref for ref in self._members if ref() not in (None, checked))
+        self._members = [*others, weakref.ref(checked)]
         checked.start(args) if self.reason is None else checked.fall_back(self.reason)
 
     def programs(self) -> list[Checked]:

@@ -12,6 +12,10 @@ from .decompositions import DECOMPOSITIONS
 from .lowering import LOWERINGS, Rule
 
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+ZEROS = {"zeros", "zeros_like", "new_zeros", "zero"}
+UNSET = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+# These look at the shape and the type of their arguments, and not at the values.
+BLIND = ZEROS | UNSET | {"ones_like", "new_ones", "full_like", "new_full", "is_same_size"}
 
 
 class Operation(NamedTuple):

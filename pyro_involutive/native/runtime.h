@@ -160,6 +160,82 @@ static inline int eigh(void *dsyev, long batch, Integer n, int lower, double *va
   return info != 0;
 }
 
+/* The sparse factorisation of sparse.py, where `plan` is laid out. Each routine works in place, and
+   is followed by the one that carries gradients back through it. */
+#define PLAN const int *plan, long n, long sparse
+#define UNPACK const int *order = plan, *starts = plan + n, *rows = starts + n + 1, \
+                         *target = rows + starts[n]
+
+APART void factorise(PLAN, long sides, double *restrict d, double *restrict l, double *restrict z) {
+  UNPACK;
+  for (long j = 0; j < n; j++) {
+    long v = order[j], first = starts[j], end = starts[j + 1];
+    double inverse = 1 / fabs(d[v]);
+    for (long a = first; a < end; a++) {
+      double f = l[a] * inverse;
+      d[rows[a]] -= f * l[a];
+      for (long s = 0; s < sides; s++) z[s * n + rows[a]] -= f * z[s * n + v];
+      if (j < sparse)
+        for (long b = a + 1; b < end; b++) l[*target++] -= f * l[b];
+      else {
+        long shift = starts[j + 1 + a - first] - a - 1;
+#pragma omp simd
+        for (long b = a + 1; b < end; b++) l[b + shift] -= f * l[b];
+      }
+    }
+  }
+}
+
+APART void factorise_back(PLAN, long sides, long pairs, double *restrict gd, double *restrict gl,
+                          double *restrict gz, const double *d, const double *l, const double *z) {
+  UNPACK + pairs;
+  for (long j = n - 1; j >= 0; j--) {
+    long v = order[j], first = starts[j], end = starts[j + 1];
+    double inverse = 1 / fabs(d[v]), pivot = 0;
+    for (long a = end - 1; a >= first; a--) {
+      double f = l[a] * inverse, total = gd[rows[a]] * l[a];
+      for (long s = 0; s < sides; s++) {
+        total += gz[s * n + rows[a]] * z[s * n + v];
+        gz[s * n + v] -= f * gz[s * n + rows[a]];
+      }
+      if (j < sparse)
+        for (long b = end - 1; b > a; b--) {
+          double g = gl[*--target];
+          total += g * l[b], gl[b] -= f * g;
+        }
+      else {
+        long shift = starts[j + 1 + a - first] - a - 1;
+#pragma omp simd reduction(+ : total)
+        for (long b = a + 1; b < end; b++) total += gl[b + shift] * l[b], gl[b] -= f * gl[b + shift];
+      }
+      gl[a] -= f * gd[rows[a]] + total * inverse;
+      pivot += total * f;
+    }
+    gd[v] += pivot * __builtin_copysign(inverse, d[v]);
+  }
+}
+
+APART void substitute(PLAN, double *restrict x, const double *d, const double *l) {
+  UNPACK;
+  for (long j = n - 1; j >= 0; j--) {
+    double rest = x[order[j]];
+    for (long a = starts[j]; a < starts[j + 1]; a++) rest -= l[a] * x[rows[a]];
+    x[order[j]] = rest / d[order[j]];
+  }
+}
+
+APART void substitute_back(PLAN, double *restrict g, double *restrict gd, double *restrict gl,
+                           const double *d, const double *l, const double *x) {
+  UNPACK;
+  for (long j = 0; j < n; j++) {
+    long v = order[j];
+    double share = g[v] /= d[v];
+    gd[v] = -share * x[v];
+    for (long a = starts[j]; a < starts[j + 1]; a++)
+      gl[a] = -share * x[rows[a]], g[rows[a]] -= share * l[a];
+  }
+}
+
 /* Call `entry` `count` times, moving each of its `size` pointers on by its stride in between. */
 int repeat(Entry entry, FRAME, long size, const long *strides, long count) {
   double *at[size];

@@ -21,7 +21,7 @@ from .graph import Buffer, Scope, current_scope
 from .guards import callers_line, is_asked_by_library, watching
 from .lowering import CHECKS, fail_if_any
 from .memory import Memory, overlaps, real_shape, real_size, storage_of
-from .operations import COMPOSITE, Operation, describe, in_schema_order
+from .operations import BLIND, COMPOSITE, UNSET, ZEROS, Operation, describe, in_schema_order
 from .randomness import Seeds
 from .rounding import may_overflow, overflows, single_operands, to_single
 from .trees import Tree, leaves, tree_map, with_leaves
@@ -29,9 +29,6 @@ from .trees import Tree, leaves, tree_map, with_leaves
 MAX_OPERATIONS = 100_000
 CLOSURE = "a black box closes over a latent value, which should be one of its arguments"
 
-_ZEROS = {"zeros", "zeros_like", "new_zeros", "zero"}
-_UNSET = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
-_BLIND = _ZEROS | _UNSET | {"ones_like", "new_ones", "full_like", "new_full", "is_same_size"}
 _EXACT_AS_DOUBLES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
 
 
@@ -146,9 +143,9 @@ class Tracer(TorchDispatchMode):
             if traced and any(self._is_no_view(x, args[0]) for x in leaves(result)):
                 self.refuse(f"`{func}` copies or reinterprets a tensor")
             return result
-        if not traced or (op.name in _BLIND and not op.mutated):
+        if not traced or (op.name in BLIND and not op.mutated):
             result = func(*args, **kwargs)
-            if not op.mutated and op.name in _ZEROS | _UNSET and result.layout == torch.strided:
+            if not op.mutated and op.name in ZEROS | UNSET and result.layout == torch.strided:
                 self.memory.mark_zero(result.zero_())
             return result
         self._operations += 1

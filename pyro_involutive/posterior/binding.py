@@ -24,7 +24,7 @@ from .potential import Potential
 from .precision import Promotion, default_is_single
 from .pyro_program import PyroProgram, log_prob, scored_sites
 
-MAX_TRIES = 100
+MAX_TRIES, UNIFORM_TRIES = 100, 10  # After so many, every other try is guided by the prior.
 USUAL = "allow", torch.float64
 FINAL = (NoStartingPoint, WrongBlackBox, AmbiguousData)  # No other way to run the model helps.
 
@@ -109,9 +109,10 @@ def _search(
     program: PyroProgram, dtype: torch.dtype, needs: Requirements
 ) -> tuple[Density, Values]:
     previous: Values = {}
-    for _ in range(MAX_TRIES):
+    for attempt in range(MAX_TRIES):
         try:
-            density, values = first_run(program, dtype, needs)
+            from_prior = attempt >= UNIFORM_TRIES and attempt % 2 == 0
+            density, values = first_run(program, dtype, needs, from_prior)
             with _explaining_enumeration(density):
                 fault = _fault(density, values, needs) if values else None
             if fault is None:

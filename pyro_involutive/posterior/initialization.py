@@ -77,8 +77,24 @@ def prior_draws(program: PyroProgram, count: int) -> list[Values]:
     return draws
 
 
+def near_prior(fn: Any, chart: Unconstrained, like: Tensor, radius: float | None) -> Tensor:
+    """Coordinates within `radius` of the prior's median, in units of its spread if that is below
+    one. Without a radius they are those of a draw. A prior that has no draws counts as wide."""
+    offsets = (2 * torch.rand_like(like) - 1) * (radius or 2)
+    try:
+        draws = chart.locate(fn, fn.sample((1 if radius is None else 16,)).to(like))
+    except NotImplementedError:
+        return offsets
+    if radius is None:
+        return torch.where(draws[0].isfinite(), draws[0], offsets).expand_as(like)
+    low, median, high = draws.sort(0)[0][[2, 8, 13]]
+    spread = ((high - low) / 2).nan_to_num(1.0)
+    median = torch.where(median.abs() > spread, median, 0).nan_to_num(0, 0, 0)
+    return (median + spread.clamp(max=1) * offsets).expand_as(like)
+
+
 def first_run(
-    program: PyroProgram, dtype: torch.dtype, needs: Requirements
+    program: PyroProgram, dtype: torch.dtype, needs: Requirements, from_prior: bool = False
 ) -> tuple[Density, Values]:
     whites: Values = {}
 
@@ -87,7 +103,7 @@ def first_run(
             whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
             site["value"] = gaussian.mean + gaussian.colour(whites[site["name"]])
         else:
-            site["value"] = _initial_value(needs, site)
+            site["value"] = _initial_value(needs, site, from_prior)
 
     # A strategy goes through Pyro's messenger, so that it reaches sites before any `reparam`.
     fn, strategy = program.fn, needs.init_strategy
@@ -126,7 +142,7 @@ def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -
     return frozenset(names)
 
 
-def _initial_value(needs: Requirements, site: Message) -> Tensor:
+def _initial_value(needs: Requirements, site: Message, from_prior: bool) -> Tensor:
     name, fn, value = site["name"], site["fn"], site["value"]
     chart = Unconstrained((needs.transforms or {}).get(name))
     if needs.initial_params and name in needs.initial_params:
@@ -138,6 +154,9 @@ def _initial_value(needs: Requirements, site: Message) -> Tensor:
         value = fn.sample()  # Uniform noise is no draw of a smooth field.
     elif value is None:
         value = _default_value(site, chart)
+        if from_prior and not is_discrete(fn):
+            radius = (None, 1.0, 0.1)[int(torch.randint(3, ()))]
+            value = chart.bijection(fn)(near_prior(fn, chart, chart.locate(fn, value), radius))
     try:
         return value.expand(fn.shape())
     except RuntimeError:

@@ -32,7 +32,8 @@ class Potential:
         finite = (potential + gradient.sum()).isfinite()
         cause = torch.where(potential == math.inf, Failure.OUTSIDE_SUPPORT, Failure.NOT_FINITE)
         failure = torch.where(finite | (failure != 0), failure, cause)
-        return State(position, potential, torch.where(finite, gradient, 0), values, failure)
+        gradient, zero = torch.where(finite, gradient, 0), values.new_zeros(())
+        return State(position, potential, gradient, values, failure, zero)
 
     def state_at(self, values: Values) -> State:
         flat = self.density.layout.pack(values)

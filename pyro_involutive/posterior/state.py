@@ -29,3 +29,4 @@ class State(NamedTuple):
     gradient: Tensor  # of the potential, or the field that stands in for it, or zeros
     values: Tensor  # every latent site as the model sees it, flat
     failure: Tensor  # a `Failure`; nothing else is meaningful unless it is zero
+    log_jacobian: Tensor  # of learned coordinates, which is part of the density in them

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.arguments import TunedKernel
+from ..kernels.hamiltonian import HMC
 from ..kernels.kernel import Kernel
 from ..posterior.density import Density
 from ..posterior.layout import Values, quoted
@@ -36,6 +37,8 @@ def describe(kernel: Kernel) -> dict[str, Any]:
         return description | {"kernels": [describe(part) for part in parts]}
     if isinstance(kernel, TunedKernel):
         description |= dict(zip(TUNING_KEYS, astuple(kernel._tuning), strict=True))
+    if isinstance(kernel, HMC):
+        description |= {"reparam": kernel.reparam}
     return description | {"acceptance": kernel.acceptance}
 
 

@@ -16,7 +16,7 @@ RENAMED_IN_2 = {
     "walkers": "positions",
     "progress": "jump_distance",
 }
-TUPLES_IN_2 = {"state", "noise", "tuning", "examples", "round"}
+TUPLES_IN_2 = {"noise", "tuning", "examples", "round"}
 UNCHANGED_IN_2 = {"values", "precisions", "means", "fingerprint", "starts", "phase", "surrogate"}
 
 
@@ -53,6 +53,8 @@ def _from_1(node: Any, key: str = "") -> Any:
     """Version 2 has other keys, and holds tuples by position. Site names must stay as they are."""
     if key in UNCHANGED_IN_2:
         return node
+    if key == "state":
+        return [*_by_position(node), np.zeros(())]  # No coordinates were learned.
     if key in TUPLES_IN_2:
         return _by_position(node)
     if key == "cache":

@@ -110,7 +110,10 @@ class ChainRunner:
         seed_generator(job.seed, self._origin)
         self._specification = specification = job.kernel._specification()
         start = job.initial_params[self._origin]
-        run = specification.start(job.warmup_steps, job.args, job.kwargs, start, workers)
+        is_resumed = state is not None
+        run = specification.start(
+            job.warmup_steps, job.args, job.kwargs, start, workers, is_resumed
+        )
         self._run = run
         with run.solver_log:
             self._fingerprint = state["fingerprint"] if state else None

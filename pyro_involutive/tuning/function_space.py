@@ -45,6 +45,10 @@ class ReferenceTuner(WindowedTuner):
         super().__init__(settings, warmup_steps, state, 600 if rank else 0)
         self.tuning = Tuning(self.trajectory.current, prior_reference(state.position, self.rank))
 
+    def reset(self, sd: Tensor | None) -> None:
+        super().reset(sd)
+        tree_map(Tensor.copy_, self.tuning.reference, prior_reference(self._previous, self.rank))
+
     def summary(self) -> dict[str, float]:
         learned = {"rank": int((self.tuning.reference.sd != 1).sum())} if self.rank else {}
         return self.trajectory.summary() | learned

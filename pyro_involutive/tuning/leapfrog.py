@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..moves.leapfrog import Tuning
+from ..moves.mass import Scale
 from ..native import tree_map
 from ..posterior.state import State
 from . import mass
@@ -26,6 +27,14 @@ class LeapfrogTuner(WindowedTuner):
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
         self.tuning = Tuning(self.trajectory.current, scale)
 
+    def reset(self, sd: Tensor | None) -> None:
+        super().reset(sd)
+        if self.adapts_mass and sd is not None:
+            self.use(mass.initial_scale(sd, self.settings.full_mass))
+
+    def use(self, scale: Scale) -> None:
+        tree_map(Tensor.copy_, self.tuning.scale, scale)
+
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         scale = self.tuning.scale
         try:
@@ -36,7 +45,7 @@ class LeapfrogTuner(WindowedTuner):
                 factor = mass.step_factor(scale, estimate)
                 if not 0 < factor < math.inf:
                     return
-                tree_map(Tensor.copy_, scale, estimate)
+                self.use(estimate)
                 self.trajectory.rescale_step(factor, limit=1.0)
             if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))

@@ -26,6 +26,11 @@ class RiemannianTuner(WindowedTuner):
         self.tuning = Tuning(self.trajectory.current, Diagonal(self._sd))
         self._turning_time = TurningTime(MAX_DETOUR)
 
+    def reset(self, sd: Tensor | None) -> None:
+        super().reset(sd)
+        if self._adapts_scale and sd is not None:
+            self._sd.copy_(sd)
+
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         if self._adapts_scale:
             self._sd.mul_(draws.std(0).clamp(min=1e-3 * self._sd)).sqrt_()

@@ -17,6 +17,7 @@ MAX_STEPS = 1024
 SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest.
 STEP_JITTER, TREE_JITTER = 0.7, 0.4
 LENGTH_ACCEPTANCE = 0.65
+COLLAPSED = 1e-5
 BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
@@ -58,13 +59,21 @@ class TrajectoryTuner(Stateful):
     ) -> None:
         self.settings, self.schedule, self.time = settings, schedule, 0
         self._adapts_mass = has_mass and settings.adapt_mass_matrix and bool(schedule.updates)
+        self._numbers = like.new_zeros(5)
+        self.current = Trajectory(*self._numbers)
+        self.reset()
+
+    def reset(self) -> None:
+        settings = self.settings
         limits = settings.min_stepsize, settings.max_stepsize
         self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
-        self._numbers = like.new_zeros(5)
-        self.current = Trajectory(*self._numbers)
         self.publish()
+
+    def has_collapsed(self) -> bool:
+        shrunk = self.step.value / (self.settings.step_size or 1) if self.adapts_step else 1
+        return min(shrunk, self.length_factor.value) < COLLAPSED
 
     @property
     def is_warm(self) -> bool:

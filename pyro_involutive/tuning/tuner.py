@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor
+
 from ..posterior.state import State
 from ..snapshots import Stateful
 
@@ -16,6 +18,13 @@ class Tuner(Stateful):
 
     def update(self, state: State, info: Info) -> None:
         """Learn from one warm-up transition."""
+
+    def reset(self, sd: Tensor | None) -> None:
+        """Forget the transitions so far, since the chain is now where these scales hold."""
+
+    def has_collapsed(self) -> bool:
+        """Whether the moves have become too short to get anywhere."""
+        return False
 
     def summary(self) -> dict[str, float]:
         return {}

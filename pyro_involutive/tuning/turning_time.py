@@ -21,7 +21,11 @@ class TurningTime(Stateful):
     _saved = saved_as(value="value", _detour="detour")
 
     def __init__(self, max_detour: float = MAX_DETOUR) -> None:
-        self.value, self._detour, self._max_detour = math.pi, 1.0, max_detour
+        self._max_detour = max_detour
+        self.reset()
+
+    def reset(self) -> None:
+        self.value, self._detour = math.pi, 1.0
 
     def update(self, draws: Tensor, jumps: Tensor, whitened: Tensor | None = None) -> None:
         """`jumps` are the moves that led to `draws`, and `whitened` is `draws` under the mass."""

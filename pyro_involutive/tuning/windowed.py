@@ -46,5 +46,14 @@ class WindowedTuner(Tuner, ABC):
                 self._window.clear()
         self.trajectory.update(info)
 
+    def reset(self, sd: Tensor | None) -> None:
+        self.trajectory.reset()
+        self._turning_time.reset()
+        if self._window:
+            self._window.clear()
+
+    def has_collapsed(self) -> bool:
+        return self.trajectory.has_collapsed()
+
     def summary(self) -> dict[str, float]:
         return self.trajectory.summary()

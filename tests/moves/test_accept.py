@@ -8,8 +8,8 @@ from pyro_involutive.posterior.state import Failure, State
 
 
 def outcome(log_ratio, uniform, rule=metropolis, failure=0.0):
-    here = State(*torch.zeros(5))
-    there = State(*torch.tensor([1.0, 1.0, 1.0, 1.0, failure]))
+    here = State(*torch.zeros(6))
+    there = State(*torch.tensor([1.0, 1.0, 1.0, 1.0, failure, 0.0]))
     state, report = accept(
         here, Proposal(there, torch.as_tensor(log_ratio)), torch.tensor(uniform), rule
     )

@@ -36,7 +36,7 @@ def test_involution_ratio_and_velocity(name):
     def evaluate(q, values=None):
         gradient = torch.func.grad(phi)(q)
         gradient = torch.cat([gradient[None], rows(q)]) if name == "local" else gradient
-        return State(q, phi(q), gradient, torch.zeros(0), torch.zeros(()))
+        return State(q, phi(q), gradient, torch.zeros(0), *torch.zeros(2))
 
     def precision(q):
         if name == "local":

@@ -32,7 +32,7 @@ def potential(q):
 def evaluate(q, values=NONE):
     with torch.enable_grad():
         x = q.detach().requires_grad_()
-        return State(q, potential(q), gradient_of(potential(x), x), values, torch.zeros(()))
+        return State(q, potential(q), gradient_of(potential(x), x), values, *torch.zeros(2))
 
 
 def metric_of(matrix, is_soft):

@@ -16,7 +16,7 @@ def potential(q):
 
 
 def evaluate(q, values):
-    return State(q, potential(q), torch.func.grad(potential)(q), values, torch.zeros(()))
+    return State(q, potential(q), torch.func.grad(potential)(q), values, *torch.zeros(2))
 
 
 def swirl(state):

@@ -1,0 +1,62 @@
+"""Moving a chain of any kind to a good start."""
+
+from collections.abc import Sequence
+from itertools import count
+
+from torch import Tensor
+
+from ..native import Checked
+from ..posterior.density import Density
+from ..posterior.gaussian_field import gaussian_sites
+from ..posterior.potential import Potential
+from ..posterior.state import State
+from ..posterior.structures import fixed_at, scored_trace_at
+from ..tuning.start import find_start
+from .block import Block
+from .chain import Chain, ChainSettings
+from .metropolis import MetropolisChain
+from .padding import unpadded
+from .whitened import with_white_noise
+
+MAX_BUDGET = 2000  # evaluations; a shorter warm-up allows one for each of its steps
+EAGER_CALLS = 150  # So many take about as long as compiling does.
+
+
+def restart(
+    chain: Chain, density: Density, blocks: Sequence[Block], settings: ChainSettings, guesses: bool
+) -> None:
+    """Move the continuous sites that some block updates, and tune afresh from there."""
+    values = chain.values()
+    if density.has_jumps:
+        values = scored_trace_at(density, unpadded(values)).values
+        density = fixed_at(density, scored_trace_at(density, values))
+    owners = {name: [b for b in blocks if b.updates(name)] for name in density.continuous}
+    names = [name for name, own in owners.items() if own and values[name].numel()]
+    if not names:
+        return
+    fields = [name for name in names if any(block.whitens for block in owners[name])]
+    fields = gaussian_sites(density, values, fields) if fields else []
+    whitened, start = density.whitening(fields), with_white_noise(density, fields, values)
+    has_gradient = all(any(block.needs_gradient for block in owners[name]) for name in names)
+    potential = Potential(whitened, whitened.unconstrained(names), start, has_gradient)
+    evaluate, calls = Checked(potential, ()), count()
+    if is_shared := isinstance(chain, MetropolisChain) and _is_like(
+        chain.sampler.potential, potential
+    ):
+        evaluate = chain.transition.evaluate
+
+    def state_at(position: Tensor, flat: Tensor) -> State:
+        nonlocal evaluate
+        if next(calls) == EAGER_CALLS and not is_shared and chain.diagnostics()["path"] != "eager":
+            evaluate = settings.compiled(potential, potential.position_of(flat), flat)
+        return evaluate(position, flat)
+
+    budget = min(MAX_BUDGET, settings.warmup_steps)
+    if found := find_start(potential, state_at, whitened.layout.pack(start), budget, guesses):
+        reached = whitened.layout.unpack(found.state.values)
+        chain.reset_tuning({} if found.sd is None else potential.layout.unpack(found.sd))
+        chain.move_to({name: reached[name] for name in values})
+
+
+def _is_like(a: Potential, b: Potential) -> bool:
+    return type(a) is Potential and (a.charts, a.has_gradient) == (b.charts, b.has_gradient)

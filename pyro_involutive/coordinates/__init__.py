@@ -1,0 +1,1 @@
+"""Coordinates in which a hierarchical posterior is close to a standard normal."""

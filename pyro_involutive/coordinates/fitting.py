@@ -1,0 +1,109 @@
+"""Coordinates for a potential, from its graph and a few of its draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..moves.accept import Evaluate
+from ..posterior.potential import Potential, gradient_of
+from ..posterior.state import Failure, State
+from .conditional import ConditionalWhitening
+from .expansion import Expansion
+from .hyperparameters import Dependencies, Roles
+from .precision import completed, quadratic
+from .recording import record
+
+MIN_WORK, WORK_RATIO = 500_000, 20  # what a factorisation may cost, beside the model's own work
+MAX_STAGES = 3
+MIN_LATENTS = 3  # of a later stage
+
+
+class Sample(NamedTuple):
+    """Draws, with a row for each."""
+
+    positions: Tensor
+    gradients: Tensor  # of the potential
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Each stage whitens some hyperparameters of the one before, given the rest of them."""
+
+    stages: Sequence[ConditionalWhitening]
+
+    def to_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The flat position, and the log Jacobian."""
+        terms = []
+        for stage in reversed(self.stages):
+            position, log_jacobian = stage.forward(position, values)
+            terms.append(log_jacobian)
+        return position, sum(terms[1:], terms[0])
+
+    def from_flat(self, position: Tensor, values: Tensor) -> Tensor:
+        for stage in self.stages:
+            position = stage.inverse(position, values)
+        return position
+
+    def state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
+        """The state in these coordinates, from a `model` that takes the flat ones."""
+        with torch.enable_grad():
+            flat, log_jacobian = self.to_flat(tracked := position.detach().requires_grad_(), values)
+            with torch.no_grad():
+                state = model(flat.detach(), values)
+            gradient = gradient_of(flat @ state.gradient - log_jacobian, tracked)
+        log_jacobian, gradient = log_jacobian.detach(), gradient.where(gradient.isfinite(), 0)
+        is_broken = (state.failure == 0) & ~log_jacobian.isfinite()
+        failure = torch.where(is_broken, Failure.NOT_FINITE, state.failure)
+        potential = torch.where(failure == 0, state.potential - log_jacobian, torch.inf)
+        return State(position, potential, gradient, state.values, failure, log_jacobian)
+
+    def pulled_back(self, sample: Sample) -> Sample:
+        """Draws of the flat position, as they are in these coordinates."""
+        positions = self.from_flat(sample.positions, sample.values).requires_grad_()
+        with torch.enable_grad():
+            flat, log_jacobian = self.to_flat(positions, sample.values)
+            total = (flat * sample.gradients).sum() - log_jacobian.sum()
+            return Sample(positions.detach(), gradient_of(total, positions), sample.values)
+
+
+class Analysis:
+    """A model's graph, recorded at the last of some draws, and the coordinates that fit those."""
+
+    def __init__(self, potential: Potential, sample: Sample) -> None:
+        self._sample = sample
+        self._graph, self._log_density = record(potential, sample.positions[-1], sample.values[-1])
+        products = (node for node in self._graph.nodes if node.name in ("mm", "bmm"))
+        multiplications = sum(node.size * node.operands[0].ids.shape[-1] for node in products)
+        self.work, self.operations = self._graph.size + multiplications // 2, len(self._graph.nodes)
+
+    def fits(self) -> Iterator[tuple[Coordinates, Sample]]:
+        """With one stage, and then with one more each time. Each comes with the draws in it."""
+        sample, dependencies = self._sample, Dependencies(self._graph)
+        is_held = np.arange(self._graph.inputs) >= sample.positions.size(1)
+        is_free, stages = ~is_held, []
+        while len(stages) < MAX_STAGES:
+            roles = dependencies.roles(is_free, is_held)
+            is_free = roles.is_hyper & ~is_held
+            if roles.is_latent.sum() < (MIN_LATENTS if stages else 1) or (
+                stages and not is_free.any()
+            ):
+                return
+            stages.append(self._fit(roles, sample))
+            sample = Coordinates(stages[-1:]).pulled_back(sample)
+            yield Coordinates(tuple(stages)), sample
+
+    @np.errstate(all="ignore")
+    def _fit(self, roles: Roles, sample: Sample) -> ConditionalWhitening:
+        inputs = torch.cat([sample.positions, sample.values], 1)
+        expansion = Expansion(self._graph, inputs, roles)
+        found = quadratic(expansion, self._log_density, MIN_WORK + WORK_RATIO * self.work)
+        is_latent = roles.is_latent[: sample.positions.size(1)]
+        draws, gradients = (x.cpu().numpy().T[is_latent] for x in sample[:2])
+        deviations = draws - expansion.mean[:, None]
+        found = completed(found, expansion.features.values.rows, deviations, gradients)
+        return ConditionalWhitening(self._graph, expansion, found, is_latent, inputs.device)

@@ -1,0 +1,152 @@
+"""A sparse symmetric matrix as L D Lᵀ, with gradients: by levels in torch, and by loops in C.
+
+A matrix is its diagonal and its entries below that, in the order of an `Elimination`. The factors
+come back in the same form, as D and L D. Eagerly all tensors may have leading batch axes.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .elimination import Elimination
+from .graph import current_scope
+from .memory import storage_of
+from .tracer import active_tracer
+
+Factors = tuple[Tensor, Tensor, Tensor]
+
+
+def factorise(plan: Elimination, diagonal: Tensor, below: Tensor, sides: Tensor) -> Factors:
+    """D, L D, and L⁻¹ times each row of `sides`. A negative pivot is replaced by its size, so an
+    indefinite matrix gives the factors of a definite one."""
+    if active_tracer():
+        factors = _Factorise.apply(plan, diagonal, below, sides)
+    else:
+        factors = diagonal, below, sides
+        first, second, target = plan.sparse_pairs
+        for low, high in pairwise(plan.levels):
+            own = slice(*np.searchsorted(first, plan.starts[[low, high]]))
+            factors = _eliminate(plan, low, high, (first[own], second[own], target[own]), *factors)
+        factors = _eliminate_dense(plan, *factors)
+    return factors[0].abs(), factors[1], factors[2]
+
+
+def substitute(plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> Tensor:
+    """The solution x of D Lᵀ x = y."""
+    if active_tracer():
+        return _Substitute.apply(plan, pivots, below, y)
+    dense, matrix = _dense_part(plan, pivots, below)
+    solved = torch.linalg.solve_triangular(matrix.mT, y[..., dense, None], upper=True)
+    y = y.index_copy(-1, dense, solved[..., 0])
+    for high, low in pairwise(plan.levels[::-1]):
+        own = slice(plan.starts[low], plan.starts[high])
+        rows, columns, level = _indices(y, plan.rows[own], plan.columns[own], plan.order[low:high])
+        y = y.index_add(-1, columns, below[..., own] * _at(y, rows), alpha=-1)
+        y = y.index_copy(-1, level, _at(y, level) / _at(pivots, level))
+    return y
+
+
+def _indices(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
+    return [torch.as_tensor(array, device=like.device) for array in arrays]
+
+
+def _at(x: Tensor, places: Tensor) -> Tensor:
+    return x.index_select(-1, places)
+
+
+def _eliminate(
+    plan: Elimination, low: int, high: int, pairs: Any, d: Tensor, below: Tensor, sides: Tensor
+) -> Factors:
+    own = slice(start := int(plan.starts[low]), plan.starts[high])
+    rows, columns, first, second, target = _indices(d, plan.rows[own], plan.columns[own], *pairs)
+    entries = below[..., own]
+    ratios = entries / -_at(d, columns).abs()
+    return (
+        d.index_add(-1, rows, ratios * entries),
+        below.index_add(-1, target, _at(ratios, first - start) * _at(entries, second - start)),
+        sides.index_add(-1, rows, ratios[..., None, :] * _at(sides, columns)),
+    )
+
+
+def _dense_part(plan: Elimination, d: Tensor, below: Tensor) -> tuple[Tensor, Tensor]:
+    """Its variables, and its lower triangle."""
+    (dense,) = _indices(d, plan.order[plan.levels[-1] :])
+    upper, (rows, columns) = d[..., dense].diag_embed(), _upper(dense)
+    upper[..., rows, columns] = below[..., plan.starts[plan.levels[-1]] :]
+    return dense, upper.mT
+
+
+def _upper(dense: Tensor) -> Tensor:
+    return torch.triu_indices(len(dense), len(dense), 1, device=dense.device)
+
+
+def _eliminate_dense(plan: Elimination, d: Tensor, below: Tensor, sides: Tensor) -> Factors:
+    dense, lower = _dense_part(plan, d, below)
+    root, info = torch.linalg.cholesky_ex(lower + lower.tril(-1).mT)
+    if info.any():
+        for j in range(plan.levels[-1], len(plan.order)):
+            d, below, sides = _eliminate(plan, j, j + 1, plan.pairs(j, j + 1), d, below, sides)
+        return d, below, sides
+    scale, (columns, rows) = root.diagonal(0, -2, -1)[..., None, :], _upper(dense)
+    solved = torch.linalg.solve_triangular(root, sides[..., dense].mT, upper=False).mT
+    sparse = below[..., : plan.starts[plan.levels[-1]]]
+    return (
+        d.index_copy(-1, dense, scale[..., 0, :].square()),
+        torch.cat([sparse, (root * scale)[..., rows, columns]], -1),
+        sides.index_copy(-1, dense, solved * scale),
+    )
+
+
+def _call(
+    name: str,
+    plan: Elimination,
+    numbers: Sequence[int],
+    changed: Sequence[Tensor],
+    read: Sequence[Tensor] = (),
+    filled: Sequence[Tensor] = (),
+) -> tuple[Tensor, ...]:
+    """Record a C routine that changes copies of some tensors, and fills others of given shapes.
+    While the trace runs, the results are zero."""
+    tracer, scope, written = active_tracer(), current_scope(), (*changed, *filled)
+    assert tracer is not None
+    reads, sizes = [x.stored() for x in tracer.read((changed, read))], [x.numel() for x in written]
+    arguments = [f"links[{scope.link(storage_of(plan.packed))}]", len(plan.order), plan.levels[-1]]
+    arguments += [*numbers, *(f"{{w[{i}]}}" for i in range(len(written)))]
+    arguments += [f"{{r[{i}]}}" for i in range(len(changed), len(reads))]
+    code = "".join(f"COPY({{w[{i}]}}, {{r[{i}]}}, {sizes[i]}); " for i in range(len(changed)))
+    code += f"{name}({', '.join(map(str, arguments))});"
+    work = len(plan.rows) + plan.work * name.startswith("factorise")
+    return tracer.stand_ins(
+        tuple(map(torch.zeros_like, written)), scope.routine(code, reads, sizes, work=work)
+    )
+
+
+class _Factorise(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: Elimination, *matrix: Tensor) -> tuple[Tensor, ...]:
+        ctx.plan, factors = plan, _call("factorise", plan, [len(matrix[2])], matrix)
+        ctx.save_for_backward(*factors)
+        return factors
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        numbers = len(gradients[2]), len(ctx.plan.sparse_pairs[2])
+        return None, *_call("factorise_back", ctx.plan, numbers, gradients, ctx.saved_tensors)
+
+
+class _Substitute(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> Tensor:
+        ctx.plan, (x,) = plan, _call("substitute", plan, [], [y], [pivots, below])
+        ctx.save_for_backward(pivots, below, x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        y, pivots, below = _call("substitute_back", ctx.plan, [], [gradient], saved, saved[:2])
+        return None, pivots, below, y

@@ -1,0 +1,112 @@
+"""When warm-up fits coordinates, and which of them it keeps."""
+
+import math
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..coordinates.fitting import Analysis, Coordinates, Sample
+from ..moves.mass import Scale
+from ..posterior.potential import Potential
+from . import mass
+from .schedule import Schedule
+
+SHARES = (0.04, 0.1, 0.22, 0.48)  # of warm-up, after which coordinates are fitted
+EARLIEST = 20
+FITTED_ROWS = 48
+GOOD_ENOUGH = 2.5  # A difficulty below this leaves too little to gain.
+MARGIN = 1.25  # by which other coordinates must be cheaper
+# Work is counted and not timed, so that a seed gives the same draws. Its unit is about a nanosecond.
+STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
+EAGER_WORK = 20_000  # of one operation and its gradient in torch
+# Poor mixing also means bias, and is worse than a short run can show, so work counts for less.
+WORK_EXPONENT = 0.6
+
+
+def fit_times(warmup_steps: int) -> list[int]:
+    """They are updates of the mass, so the next one has enough draws in the new coordinates."""
+    updates = Schedule(warmup_steps).updates
+    targets = (share * warmup_steps for share in SHARES if share * warmup_steps >= EARLIEST)
+    return sorted({min(updates, key=lambda time: abs(time - target)) for target in targets})
+
+
+class Fit(NamedTuple):
+    coordinates: Coordinates
+    rows: Sample  # of the flat position; these are all that is needed to fit them again
+
+
+class Option(NamedTuple):
+    fit: Fit | None  # None stands for the flat coordinates.
+    sample: Sample  # in these coordinates
+    difficulty: float
+
+
+def refitted(potential: Potential, rows: Sample, stages: int) -> Fit:
+    *_, (coordinates, _) = islice(Analysis(potential, rows).fits(), stages)
+    return Fit(coordinates, rows)
+
+
+def better_coordinates(
+    potential: Potential, current: Option, flat: Option, like: Scale, is_eager: bool
+) -> Option | None:
+    """The option that should take least time per effective draw, unless that is the current one."""
+    if flat.difficulty < GOOD_ENOUGH:
+        return flat if current.fit and flat.difficulty < MARGIN * current.difficulty else None
+    if current.difficulty < GOOD_ENOUGH and flat.difficulty > GOOD_ENOUGH**2:
+        return None
+    stride = math.ceil(len(flat.sample.positions) / FITTED_ROWS)
+
+    def thinned(sample: Sample) -> Sample:
+        return Sample(*(x.flip(0)[::stride].flip(0) for x in sample))
+
+    def judged_alike(option: Option) -> Option:
+        """Fewer draws cap the difficulty lower, which must not favour the new options."""
+        return option._replace(
+            difficulty=min(option.difficulty, difficulty(thinned(option.sample), like))
+        )
+
+    rows, current = thinned(flat.sample), judged_alike(current)
+    options = [current, judged_alike(flat)] if current.fit else [current]
+    try:
+        analysis = Analysis(potential, rows)
+        for coordinates, sample in analysis.fits():
+            options.append(Option(Fit(coordinates, rows), sample, difficulty(sample, like)))
+    except Exception:  # The analysis is optional, so no model may fail on its account.
+        return None
+    own = analysis.work + STEP_WORK + COORDINATE_WORK * rows.positions.size(1)
+
+    def cost(option: Option) -> float:
+        stages = option.fit.coordinates.stages if option.fit else ()
+        operations = analysis.operations + sum(stage.operations for stage in stages)
+        work = own + sum(stage.work for stage in stages) + is_eager * EAGER_WORK * operations
+        return option.difficulty * work**WORK_EXPONENT / (MARGIN if option is current else 1)
+
+    return None if (best := min(options, key=cost)) is current else best
+
+
+def difficulty(sample: Sample, like: Scale) -> float:
+    """How many times slower than a Gaussian these draws mix, roughly, under a mass of this kind.
+
+    In a Gaussian that the mass whitens, each coordinate and its gradient have a correlation ρ of
+    one. Otherwise 1 / ρ² is the ratio of its marginal variance to its conditional one, which a
+    chain crosses as a random walk does. A dense mass is judged on draws that it has not seen.
+    """
+    (positions, held_positions), (gradients, held_gradients) = (x.chunk(2) for x in sample[:2])
+    plain = _spread(sample.positions, sample.gradients)
+    with suppress(torch.linalg.LinAlgError):
+        scale = mass.from_gradients(like, positions, gradients)
+        held = scale.whiten(held_positions), scale.pull(held_gradients)
+        return min(plain, _spread(*held, floor=1 / len(sample.positions)))
+    return plain
+
+
+def _spread(positions: Tensor, gradients: Tensor, floor: float | None = None) -> float:
+    """A few draws cannot tell a small correlation from none, so ρ² has a floor."""
+    positions, gradients = positions - positions.mean(0), gradients - gradients.mean(0)
+    lengths = positions.norm(dim=0) * gradients.norm(dim=0)
+    correlations = ((positions * gradients).sum(0) / lengths).nan_to_num(0).clamp(min=0)
+    ratios = 1 / correlations.square().clamp(min=floor or 1 / len(positions))
+    return float(ratios.max() * ratios.mean().sqrt())

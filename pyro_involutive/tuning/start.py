@@ -1,0 +1,128 @@
+"""A start for a chain: several guesses from the prior, a climb from the best, and a step aside."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..posterior.black_box import WrongBlackBox
+from ..posterior.density import white
+from ..posterior.initialization import near_prior
+from ..posterior.potential import Potential
+from ..posterior.state import State
+from ..posterior.supports import Placement, Unconstrained
+from .climbing import Exhausted, FiniteDifferences, Objective, Point, climb
+
+# How far each guess lies from the prior's median. None stands for a draw from the prior.
+RADII = (2.0, 0.5, 0.1, 0.1, None, None)
+MAX_GUESSES = 40  # where the others fail
+MAX_CLIMBS = 4
+MIN_STEPS = 6  # A budget that pays for fewer gradients is not spent on climbing.
+
+
+class Start(NamedTuple):
+    state: State
+    sd: Tensor | None  # of each coordinate given the others, roughly
+
+
+class _Guess:
+    """A chart that chooses its own coordinates, from the prior that the site has in this run."""
+
+    def __init__(self, chart: Unconstrained, radius: float | None) -> None:
+        self._chart, self._radius, self.locate = chart, radius, chart.locate
+
+    def place(self, fn: Any, coordinates: Tensor) -> Placement:
+        self.chosen = near_prior(fn, self._chart, coordinates, self._radius)
+        return self._chart.place(fn, self.chosen)
+
+
+def find_start(
+    potential: Potential,
+    evaluate: Callable[[Tensor, Tensor], State],
+    values: Tensor,
+    budget: int,
+    guesses: bool = True,
+) -> Start | None:
+    """A better point than `values`, if any, within `budget` evaluations. Without `guesses` it
+    climbs from `values` alone. Of two places with comparable mass it takes the first, so that
+    chains can end in different modes and R-hat can see that."""
+
+    def tried(position: Tensor) -> tuple[float, Tensor]:
+        with _failing_quietly():
+            if position.isfinite().all() and not (state := evaluate(position, values)).failure:
+                return float(state.potential), state.gradient
+        return math.inf, torch.full_like(position, math.nan)
+
+    position = potential.position_of(values)
+    ones, points = torch.ones_like(position), []
+    for attempt in range(MAX_GUESSES if guesses else 0):
+        if attempt >= len(RADII) and len(points) >= MAX_CLIMBS:
+            break
+        with _failing_quietly():
+            guess = _guess(potential, position, values, RADII[attempt % len(RADII)])
+            if (height := tried(guess)[0]) < math.inf:
+                points.append(Point(guess, height, ones))
+    if (height := tried(position)[0]) < math.inf:
+        points.append(Point(position, height, ones))
+    if not points:
+        return None
+    points.sort(key=lambda point: point.potential)
+    if budget < MIN_STEPS * (1 if potential.has_gradient else len(position) + 1):
+        return Start(evaluate(points[0].position, values), None)
+    objective = (Objective if potential.has_gradient else FiniteDifferences)(tried, budget)
+    top = _highest(objective, points[:MAX_CLIMBS])
+    return Start(
+        evaluate(_aside(Objective(tried, 8), top), values),
+        top.spread * top.sd if top.spread else None,
+    )
+
+
+def _guess(potential: Potential, like: Tensor, values: Tensor, radius: float | None) -> Tensor:
+    """White noise is always drawn from its prior, since a field near its mean is not typical."""
+    density = potential.density
+    whites = set(map(white, density.whitened))
+    charts: dict[str, Any] = {
+        name: _Guess(chart, None if name in whites else radius)  # type: ignore[arg-type]
+        for name, chart in potential.charts.items()
+    }
+    names = [name for name in density.names if density.moved(name) in charts]
+    with torch.no_grad():
+        density.run(density.layout.unpack(values), potential.layout.unpack(like), charts, names)
+    return potential.layout.pack({name: chart.chosen for name, chart in charts.items()})
+
+
+def _highest(objective: Objective, points: list[Point]) -> Point:
+    """It stops when two climbs agree, or when the budget is too low for another."""
+    tolerance, tops = 10 + 2 * math.sqrt(len(points[0].position)), []
+    for point in points:
+        before = objective.budget
+        tops.append(climb(objective, point))
+        least = min(top.score for top in tops)
+        good = [top for top in tops if top.score < least + tolerance] or tops
+        if len(good) > 1 or objective.budget < (before - objective.budget) / 2:
+            break
+    return good[0]
+
+
+def _aside(objective: Objective, top: Point) -> Tensor:
+    """A draw from the Gaussian there. A mode is no typical point, and chains must not share it."""
+    step = top.spread * top.sd * torch.randn_like(top.sd)
+    with suppress(Exhausted):
+        while objective.value(top.position + step) > top.potential + 10 + 2 * len(step):
+            step /= 3
+        return top.position + step
+    return top.position
+
+
+@contextmanager
+def _failing_quietly() -> Iterator[None]:
+    """Guesses go where the chain itself never would, so no error of the model there is fatal."""
+    try:
+        yield
+    except WrongBlackBox:
+        raise
+    except Exception:
+        pass
