@@ -16,6 +16,7 @@ from .runs import CHAINS, DRAWS, Run
 SETTINGS = {"ours": ["default"], "stan": ["diag_e", "dense_e"], "nutpie": ["diagonal", "low_rank"]}
 # Stan's warm-up has fewer draws than these have dimensions, so it cannot estimate a dense metric.
 TOO_LARGE_FOR_DENSE = {"traffic", "ovarian"}
+RATES, FAR_BEHIND = ("per_gradient", "per_second"), 3
 
 
 class Score(NamedTuple):
@@ -50,6 +51,24 @@ def score(run: Run, truth: Run) -> Score:
         accuracy.worst_error(draws, known),
         bool(run.warnings),
     )
+
+
+def scores_of(
+    folder: Path, sampler: str, name: str, seeds: Sequence[int], truth: Run
+) -> list[list[Score]]:
+    """A setting that is far behind on the first seed, by gradients and by time, gets no others."""
+
+    def scored(seed: int, setting: str) -> Score:
+        return score(obtain(folder, sampler, name, seed, setting), truth)
+
+    settings = [x for x in SETTINGS[sampler] if x != "dense_e" or name not in TOO_LARGE_FOR_DENSE]
+    first = {setting: scored(seeds[0], setting) for setting in settings}
+    bars = [max(getattr(x, figure) for x in first.values()) / FAR_BEHIND for figure in RATES]
+    return [
+        [x, *(scored(seed, setting) for seed in seeds[1:])]
+        for setting, x in first.items()
+        if any(getattr(x, figure) >= bar for figure, bar in zip(RATES, bars, strict=True))
+    ]
 
 
 def mean(scores: Iterable[Score], figure: str) -> float:
@@ -89,14 +108,7 @@ def compare(folder: Path, names: Sequence[str], peers: Sequence[str], seeds: Seq
     results: Results = {}
     for name in names:
         truth = obtain(folder, "stan", name, max(seeds) + 1, "truth")
-        results[name] = {
-            sampler: [
-                [score(obtain(folder, sampler, name, seed, setting), truth) for seed in seeds]
-                for setting in SETTINGS[sampler]
-                if not (setting == "dense_e" and name in TOO_LARGE_FOR_DENSE)
-            ]
-            for sampler in ("ours", *peers)
-        }
+        results[name] = {s: scores_of(folder, s, name, seeds, truth) for s in ("ours", *peers)}
     print_quality(results)
     print_rates(results, "per_gradient", 1000, "least ESS per 1,000 gradients")
     print_rates(results, "per_second", 1, "least ESS per second, cold")

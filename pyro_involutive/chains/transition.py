@@ -176,7 +176,7 @@ class Transition:
             else:
                 flat = self.coordinates.to_flat(old.position, old.values)[0]
                 flat = self.potential.position_near(values, old._replace(position=flat))
-                position = self.coordinates.from_flat(flat, values)
+                position = self.coordinates.from_flat(flat, values)[0]
             return self.move.prepare(self._outer(position, values))
 
     def _advance_eagerly(self) -> None:

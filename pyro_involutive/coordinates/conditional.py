@@ -29,6 +29,7 @@ class _Factorised(NamedTuple):
     below: Tensor
     shift: Tensor  # L⁻¹ g
     updates: list[tuple[Tensor, Tensor]]  # vectors v for the factors I + v vᵀ, with √(1 + vᵀv)
+    log_root: Tensor  # half the log determinant
 
 
 class ConditionalWhitening:
@@ -74,24 +75,22 @@ class ConditionalWhitening:
 
     def forward(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The flat position, and the log Jacobian."""
-        roots, pivots, below, shift, updates = self._factorised(position, values)
-        white, log_jacobian = self._latents(position) - shift, -roots.log().sum(-1)
-        for vector, stretch in reversed(updates):
-            white, log_jacobian = (
-                _shrunk(white, vector, stretch),
-                log_jacobian - stretch[..., 0].log(),
-            )
+        roots, pivots, below, shift, updates, log_root = self._factorised(position, values)
+        white = self._latents(position) - shift
+        for update in reversed(updates):
+            white = _shrunk(white, *update)
         latents = self._mean + substitute(self._plan, pivots, below, roots * white)
-        return self._with_latents(position, latents), log_jacobian
+        return self._with_latents(position, latents), -log_root
 
-    def inverse(self, flat: Tensor, values: Tensor) -> Tensor:
-        roots, pivots, below, shift, updates = self._factorised(flat, values)
+    def inverse(self, flat: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The position in these coordinates, and the log Jacobian of this direction."""
+        roots, pivots, below, shift, updates, log_root = self._factorised(flat, values)
         plan, deviations = self._plan, self._latents(flat) - self._mean
         rows, columns = (torch.as_tensor(x, device=flat.device) for x in (plan.rows, plan.columns))
         white = (pivots * deviations).index_add(-1, columns, below * deviations[..., rows]) / roots
         for vector, stretch in updates:
             white = white + vector * (vector * white).sum(-1, True) / (1 + stretch)
-        return self._with_latents(flat, white + shift)
+        return self._with_latents(flat, white + shift), log_root
 
     def _factorised(self, position: Tensor, values: Tensor) -> _Factorised:
         features = self._features(torch.cat([position, values], -1))
@@ -107,7 +106,8 @@ class ConditionalWhitening:
                 vector = _shrunk(vector, *update)
             updates.append((vector, (1 + vector.square().sum(-1, True)).sqrt()))
             shift = _shrunk(shift, *updates[-1])
-        return _Factorised(roots, pivots, below, shift, updates)
+        log_root = sum((stretch[..., 0].log() for _, stretch in updates), roots.log().sum(-1))
+        return _Factorised(roots, pivots, below, shift, updates, log_root)
 
     def _latents(self, position: Tensor) -> Tensor:
         parts = position.split([length for length, _ in self._runs], -1)

@@ -59,9 +59,11 @@ class Expansion(Polynomials):
         matrix = self.matrix(self._form(scalar), 1)
         form = Form(np.zeros_like(matrix.indices), matrix.indices, matrix.data)
         squares = form.where(is_square := self._is_square(form))
-        pairs = self._pairs.rows[self.variables.rows[squares.monomials] - self.latents - 1].T
+        left, right, groups = self._pairs.rows[
+            self.variables.rows[squares.monomials] - self.latents - 1
+        ].T
         features = self.feature_of.rows[squares.monomials]
-        return form.where(~is_square), Squares(*pairs[:2], features, squares.weights, pairs[2])
+        return form.where(~is_square), Squares(left, right, features, squares.weights, groups)
 
     def centred(self, numbers: Array, keeps_squares: Array | None = None) -> Form:
         """Stored rows less their means. They lose their quadratic terms unless told otherwise."""
@@ -105,7 +107,7 @@ class Expansion(Polynomials):
         elif not is_linear:  # It is taken as a sum of functions of one operand each.
             points = [self._at_points(x) for x in operands]
             middles, parts = [x[:, [1, 1, 1]] for x in points], []
-            for i in is_latent.any(1).nonzero()[0]:
+            for i in np.flatnonzero(is_latent.any(1)):
                 self._curve(node, node.ids, [*middles[:i], points[i], *middles[i + 1 :]], bases[i])
                 parts.append(
                     self._form(Operand(node.ids, self._points[node.ids, 1], operands[0].device))
@@ -113,7 +115,8 @@ class Expansion(Polynomials):
             surplus = Form.constant((1 - len(parts)) * self._points[node.ids, 1])
             self._define(node.ids, Form.sum(surplus, *parts))
         elif node.name in ("mul", "div"):
-            self._define(node.ids, self._product(*operands, -1 if node.name == "div" else 1))
+            exponent = -1 if node.name == "div" else 1
+            self._define(node.ids, self._product(operands[0], operands[1], exponent))
         else:
             left, right = map(self._form, operands[:: -1 if node.name == "rsub" else 1])
             sign = node.kwargs.get("alpha", 1) * (1 if node.name == "add" else -1)

@@ -1,6 +1,6 @@
 """Coordinates for a potential, from its graph and a few of its draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ MIN_WORK, WORK_RATIO = 500_000, 20  # what a factorisation may cost, beside the 
 MAX_STAGES = 3
 MIN_LATENTS = 3  # of a later stage
 
+Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 class Sample(NamedTuple):
     """Draws, with a row for each."""
@@ -38,16 +40,10 @@ class Coordinates:
 
     def to_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The flat position, and the log Jacobian."""
-        terms = []
-        for stage in reversed(self.stages):
-            position, log_jacobian = stage.forward(position, values)
-            terms.append(log_jacobian)
-        return position, sum(terms[1:], terms[0])
+        return _composed([stage.forward for stage in reversed(self.stages)], position, values)
 
-    def from_flat(self, position: Tensor, values: Tensor) -> Tensor:
-        for stage in self.stages:
-            position = stage.inverse(position, values)
-        return position
+    def from_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        return _composed([stage.inverse for stage in self.stages], position, values)
 
     def state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
         """The state in these coordinates, from a `model` that takes the flat ones."""
@@ -64,11 +60,27 @@ class Coordinates:
 
     def pulled_back(self, sample: Sample) -> Sample:
         """Draws of the flat position, as they are in these coordinates."""
-        positions = self.from_flat(sample.positions, sample.values).requires_grad_()
-        with torch.enable_grad():
-            flat, log_jacobian = self.to_flat(positions, sample.values)
-            total = (flat * sample.gradients).sum() - log_jacobian.sum()
-            return Sample(positions.detach(), gradient_of(total, positions), sample.values)
+        return _carried(sample, self.from_flat, self.to_flat)
+
+    def pushed_forward(self, sample: Sample) -> Sample:
+        return _carried(sample, self.to_flat, self.from_flat)
+
+
+def _composed(maps: Sequence[Map], position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    position, total = maps[0](position, values)
+    for later in maps[1:]:
+        position, log_jacobian = later(position, values)
+        total = total + log_jacobian
+    return position, total
+
+
+def _carried(sample: Sample, there: Map, back: Map) -> Sample:
+    """The chain rule gives the new gradients, so the model need not run."""
+    positions = there(sample.positions, sample.values)[0].requires_grad_()
+    with torch.enable_grad():
+        old, log_jacobian = back(positions, sample.values)
+        total = (old * sample.gradients).sum() - log_jacobian.sum()
+        return Sample(positions.detach(), gradient_of(total, positions), sample.values)
 
 
 class Analysis:
@@ -85,7 +97,8 @@ class Analysis:
         """With one stage, and then with one more each time. Each comes with the draws in it."""
         sample, dependencies = self._sample, Dependencies(self._graph)
         is_held = np.arange(self._graph.inputs) >= sample.positions.size(1)
-        is_free, stages = ~is_held, []
+        is_free = ~is_held
+        stages: list[ConditionalWhitening] = []
         while len(stages) < MAX_STAGES:
             roles = dependencies.roles(is_free, is_held)
             is_free = roles.is_hyper & ~is_held

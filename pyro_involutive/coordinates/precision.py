@@ -120,7 +120,7 @@ def _convex(expansion: Expansion, squares: Squares) -> Squares:
     """Without the squares whose weight, summed over the features, is negative at some draw."""
     rows, back = np.unique(squares.left, return_inverse=True)
     terms = squares.weights[:, None] * expansion.features.values.rows[squares.features]
-    is_convex = (_summed(back, terms, len(rows)) >= 0).all(1)[back]
+    is_convex = _summed(back, terms, len(rows)).min(1)[back] >= 0
     return Squares(*(part[is_convex | (squares.left != squares.right)] for part in squares))
 
 

@@ -157,8 +157,9 @@ class _Recorder(TorchDispatchMode):
             logs = arguments[0] - arguments[0].logsumexp(arguments[1], True)
             return logs.exp() if op.name == "_softmax" else logs
         is_plain = all(x.numel() and _is_real(x) for x in leaves(arguments)) and not is_elementwise
-        is_split = op.decomposition and is_plain and op.name != "logsumexp"
-        return op.decomposition(*arguments) if is_split else None
+        if op.decomposition and is_plain and op.name != "logsumexp":
+            return op.decomposition(*arguments)
+        return None
 
     def _add(
         self,

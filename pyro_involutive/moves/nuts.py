@@ -158,7 +158,9 @@ class NoUTurn(Move):
             return may_grow & (tree.whole.length * step <= limit)
 
         no = zero != 0
-        root = Subtree(start, state, energy, zero, start.momentum, zero + 1, *[zero] * 3, no, zero)
+        root = Subtree(
+            start, state, energy, zero, start.momentum, zero + 1, zero, zero, zero, no, zero
+        )
         end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, no))
         statistics = {
             "steps": end.steps,

@@ -16,7 +16,7 @@ from ..posterior.state import Failure
 from .leapfrog import PhasePoint
 from .momenta import Kinetic
 
-TOLERANCE = 1.0  # of the energy error in one step
+TOLERANCE = 2.0  # of the energy error in one step
 MAX_LEVEL = 8
 WALL_LEVEL = 2  # Where the model still fails at this level, smaller steps are no help.
 

@@ -2,8 +2,8 @@
 
 from .checked import DIFFERS, Checked, Compiler, is_comparing
 from .control import attempt, is_traced, opaque, require, select, when, while_loop
-from .errors import LINALG_ERROR, Abort, Unsupported
 from .elimination import Elimination, plan_elimination
+from .errors import LINALG_ERROR, Abort, Unsupported
 from .linalg import eigh_up_to_signs
 from .memory import live
 from .program import Program

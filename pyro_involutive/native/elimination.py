@@ -42,7 +42,7 @@ class Elimination:
         return np.searchsorted(keys, np.minimum(a, b) * size + np.maximum(a, b))
 
     def pairs(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each two entries within one of these columns, and the entry that their product changes."""
+        """Each two entries in one of these columns, and the entry that their product changes."""
         own = np.arange(self.starts[low], self.starts[high])
         ends = np.repeat(self.starts[low + 1 : high + 1], np.diff(self.starts[low : high + 1]))
         later = ends - own - 1

@@ -17,14 +17,16 @@ from .black_box import WrongBlackBox
 from .conversion import with_converted_data
 from .density import Density
 from .determinism import SeedsGenerator, randomness
-from .initialization import NoStartingPoint, Requirements, first_run
+from .initialization import Guess, NoStartingPoint, Requirements, first_run
 from .layout import Values, quoted
 from .observations import is_observation, warn_if_unsupported
 from .potential import Potential
 from .precision import Promotion, default_is_single
 from .pyro_program import PyroProgram, log_prob, scored_sites
 
-MAX_TRIES, UNIFORM_TRIES = 100, 10  # After so many, every other try is guided by the prior.
+MAX_TRIES, UNIFORM_TRIES = 100, 10
+# The later tries take these in turn. Small radii suit predictors that have not been scaled.
+GUESSES = (None, Guess(None), Guess(1.0), None, Guess(None), Guess(0.01), Guess(1e-5), Guess(1e-10))
 USUAL = "allow", torch.float64
 FINAL = (NoStartingPoint, WrongBlackBox, AmbiguousData)  # No other way to run the model helps.
 
@@ -111,8 +113,8 @@ def _search(
     previous: Values = {}
     for attempt in range(MAX_TRIES):
         try:
-            from_prior = attempt >= UNIFORM_TRIES and attempt % 2 == 0
-            density, values = first_run(program, dtype, needs, from_prior)
+            guess = GUESSES[attempt % len(GUESSES)] if attempt >= UNIFORM_TRIES else None
+            density, values = first_run(program, dtype, needs, guess)
             with _explaining_enumeration(density):
                 fault = _fault(density, values, needs) if values else None
             if fault is None:

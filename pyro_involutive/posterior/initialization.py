@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from pyro.infer.autoguide.initialization import InitMessenger
@@ -53,6 +53,12 @@ class Requirements:
     gaussian_reference: Callable[[str], bool] = lambda name: False
 
 
+class Guess(NamedTuple):
+    """Values within `radius` of the prior's median, or else a draw from the prior."""
+
+    radius: float | None
+
+
 def as_params(params: Mapping[str, Any] | None) -> Values | None:
     """Starting values as tensors, from numbers, lists and arrays too."""
     if params is None:
@@ -94,7 +100,7 @@ def near_prior(fn: Any, chart: Unconstrained, like: Tensor, radius: float | None
 
 
 def first_run(
-    program: PyroProgram, dtype: torch.dtype, needs: Requirements, from_prior: bool = False
+    program: PyroProgram, dtype: torch.dtype, needs: Requirements, guess: Guess | None = None
 ) -> tuple[Density, Values]:
     whites: Values = {}
 
@@ -103,7 +109,7 @@ def first_run(
             whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
             site["value"] = gaussian.mean + gaussian.colour(whites[site["name"]])
         else:
-            site["value"] = _initial_value(needs, site, from_prior)
+            site["value"] = _initial_value(needs, site, guess)
 
     # A strategy goes through Pyro's messenger, so that it reaches sites before any `reparam`.
     fn, strategy = program.fn, needs.init_strategy
@@ -142,7 +148,7 @@ def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -
     return frozenset(names)
 
 
-def _initial_value(needs: Requirements, site: Message, from_prior: bool) -> Tensor:
+def _initial_value(needs: Requirements, site: Message, guess: Guess | None) -> Tensor:
     name, fn, value = site["name"], site["fn"], site["value"]
     chart = Unconstrained((needs.transforms or {}).get(name))
     if needs.initial_params and name in needs.initial_params:
@@ -150,13 +156,13 @@ def _initial_value(needs: Requirements, site: Message, from_prior: bool) -> Tens
         value = _typed(fn, given.detach().as_subclass(Tensor).clone())
         if not (is_discrete(fn) or isinstance(given, Constrained)):
             value = chart.bijection(fn)(value)
-    elif value is None and needs.gaussian_reference(name) and gaussian_of(fn):
+    elif value is None and not guess and needs.gaussian_reference(name) and gaussian_of(fn):
         value = fn.sample()  # Uniform noise is no draw of a smooth field.
     elif value is None:
         value = _default_value(site, chart)
-        if from_prior and not is_discrete(fn):
-            radius = (None, 1.0, 0.1)[int(torch.randint(3, ()))]
-            value = chart.bijection(fn)(near_prior(fn, chart, chart.locate(fn, value), radius))
+        if guess and not is_discrete(fn):
+            near = near_prior(fn, chart, chart.locate(fn, value), guess.radius)
+            value = chart.bijection(fn)(near)
     try:
         return value.expand(fn.shape())
     except RuntimeError:

@@ -32,7 +32,7 @@ class CheckpointError(ValueError):
 
 
 def describe(kernel: Kernel) -> dict[str, Any]:
-    description = {"class": type(kernel).__name__, "sites": kernel.sites}
+    description: dict[str, Any] = {"class": type(kernel).__name__, "sites": kernel.sites}
     if parts := getattr(kernel, "kernels", None):
         return description | {"kernels": [describe(part) for part in parts]}
     if isinstance(kernel, TunedKernel):

@@ -18,22 +18,27 @@ from ..posterior.probes import probes
 MEMORY = 8  # pairs of L-BFGS
 FIRST_STEPS, STEPS_GROWTH = 3, 1.5  # of L-BFGS between two looks at the scales
 PATIENCE = 2  # rounds without progress
-MAX_RESCALING = 100.0
+RESCALING = 1e-3, 10.0  # the least and the most in one go; a flat tail would allow any
+MAX_LENGTH, MAX_HALVINGS = 100.0, 24
 PROBES = 2
 FIRST_SD = 0.1
+LEAST_GAIN = 0.1
+
+Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 
-class Exhausted(Exception):
-    """The budget of evaluations is spent."""
+class Stopped(Exception):
+    """The climb cannot go on, for want of evaluations or of room."""
 
 
 class Point(NamedTuple):
-    """A Gaussian, whose mean potential is taken from two opposite points."""
+    """A Gaussian. Its potential and gradient are the means of those at two opposite points."""
 
     position: Tensor
     potential: float
+    gradient: Tensor
     sd: Tensor  # of each coordinate given the others, roughly
-    spread: float = 0.0  # how far those points are from the mean, in units of `sd`
+    spread: float = 0.0  # how far those two points are from the mean, in units of `sd`
 
     @property
     def score(self) -> float:
@@ -44,46 +49,37 @@ class Point(NamedTuple):
 class Objective:
     """A potential that is infinite where it fails, with its gradient and a budget of calls."""
 
-    def __init__(self, evaluate: Callable[[Tensor], tuple[float, Tensor]], budget: int) -> None:
+    def __init__(self, evaluate: Evaluate, like: Tensor, budget: int) -> None:
         self._evaluate, self.budget = evaluate, budget
-        self._last: tuple[Tensor | None, Tensor | None] = None, None
-        self._offsets: list[Tensor | float] = [0.0]
+        self._signs = probes(like, 1 + PROBES).sign()
 
-    def value(self, position: Tensor) -> float:
-        if self.budget < len(self._offsets):
-            raise Exhausted
-        potentials, gradients = zip(
-            *(self._evaluate(position + x) for x in self._offsets), strict=True
+    def moved(self, point: Point, position: Tensor) -> Point:
+        if self.budget < 2:
+            raise Stopped
+        offset, self.budget = point.spread * point.sd * self._signs[0], self.budget - 2
+        (a, a_gradient), (b, b_gradient) = map(
+            self._evaluate, (position + offset, position - offset)
         )
-        self._last = position, (gradients[0] + gradients[-1]) / 2
-        self.budget -= len(potentials)
-        return (potentials[0] + potentials[-1]) / 2
+        return Point(position, (a + b) / 2, (a_gradient + b_gradient) / 2, *point[3:])
 
-    def spread_out(self, point: Point) -> Point:
-        """From now on average over this Gaussian, or over a narrower one if it meets a wall."""
-        self._offsets, spread = [0.0], 1.0
-        highest = (
-            (middle := self.value(point.position)) + 10 + 2 * len(point.sd) + 1e-3 * abs(middle)
-        )
-        while True:
-            offset = spread * point.sd * probes(point.sd)[0].sign()
-            self._offsets = [offset, -offset]
-            if (potential := self.value(point.position)) <= highest:
-                return point._replace(potential=potential, spread=spread)
-            spread /= 4
+    def with_gradient(self, point: Point) -> Point:
+        return point
 
-    def gradient(self, point: Point) -> Tensor:
-        if self._last[0] is not point.position:
-            self.value(point.position)
-        assert self._last[1] is not None
-        return self._last[1]
+    def widened(self, point: Point, sd: Tensor) -> Point:
+        """With these scales, and as much spread as walls and steep tails allow."""
+        highest = point.potential + 10 + 2 * len(sd) + 1e-3 * abs(point.potential)
+        for halvings in range(0, MAX_HALVINGS, 2):
+            wide = self.moved(point._replace(sd=sd, spread=0.5**halvings), point.position)
+            if wide.potential <= highest:
+                return self.with_gradient(wide)
+        raise Stopped
 
-    def scales(self, point: Point, gradient: Tensor) -> Tensor:
+    def scales(self, point: Point) -> Tensor:
         """Two steps towards the scales under which each row of the Hessian has length one."""
-        sd, signs = point.sd, probes(point.sd, PROBES).sign()
+        sd = point.sd
         for _ in range(2):
-            moved = (point._replace(position=point.position + 0.01 * sd * x) for x in signs)
-            changes = torch.stack([self.gradient(there) - gradient for there in moved])
+            others = [self.moved(point, point.position + 0.01 * sd * x) for x in self._signs[1:]]
+            changes = torch.stack([other.gradient for other in others]) - point.gradient
             sd = _rescaled(sd, 100 * sd * changes.square().mean(0).sqrt())
         return sd
 
@@ -91,63 +87,61 @@ class Objective:
 class FiniteDifferences(Objective):
     """For a potential that has only values."""
 
-    def gradient(self, point: Point) -> Tensor:
+    def with_gradient(self, point: Point) -> Point:
         steps = 1e-3 * point.sd + 1e-12 * point.position.abs()
-        return (self._rises(point, steps) / steps).nan_to_num(0, 0, 0)
+        return point._replace(gradient=(self._rises(point, steps) / steps).nan_to_num(0, 0, 0))
 
-    def scales(self, point: Point, gradient: Tensor) -> Tensor:
+    def scales(self, point: Point) -> Tensor:
         reach = max(0.3, math.sqrt(1e-12 * abs(point.potential)))  # Less would drown in rounding.
         rises = self._rises(point, steps := reach * point.sd)
-        return _rescaled(point.sd, 2 * (rises - steps * gradient).abs() / reach**2)
+        return _rescaled(point.sd, 2 * (rises - steps * point.gradient).abs() / reach**2)
 
     def _rises(self, point: Point, steps: Tensor) -> Tensor:
-        if self.budget < len(steps):
-            raise Exhausted
-        values = [self.value(point.position + step) for step in steps.diag()]
-        return steps.new_tensor(values) - point.potential
+        if self.budget < 2 * len(steps):
+            raise Stopped
+        others = (self.moved(point, point.position + step) for step in steps.diag())
+        return steps.new_tensor([other.potential for other in others]) - point.potential
 
 
 def _rescaled(sd: Tensor, curvature: Tensor) -> Tensor:
     """`curvature` is in units of `sd`."""
-    return sd * curvature.nan_to_num(math.inf).rsqrt().clamp(1 / MAX_RESCALING, MAX_RESCALING)
+    return sd * curvature.nan_to_num(math.inf).rsqrt().clamp(*RESCALING)
 
 
 def climb(objective: Objective, point: Point) -> Point:
     """The best point on the way, which is the first if the budget allows for no other."""
     best, steps, idle = point, float(FIRST_STEPS), 0
-    with suppress(Exhausted):
-        point = objective.spread_out(point._replace(sd=FIRST_SD * point.sd))
-        gradient = objective.gradient(point)
+    with suppress(Stopped):
+        point = objective.widened(point, FIRST_SD * point.sd)
         while True:
-            point = objective.spread_out(point._replace(sd=objective.scales(point, gradient)))
+            point = objective.widened(point, objective.scales(point))
             idle = 0 if point.score < best.score - 1 else idle + 1
             best = min(best, point, key=lambda point: point.score)
             if idle == PATIENCE:
                 break
-            point, gradient = _lbfgs(objective, point, objective.gradient(point), round(steps))
-            steps *= STEPS_GROWTH
+            reached, steps = _lbfgs(objective, point, round(steps)), steps * STEPS_GROWTH
+            if idle and point.potential - reached.potential < LEAST_GAIN:
+                break
+            point = reached
     return best
 
 
-def _lbfgs(
-    objective: Objective, point: Point, gradient: Tensor, steps: int
-) -> tuple[Point, Tensor]:
+def _lbfgs(objective: Objective, point: Point, steps: int) -> Point:
     """It works in units of `point.sd`."""
     pairs: list[tuple[Tensor, Tensor, float]] = []
     for _ in range(steps):
-        direction = _newton_step(pairs, whitened := point.sd * gradient)
+        direction = _newton_step(pairs, whitened := point.sd * point.gradient)
         slope = float(direction @ whitened)
         length, reached = _line_search(objective, point, point.sd * direction, slope)
         if not length:
             break
-        gain, point, old = point.potential - reached.potential, reached, gradient
-        gradient = objective.gradient(point)
-        move, change = length * direction, point.sd * (gradient - old)
+        old, point = point, objective.with_gradient(reached)
+        move, change = length * direction, point.sd * (point.gradient - old.gradient)
         if 0 < (product := float(move @ change)) < math.inf:
             pairs = [*pairs[1 - MEMORY :], (move, change, product)]
-        if gain < 1e-3:
+        if old.potential - point.potential < LEAST_GAIN / 10:
             break
-    return point, gradient
+    return point
 
 
 def _newton_step(pairs: list[tuple[Tensor, Tensor, float]], gradient: Tensor) -> Tensor:
@@ -166,21 +160,20 @@ def _line_search(
     """A length that lowers the potential, or zero. It grows while the slope hardly flattens."""
 
     def at(length: float) -> Point:
-        position = point.position.add(direction, alpha=length)
-        return point._replace(position=position, potential=objective.value(position))
+        return objective.moved(point, point.position.add(direction, alpha=length))
 
     def share(length: float, there: Point) -> float:
         """Of the fall that the slope promises. The minimum of a parabola has a half."""
         return (there.potential - point.potential) / (length * slope)
 
-    if not -math.inf < slope < 0:
+    if not -math.inf < slope < -LEAST_GAIN / 100:
         return 0.0, point
     length, there = 1.0, at(1.0)
     while share(length, there) < 0.1:
         if (length := length / 4) < 1e-8:
             return 0.0, point
         there = at(length)
-    while 1 <= length < MAX_RESCALING and share(length, there) > 0.6:
+    while 1 <= length < MAX_LENGTH and share(length, there) > 0.6:
         if (further := at(3 * length)).potential >= there.potential:
             break
         length, there = 3 * length, further

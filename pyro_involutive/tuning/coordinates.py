@@ -19,7 +19,7 @@ EARLIEST = 20
 FITTED_ROWS = 48
 GOOD_ENOUGH = 2.5  # A difficulty below this leaves too little to gain.
 MARGIN = 1.25  # by which other coordinates must be cheaper
-# Work is counted and not timed, so that a seed gives the same draws. Its unit is about a nanosecond.
+# Work is counted and not timed, so that a seed fixes the draws. Its unit is about a nanosecond.
 STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
 EAGER_WORK = 20_000  # of one operation and its gradient in torch
 # Poor mixing also means bias, and is worse than a short run can show, so work counts for less.
@@ -50,26 +50,21 @@ def refitted(potential: Potential, rows: Sample, stages: int) -> Fit:
 
 
 def better_coordinates(
-    potential: Potential, current: Option, flat: Option, like: Scale, is_eager: bool
+    potential: Potential, fit: Fit | None, sample: Sample, like: Scale, is_eager: bool
 ) -> Option | None:
-    """The option that should take least time per effective draw, unless that is the current one."""
+    """The coordinates that should take least time per effective draw, unless they are those of
+    `fit`, in which the `sample` is."""
+    flat = current = Option(fit, sample, difficulty(sample, like))
+    if fit is not None:
+        flat = Option(
+            None, sample := fit.coordinates.pushed_forward(sample), difficulty(sample, like)
+        )
     if flat.difficulty < GOOD_ENOUGH:
-        return flat if current.fit and flat.difficulty < MARGIN * current.difficulty else None
+        return flat if fit and flat.difficulty < MARGIN * current.difficulty else None
     if current.difficulty < GOOD_ENOUGH and flat.difficulty > GOOD_ENOUGH**2:
         return None
-    stride = math.ceil(len(flat.sample.positions) / FITTED_ROWS)
-
-    def thinned(sample: Sample) -> Sample:
-        return Sample(*(x.flip(0)[::stride].flip(0) for x in sample))
-
-    def judged_alike(option: Option) -> Option:
-        """Fewer draws cap the difficulty lower, which must not favour the new options."""
-        return option._replace(
-            difficulty=min(option.difficulty, difficulty(thinned(option.sample), like))
-        )
-
-    rows, current = thinned(flat.sample), judged_alike(current)
-    options = [current, judged_alike(flat)] if current.fit else [current]
+    rows, current = _thinned(flat.sample), _judged_on_fewer(current, like)
+    options = [current, _judged_on_fewer(flat, like)] if fit else [current]
     try:
         analysis = Analysis(potential, rows)
         for coordinates, sample in analysis.fits():
@@ -85,6 +80,17 @@ def better_coordinates(
         return option.difficulty * work**WORK_EXPONENT / (MARGIN if option is current else 1)
 
     return None if (best := min(options, key=cost)) is current else best
+
+
+def _thinned(sample: Sample) -> Sample:
+    stride = math.ceil(len(sample.positions) / FITTED_ROWS)
+    return Sample(*(x.flip(0)[::stride].flip(0) for x in sample))
+
+
+def _judged_on_fewer(option: Option, like: Scale) -> Option:
+    """Fewer draws cap the difficulty lower, which must not favour the new options."""
+    fewer = difficulty(_thinned(option.sample), like)
+    return option._replace(difficulty=min(option.difficulty, fewer))
 
 
 def difficulty(sample: Sample, like: Scale) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -14,10 +14,11 @@ from ..posterior.initialization import near_prior
 from ..posterior.potential import Potential
 from ..posterior.state import State
 from ..posterior.supports import Placement, Unconstrained
-from .climbing import Exhausted, FiniteDifferences, Objective, Point, climb
+from .climbing import FiniteDifferences, Objective, Point, climb
 
 # How far each guess lies from the prior's median. None stands for a draw from the prior.
-RADII = (2.0, 0.5, 0.1, 0.1, None, None)
+RADII = (2.0, 0.5, 0.1, None, None)
+SMALL_RADII = (1e-4, 1e-8)  # They would be alike in all chains, so they are a last resort.
 MAX_GUESSES = 40  # where the others fail
 MAX_CLIMBS = 4
 MIN_STEPS = 6  # A budget that pays for fewer gradients is not spent on climbing.
@@ -56,34 +57,46 @@ def find_start(
                 return float(state.potential), state.gradient
         return math.inf, torch.full_like(position, math.nan)
 
-    position = potential.position_of(values)
-    ones, points = torch.ones_like(position), []
+    def add(position: Tensor, is_wanted: Callable[[float], bool] = math.isfinite) -> None:
+        point = Point(position, *tried(position), torch.ones_like(position))
+        if is_wanted(point.potential):
+            points.append(point)
+
+    def is_far_better(height: float) -> bool:
+        return 100 + height + 10 * abs(height) < min(
+            (x.potential for x in points), default=math.inf
+        )
+
+    points: list[Point] = []
+    add(position := potential.position_of(values))
     for attempt in range(MAX_GUESSES if guesses else 0):
-        if attempt >= len(RADII) and len(points) >= MAX_CLIMBS:
-            break
+        if attempt < len(RADII) or len(points) < 2:
+            with _failing_quietly():
+                add(_guess(potential, position, values, RADII[attempt % len(RADII)]))
+    for radius in SMALL_RADII if guesses else ():
         with _failing_quietly():
-            guess = _guess(potential, position, values, RADII[attempt % len(RADII)])
-            if (height := tried(guess)[0]) < math.inf:
-                points.append(Point(guess, height, ones))
-    if (height := tried(position)[0]) < math.inf:
-        points.append(Point(position, height, ones))
+            add(_guess(potential, position, values, radius), is_far_better)
     if not points:
         return None
     points.sort(key=lambda point: point.potential)
-    if budget < MIN_STEPS * (1 if potential.has_gradient else len(position) + 1):
-        return Start(evaluate(points[0].position, values), None)
-    objective = (Objective if potential.has_gradient else FiniteDifferences)(tried, budget)
-    top = _highest(objective, points[:MAX_CLIMBS])
-    return Start(
-        evaluate(_aside(Objective(tried, 8), top), values),
-        top.spread * top.sd if top.spread else None,
-    )
+    kind, top = Objective if potential.has_gradient else FiniteDifferences, points[0]
+    if budget >= MIN_STEPS * (2 if potential.has_gradient else 2 * len(position) + 2):
+        top = _highest(kind(tried, position, budget), points[:MAX_CLIMBS])
+    if not top.spread:
+        return Start(evaluate(top.position, values), None)
+    # A mode is no typical point, and chains must not share it.
+    sd, highest = top.spread * top.sd, top.potential + 10 + 2 * len(position)
+    step = sd * torch.randn_like(sd)
+    for share in (1, 0.3, 0.1, 0):
+        if tried(position := top.position + share * step)[0] <= highest:
+            return Start(evaluate(position, values), sd)
+    return Start(evaluate(points[0].position, values), None)
 
 
 def _guess(potential: Potential, like: Tensor, values: Tensor, radius: float | None) -> Tensor:
-    """White noise is always drawn from its prior, since a field near its mean is not typical."""
+    """White noise is drawn from its prior, since a field near its mean is not typical."""
     density = potential.density
-    whites = set(map(white, density.whitened))
+    whites = set() if radius in SMALL_RADII else set(map(white, density.whitened))
     charts: dict[str, Any] = {
         name: _Guess(chart, None if name in whites else radius)  # type: ignore[arg-type]
         for name, chart in potential.charts.items()
@@ -105,16 +118,6 @@ def _highest(objective: Objective, points: list[Point]) -> Point:
         if len(good) > 1 or objective.budget < (before - objective.budget) / 2:
             break
     return good[0]
-
-
-def _aside(objective: Objective, top: Point) -> Tensor:
-    """A draw from the Gaussian there. A mode is no typical point, and chains must not share it."""
-    step = top.spread * top.sd * torch.randn_like(top.sd)
-    with suppress(Exhausted):
-        while objective.value(top.position + step) > top.potential + 10 + 2 * len(step):
-            step /= 3
-        return top.position + step
-    return top.position
 
 
 @contextmanager
