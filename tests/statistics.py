@@ -55,14 +55,17 @@ def assert_moments(draws, mean, variance):
     assert_mean((draws - mean) ** 2, variance)
 
 
-def drift(kernel, exact_draw, features, *args, particles=1500, steps=3, warmup=150):
+def drift(kernel, exact_draw, features, *args, particles=1500, steps=3, warmup=150, change=None):
     """Start from exact draws, take a few steps, and return the largest z-score of a change in the
-    mean of a feature. An invariant kernel gives a standard normal for each."""
+    mean of a feature. An invariant kernel gives a standard normal for each.
+    `change` may alter the chain after its warm-up."""
     kernel.setup(warmup, *args)
     params = kernel.initial_params
     for _ in range(warmup):
         params = kernel.sample(params)
     chain, changes = kernel._buffer.run.chain, []
+    if change:
+        change(chain)
     for _ in range(particles):
         chain.move_to(start := exact_draw())
         for _ in range(steps):

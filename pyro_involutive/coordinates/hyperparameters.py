@@ -87,7 +87,7 @@ def _is_polynomial(node: Node, parts: list[_Source]) -> bool:
 
 def _scale_of(left: _Source, right: _Source, is_quotient: bool) -> int:
     counts = left.inputs.bit_count(), right.inputs.bit_count()
-    if 2 * (left.inputs & right.inputs).bit_count() >= min(counts):
+    if not all(counts) or 2 * (left.inputs & right.inputs).bit_count() > max(counts):
         return 0  # One side is free of latents, or both are functions of the same ones.
     left_cost = counts[0] * (2 if left.is_polynomial else 1)
     right_cost = counts[1] * (0.25 if is_quotient else 2 if right.is_polynomial else 1)

@@ -1,5 +1,6 @@
 """From weighted squares to a sparse precision and a gradient, both linear in the features."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .recording import TooLarge
 
 MAX_RANK = 4  # of the squares that are too long for a sparse matrix, such as a sum held near zero
 MAX_PRODUCTS = 10**8  # of the terms that are multiplied out
-MAX_ENTRIES = 500_000
+MAX_ENTRIES = 10**6
 RIDGE = 1e-11  # of the diagonal, against cancellation where one term dwarfs the others
 SIGNIFICANCE = 3.0
 
@@ -68,12 +69,13 @@ def quadratic(expansion: Expansion, log_density: Operand, max_work: float) -> Qu
     sides = Entries.sum(gradient._replace(first=0 * gradient.first), long)
     is_whole = ~is_long
     while True:
-        if costs[is_whole].sum() <= MAX_PRODUCTS:
+        with suppress(TooLarge):
             matrix = _matrix(expansion, left, right, is_whole, ~is_whole & ~is_long)
             pairs = np.unique((matrix.first * size + matrix.second)[matrix.first != matrix.second])
-            is_small = len(matrix.first) <= MAX_ENTRIES + 10 * size or not len(pairs)
-            if is_small and (plan := plan_elimination(size, *np.divmod(pairs, size), max_work)):
+            if plan := plan_elimination(size, *np.divmod(pairs, size), max_work):
                 return Quadratic(plan, matrix, sides, weights)
+        if not is_whole.any():
+            raise TooLarge
         spent = np.bincount(squares.groups, costs * (is_whole & (costs > 1)) + 1e-9 * is_whole)
         is_whole &= squares.groups != spent.argmax()
 
@@ -134,9 +136,12 @@ def _as_entries(expansion: Expansion, form: Form) -> Entries:
 def _multiplied(expansion: Expansion, left: Form, right: Form) -> Entries:
     """The inner product of two forms, by the two latents of each term."""
     size = 1 + max(left.rows.max(initial=0), right.rows.max(initial=0))
-    product = (expansion.matrix(left, size).T @ expansion.matrix(right, size)).tocoo()
-    if product.nnz > 10 * MAX_ENTRIES:
+    a, b = expansion.matrix(left, size), expansion.matrix(right, size)
+    products = np.diff(a.indptr).astype(float) @ np.diff(b.indptr)
+    entries = min(products, len(np.unique(a.indices)) * len(np.unique(b.indices)))
+    if products > MAX_PRODUCTS or entries > MAX_ENTRIES + 40 * expansion.latents:
         raise TooLarge
+    product = (a.T @ b).tocoo()
     ends = product.row, product.col
     features, ratios = expansion.features.products(*(expansion.feature_of.rows[x] for x in ends))
     first, second = (expansion.variables.rows[x] - 1 for x in ends)

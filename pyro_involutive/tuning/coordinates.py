@@ -23,7 +23,7 @@ MARGIN = 1.25  # by which other coordinates must be cheaper
 STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
 EAGER_WORK = 20_000  # of one operation and its gradient in torch
 # Poor mixing also means bias, and is worse than a short run can show, so work counts for less.
-WORK_EXPONENT = 0.6
+WORK_EXPONENT = 0.35
 
 
 def fit_times(warmup_steps: int) -> list[int]:

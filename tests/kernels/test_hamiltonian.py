@@ -40,7 +40,7 @@ def test_tuning_needs_no_argument(kernel, size, draws):
 
 def test_a_diagonal_mass_gets_longer_trajectories():
     covariance = ill_conditioned(10)
-    mcmc = run(pi.HMC(gaussian, full_mass=False), covariance)
+    mcmc = run(pi.HMC(gaussian, full_mass=False, reparam=False), covariance)
     assert_moments(mcmc.get_samples()["x"], 1.0, covariance.diag())
     assert mcmc.kernel.diagnostics()["trajectory length"] > 5
 

@@ -6,7 +6,7 @@ import pyro
 import pyro.distributions as dist
 
 import pyro_involutive as pi
-from tests import zoo
+from tests import hierarchies, zoo
 from tests.running.runs import decay, quietly
 
 FOLDER = Path(__file__).with_name("version_1")
@@ -24,6 +24,7 @@ def learning():
 
 RUNS = {
     "nuts": zoo.KERNELS["NUTS"],
+    "funnel": lambda: pi.NUTS(hierarchies.funnel),  # stopped early in warm-up
     "gibbs": zoo.KERNELS["Gibbs"],
     "jumps": lambda: pi.Mixture([pi.DiscreteMH(branching), pi.HMC(branching)]),
     "training": learning,  # stopped in the middle of it

@@ -174,6 +174,16 @@ def test_version_1_still_opens(name, tmp_path):
         np.testing.assert_array_equal(draws[:count], rows[:, : int(np.prod(shape))])
 
 
+def test_version_1_carries_on_in_its_old_coordinates(tmp_path):
+    """It was stopped early in warm-up, where a new run has yet to learn other ones."""
+    shutil.copytree(stored.FOLDER / "funnel", tmp_path, dirs_exist_ok=True)
+    before = archive.read(tmp_path / "state.npz")["chains"][0]["state"]["pieces"]
+    old, new = (stored.run("funnel", folder, 40) for folder in (tmp_path, None))
+    old, new = (json.loads(x.sample_stats.diagnostics)[0]["reparam"] for x in (old, new))
+    assert 0 < before < 40
+    assert (old["whitened"], new["whitened"]) == ([], ["x"])
+
+
 def structure(node, path=""):
     """The keys and the lengths of tuples in a chain's state."""
     if isinstance(node, dict):
@@ -189,4 +199,5 @@ def test_todays_keys_are_those_that_the_migration_gives(name, tmp_path):
     old = archive.read(stored.FOLDER / name / "state.npz")["chains"][0]
     stored.run(name, tmp_path, old["rows"])
     new = archive.read(tmp_path / "state.npz")["chains"][0]
-    assert structure(new["state"]) == structure(migrated(old["state"], 1))
+    keys = {key for key in structure(new["state"]) if "/coordinates" not in key}  # It is optional.
+    assert keys == structure(migrated(old["state"], 1))

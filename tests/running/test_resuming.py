@@ -10,7 +10,7 @@ import pyro_involutive as pi
 from examples import change_points
 from pyro_involutive import archive
 from pyro_involutive.running import scheduler
-from tests import zoo
+from tests import hierarchies, zoo
 from tests.running.runs import assert_identical, decay, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*never moved")
@@ -108,6 +108,20 @@ def test_learning_carries_on_the_same(make, forgetful):
     )  # The pilot takes 100 pieces, so the second rebuild falls in the training.
     assert_identical(run(), unbroken)
     assert len(segments) > 250
+
+
+@pytest.mark.parametrize("in_blocks", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_learned_coordinates_carry_on_the_same(in_blocks, forgetful):
+    def run():
+        model = hierarchies.crossed
+        blocks = [pi.HMC(model, sites=["a", "b", "mu", "s"]), pi.MALA(model, sites=["t", "noise"])]
+        kernel = pi.Gibbs(blocks) if in_blocks else pi.NUTS(model)
+        return quietly(kernel, num_samples=100, warmup_steps=300, seed=1)
+
+    unbroken = run()
+    assert '"whitened": ["a", "b", "mu"]' in unbroken.sample_stats.diagnostics
+    forgetful(110)
+    assert_identical(run(), unbroken)
 
 
 def test_a_dropped_surrogate_stays_dropped(forgetful):

@@ -162,7 +162,7 @@ def test_ctrl_c_keeps_what_was_drawn(how, tmp_path, terminal):
     calls, seconds = [], 60 if how == "signal" else 0
     with pytest.warns(UserWarning, match="Interrupted after"):
         partial = run(checkpoint=tmp_path, checkpoint_seconds=seconds).posterior["log_rate"].values
-    assert 180 < partial.shape[1] < 200
+    assert 90 < partial.shape[1] < 200  # The search for a start takes up to 100 solves.
     resumed = run(checkpoint=tmp_path)
     assert len(calls) < 300 + 400 - partial.shape[1] + 20
     np.testing.assert_array_equal(partial, resumed.posterior["log_rate"][:, : partial.shape[1]])
