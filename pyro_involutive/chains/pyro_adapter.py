@@ -53,6 +53,7 @@ class PyroAdapter(MCMCKernel):
         self._buffer, specification = None, self._specification()
         run = specification.start(warmup_steps, args, kwargs, self._given_params)
         require_sites("save_params", self._save_params, run.names)
+        run.find_start()
         self._names, self._buffer = run.names, DrawBuffer(run)
         driver = driver_of(self) or self._driver._replace(call=None, chains=1)
         if driver.call is None or driver.call is not self._driver.call:

@@ -1,11 +1,11 @@
 """Moving a chain of any kind to a good start."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 
 from torch import Tensor
 
-from ..native import Checked
+from ..moves.accept import Evaluate
 from ..posterior.density import Density
 from ..posterior.gaussian_field import gaussian_sites
 from ..posterior.potential import Potential
@@ -23,14 +23,22 @@ EAGER_CALLS = 150  # So many take about as long as compiling does.
 
 
 def restart(
-    chain: Chain, density: Density, blocks: Sequence[Block], settings: ChainSettings, guesses: bool
+    chain: Chain,
+    density: Density,
+    blocks: Sequence[Block],
+    settings: ChainSettings,
+    guesses: bool = True,
+    poll: Callable[[], None] = lambda: None,
 ) -> None:
     """Move the continuous sites that some block updates, and tune afresh from there."""
     values = chain.values()
     if density.has_jumps:
         values = scored_trace_at(density, unpadded(values)).values
         density = fixed_at(density, scored_trace_at(density, values))
-    owners = {name: [b for b in blocks if b.updates(name)] for name in density.continuous}
+    owners = {
+        name: [b for b in blocks if b.updates(name) and b.needs_start]
+        for name in density.continuous
+    }
     names = [name for name, own in owners.items() if own and values[name].numel()]
     if not names:
         return
@@ -39,24 +47,42 @@ def restart(
     whitened, start = density.whitening(fields), with_white_noise(density, fields, values)
     has_gradient = all(any(block.needs_gradient for block in owners[name]) for name in names)
     potential = Potential(whitened, whitened.unconstrained(names), start, has_gradient)
-    evaluate, calls = Checked(potential, ()), count()
-    if is_shared := isinstance(chain, MetropolisChain) and _is_like(
-        chain.sampler.potential, potential
-    ):
-        evaluate = chain.transition.evaluate
+    same = _if_on(potential, chain)
+    evaluate = same.transition.evaluate if same else _compiled_later(potential, chain, settings)
 
-    def state_at(position: Tensor, flat: Tensor) -> State:
-        nonlocal evaluate
-        if next(calls) == EAGER_CALLS and not is_shared and chain.diagnostics()["path"] != "eager":
-            evaluate = settings.compiled(potential, potential.position_of(flat), flat)
-        return evaluate(position, flat)
+    def state_at(position: Tensor, values: Tensor) -> State:
+        poll()
+        return evaluate(position, values)
 
     budget = min(MAX_BUDGET, settings.warmup_steps)
     if found := find_start(potential, state_at, whitened.layout.pack(start), budget, guesses):
-        reached = whitened.layout.unpack(found.state.values)
         chain.reset_tuning({} if found.sd is None else potential.layout.unpack(found.sd))
-        chain.move_to({name: reached[name] for name in values})
+        if same:
+            same.move_to_position(found.state.position)  # This needs nothing more compiled.
+        else:
+            reached = whitened.layout.unpack(found.state.values)
+            chain.move_to({name: reached[name] for name in values})
 
 
-def _is_like(a: Potential, b: Potential) -> bool:
-    return type(a) is Potential and (a.charts, a.has_gradient) == (b.charts, b.has_gradient)
+def _compiled_later(potential: Potential, chain: Chain, settings: ChainSettings) -> Evaluate:
+    evaluate: Evaluate = potential
+    calls = count()
+
+    def state_at(position: Tensor, values: Tensor) -> State:
+        nonlocal evaluate
+        if next(calls) == EAGER_CALLS and chain.diagnostics()["path"] != "eager":
+            evaluate = settings.compiled(potential, potential.position_of(values), values)
+        return evaluate(position, values)
+
+    return state_at
+
+
+def _if_on(potential: Potential, chain: Chain) -> MetropolisChain | None:
+    """The chain, if it has compiled this very potential."""
+    if (
+        not isinstance(chain, MetropolisChain)
+        or type(own := chain.sampler.potential) is not Potential
+    ):
+        return None
+    is_same = (own.charts, own.has_gradient) == (potential.charts, potential.has_gradient)
+    return chain if is_same else None

@@ -1,7 +1,7 @@
 """A chain on its way through warm-up and sampling, with the counts of what it did."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,10 +59,11 @@ class ChainRun(Stateful):
         with self.solver_log:
             return self.chain.learn()
 
-    def find_start(self) -> None:
-        """From a start that the user gave, it only ever climbs."""
-        with self.solver_log:
-            restart(self.chain, self.density, self.blocks, self.settings, not self.is_start_given)
+    def find_start(self, poll: Callable[[], None] = lambda: None) -> None:
+        """`poll` is called before each evaluation, and may raise in order to end the run."""
+        if self.warmup_left and self.names and not self.is_start_given:
+            with self.solver_log:
+                restart(self.chain, self.density, self.blocks, self.settings, poll=poll)
 
     def move_to(self, values: Values) -> None:
         """Carry on from values that the user gives, who may also have changed the data."""
@@ -80,7 +81,9 @@ class ChainRun(Stateful):
             if not self.warmup_left:
                 self._end_warmup()
             elif self.warmup_left in self._reviews and self.chain.has_collapsed():
-                self.find_start()
+                with self.solver_log:  # From a start that the user gave, it only ever climbs.
+                    guesses = not self.is_start_given
+                    restart(self.chain, self.density, self.blocks, self.settings, guesses)
         return info
 
     def step_many(self, most: int) -> Draws | None:

@@ -45,10 +45,9 @@ class Specification:
         kwargs: dict[str, Any],
         initial_params: Values | None = None,
         workers: Workers | None = None,
-        is_resumed: bool = False,
     ) -> ChainRun:
-        """The chain is always built at the first finite point, so that a checkpoint finds the
-        chain that it left. Only a new run then looks for a better start."""
+        """The chain is built at the first finite point, so that a checkpoint finds the chain that
+        it left. The driver of a new run then calls `find_start`."""
         settings = self.settings._replace(
             warmup_steps=warmup_steps, workers=workers, compiler=Compiler()
         )
@@ -65,10 +64,7 @@ class Specification:
             chain = self.chain(density, start, settings)
         chain = PaddedChain(chain, shapes) if shapes else chain
         is_given = self.init_strategy is not None or initial_params is not None
-        run = ChainRun(chain, density, start, names, solver_log, settings, self.blocks, is_given)
-        if warmup_steps and not (is_given or is_resumed):
-            run.find_start()
-        return run
+        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks, is_given)
 
     def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
         def is_held(name: str) -> bool:

@@ -95,27 +95,23 @@ class Transition:
         tree_map(Tensor.copy_, self.state, self._restart(values, self.state))
 
     def use(self, coordinates: Coordinates | None, position: Tensor) -> bool:
-        """Go on from `position` in these coordinates, or in the flat ones. The model is not
-        compiled again. It declines a map that would run eagerly beside a compiled model."""
-        compiler, outer, arguments = (
-            self.settings.compiler,
-            self.evaluate,
-            (position, self.state.values),
-        )
+        """Go on from `position` in these coordinates, or in the flat ones. Only the map is
+        compiled, and it is declined if it would run eagerly beside compiled code."""
+        compiler, outer = self.settings.compiler, self.evaluate
+        arguments = position, self.state.values
         if coordinates is not None:
-            model = partial(_called, self.evaluate)
-            outer = Checked(partial(coordinates.state_at, model), arguments, _if_valid)
+            model = partial(coordinates.state_at, partial(_called, self.evaluate))
+            outer = Checked(model, arguments, _if_valid)
             if self.evaluate.program or self.program:
                 compiler.start(outer)
                 outer.finish()
                 if outer.program is None:
                     return False
-        self.coordinates, self._outer, self._restart = coordinates, outer, None
+        old, self._outer, self.coordinates, self._restart = self._outer, outer, coordinates, None
         with torch.no_grad():
             tree_map(Tensor.copy_, self.state, self.move.prepare(outer(*arguments)))
-        if self.program is not None:
-            compiler.start(self._step, self.arguments)
-            self._step.finish(self._probe())
+        compiler.relink(self._step, old, outer)
+        self._step.finish(self._probe())
         self._bind()
         return True
 

@@ -103,7 +103,8 @@ class SteeredKernel(TunedKernel):
     def _steered(self, block: Block) -> Block:
         if not self._is_steered:
             return block
-        return replace(block, needs_gradient=False, allows_jumps=False, learns=self._learns)
+        block = replace(block, needs_gradient=False, allows_jumps=False, learns=self._learns)
+        return replace(block, needs_start=self._learns or not isinstance(self.surrogate, Surrogate))
 
     def _delayed(self, factory: SamplerFactory, start: Values, settings: ChainSettings) -> Chain:
         """The chain for a surrogate with a potential. One that it learns becomes `surrogate`."""

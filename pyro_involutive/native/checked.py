@@ -120,9 +120,20 @@ class Compiler:
         return checked
 
     def start(self, checked: Checked, args: Arguments | None = None) -> None:
+        self._put_last(checked)
+        checked.start(args) if self.reason is None else checked.fall_back(self.reason)
+
+    def relink(self, caller: Checked, old: Checked, new: Checked) -> None:
+        """Follow a function that now calls `new` in place of `old`, if possible without a trace."""
+        if caller.program and old.program and new.program:
+            self._put_last(caller)
+            caller.program.relink(old.program, new.program)
+        elif caller.program:
+            self.start(caller)
+
+    def _put_last(self, checked: Checked) -> None:
         others = (ref for ref in self._members if ref() not in (None, checked))
         self._members = [*others, weakref.ref(checked)]
-        checked.start(args) if self.reason is None else checked.fall_back(self.reason)
 
     def programs(self) -> list[Checked]:
         """Those that are compiled. Each comes after all that it calls."""

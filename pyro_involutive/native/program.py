@@ -68,6 +68,12 @@ class Program:
         """Wait for the compiler, which has been running since this program was made."""
         self._frame  # noqa: B018
 
+    def relink(self, old: "Program", new: "Program") -> None:
+        """Call `new` in place of `old`, which must have the same arguments and results."""
+        index = self._links.index(old)
+        self._links[index], self._frame[2][index] = new, _address(new)
+        self.work += new.work - old.work
+
     def bind(self, args: Any, results: Any) -> Callable[[], None]:
         """The cheapest call: it reads `args` as they are then, and overwrites `results`.
 

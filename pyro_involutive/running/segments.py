@@ -86,7 +86,9 @@ def run_segment(
         runner = job.runners.pop(chain, None)  # It is kept only if the segment ends well.
         if runner is None or state is None or runner.pieces > state["pieces"]:
             runner = ChainRunner(job, chain, state, workers)
-        if state is not None:
+        if state is None:
+            runner.find_start(interrupt)
+        else:
             runner.restore(state)
         segment = runner.advance(seconds, leads, interrupt)
         job.runners[chain] = runner
@@ -110,10 +112,7 @@ class ChainRunner:
         seed_generator(job.seed, self._origin)
         self._specification = specification = job.kernel._specification()
         start = job.initial_params[self._origin]
-        is_resumed = state is not None
-        run = specification.start(
-            job.warmup_steps, job.args, job.kwargs, start, workers, is_resumed
-        )
+        run = specification.start(job.warmup_steps, job.args, job.kwargs, start, workers)
         self._run = run
         with run.solver_log:
             self._fingerprint = state["fingerprint"] if state else None
@@ -134,6 +133,15 @@ class ChainRunner:
         ]
         if taken := sorted({"chain", "draw"} & {name for _, name, _ in self._columns}):
             raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
+
+    def find_start(self, interrupt: Interrupt) -> None:
+        """The search cannot be saved half way, so a request to stop ends it at once."""
+
+        def poll() -> None:
+            if interrupt.is_made or os.path.exists(self._job.stop_file):
+                raise KeyboardInterrupt
+
+        self._run.find_start(poll)
 
     def restore(self, state: Snapshot) -> None:
         if state["pieces"] != self.pieces:

@@ -175,6 +175,18 @@ def test_ctrl_c_before_any_draw_raises(terminal):
         quietly(pi.RandomWalk(decay(lambda: signal.raise_signal(signal.SIGINT))))
 
 
+def test_ctrl_c_ends_the_search_for_a_start_at_once(terminal):
+    def on_solve():
+        calls.append(1)
+        if len(calls) == 20:
+            signal.raise_signal(signal.SIGINT)
+
+    calls = []
+    with pytest.raises(KeyboardInterrupt):
+        quietly(pi.RandomWalk(decay(on_solve)))
+    assert len(calls) == 20
+
+
 def two_modes():
     weights, parts = dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-9.0, 9.0]), 0.1)
     pyro.sample("x", dist.MixtureSameFamily(weights, parts))
