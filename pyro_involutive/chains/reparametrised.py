@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..coordinates.fitting import Sample
+from ..moves.mass import Dense
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, plain, tensors
 from ..tuning import mass
-from ..tuning.coordinates import SHARES, Fit, better_coordinates, fit_times, refitted
+from ..tuning.coordinates import Chooser, Fit, fit_times, refitted
 from ..tuning.leapfrog import LeapfrogTuner
 from ..tuning.schedule import Window
 from ..tuning.tuner import Info
@@ -18,7 +19,6 @@ from .metropolis import MetropolisChain
 from .samplers import Sampler
 
 MAX_ROWS, MIN_MOVES = 128, 7
-LONG_TRAJECTORY = 30  # steps; a chain with shorter ones can afford to wait for more draws
 
 
 class ReparametrisedChain(MetropolisChain):
@@ -28,18 +28,19 @@ class ReparametrisedChain(MetropolisChain):
 
     def __init__(self, sampler: Sampler, start: Values, settings: ChainSettings) -> None:
         super().__init__(sampler, start, settings)
-        self._times = fit_times(settings.warmup_steps) if len(self.state.position) > 1 else []
+        is_dense = isinstance(self.tuner.tuning.scale, Dense)
+        self._times = (
+            fit_times(settings.warmup_steps, is_dense) if len(self.state.position) > 1 else []
+        )
         self._fit: Fit | None = None
-        self._window, self._steps = Window(MAX_ROWS, self._row()), 0.0
+        self._window, self._chooser = Window(MAX_ROWS, self._row()), Chooser(sampler.potential)
 
     def step(self) -> Info:
         info = super().step()
         if self._times:
             self._window.add(time := self.tuner.trajectory.time, self._row())
-            self._steps += info["steps"]
             if time == self._times[0]:
-                if len(self._times) < len(SHARES) or self._steps > LONG_TRAJECTORY * time:
-                    self._review()
+                self._review()
                 self._times = self._times[1:]
                 self._window.clear()
         return info
@@ -74,12 +75,14 @@ class ReparametrisedChain(MetropolisChain):
         saved = super().snapshot()
         if self._times or self._fit:
             fit = self._fit and (self._fit.rows, len(self._fit.coordinates.stages))
-            saved["coordinates"] = plain((self._times, self._steps, self._window, fit))
+            saved["coordinates"] = plain((self._times, self._chooser.bar, self._window, fit))
         return saved
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
-        self._times, self._steps, window, fit = saved.get("coordinates", ([], 0.0, None, None))
+        self._times, self._chooser.bar, window, fit = saved.get(
+            "coordinates", ([], 0.0, None, None)
+        )
         self._window.restore(window) if window else self._window.clear()
         rows = fit and Sample(*tensors(fit[0], self.state.position))
         is_same = fit and self._fit and torch.equal(rows.positions, self._fit.rows.positions)
@@ -109,7 +112,7 @@ class ReparametrisedChain(MetropolisChain):
         if sample.positions.diff(dim=0).any(1).sum() < MIN_MOVES:
             return
         scale, is_eager = self.tuner.tuning.scale, self.transition.path == "eager"
-        best = better_coordinates(self.sampler.potential, self._fit, sample, scale, is_eager)
+        best = self._chooser.better(self._fit, sample, scale, is_eager)
         if best and self._use(best.fit, self._position_in(best.fit)):
             self.tuner.reset(None)
             self.tuner.use(mass.from_gradients(scale, *best.sample[:2]))

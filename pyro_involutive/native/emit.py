@@ -11,6 +11,7 @@ from .loops import BlockWriter
 
 ALIGNMENT = 8  # doubles in a cache line
 STEPS_PER_FUNCTION = 100
+FUNCTION_LENGTH = 300  # An empty function takes as long to compile as so many characters.
 
 
 class Emitter:
@@ -29,15 +30,20 @@ class Emitter:
         self._vacant: dict[int, list[int]] = defaultdict(list)
         self._functions: dict[tuple[str, str, str], str] = {}
         entry = self._scope(scope)
-        self.source = "".join(
-            f"APART {result} {name}({parameters}) {{\n{body}\n}}\n"
-            for (result, parameters, body), name in self._functions.items()
-        )
+        heads = [
+            f"OWN {result} {name}({kind})" for (result, kind, _), name in self._functions.items()
+        ]
+        bodies = [body for _, _, body in self._functions]
+        self.source = "".join(f"{head};\n" for head in heads)
+        lengths = [0, 0]  # The halves can be compiled at the same time, since nothing is inlined.
+        for head, body in zip(heads, bodies, strict=True):
+            lengths[half := lengths.index(min(lengths))] += len(body) + FUNCTION_LENGTH
+            self.source += f"#if HALVES & {1 + half}\n{head} {{\n{body}\n}}\n#endif\n"
         self.scalar_length = sum(len(body) for _, kind, body in self._functions if kind == "FRAME")
         eager = "status" if redo is None else f"((Callback)links[{redo}])(io)"
         self.source += (
-            f"int run(FRAME) {{ int status = {entry}; "
-            f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n"
+            f"#if HALVES & 1\nint run(FRAME) {{ int status = {entry}; "
+            f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n#endif\n"
         )
 
     def _function(self, result: str, parameters: str, lines: Iterable[str]) -> str:

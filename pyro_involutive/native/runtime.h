@@ -7,6 +7,7 @@
 #define COPY(to, from, count) __builtin_memcpy(to, from, (count) * sizeof(double))
 #define TRY(...) do { int status = __VA_ARGS__; if (status) return status; } while (0)
 #define APART static __attribute__((noinline, unused))
+#define OWN __attribute__((noinline, visibility("hidden")))
 #define FRAME double *restrict w, double *const *io, void *const *links
 
 /* BLAS is built with integers of 32 or of 64 bits. Both read these, since low bytes come first. */
@@ -236,6 +237,7 @@ APART void substitute_back(PLAN, double *restrict g, double *restrict gd, double
   }
 }
 
+#if HALVES & 1
 /* Call `entry` `count` times, moving each of its `size` pointers on by its stride in between. */
 int repeat(Entry entry, FRAME, long size, const long *strides, long count) {
   double *at[size];
@@ -246,3 +248,4 @@ int repeat(Entry entry, FRAME, long size, const long *strides, long count) {
   }
   return 0;
 }
+#endif

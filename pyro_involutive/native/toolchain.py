@@ -25,6 +25,7 @@ from .lowering import C_FUNCTIONS
 FLAGS = ["-shared", "-fPIC", "-pipe", "-w", "-fopenmp-simd", "-ffp-contract=off"]
 FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 FLAGS += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
+MIN_HALVED = 12_000  # characters of source
 
 
 class Linking(NamedTuple):
@@ -137,23 +138,32 @@ class Library:
                 return library
         raise Unsupported(f"the C compiler gave no library that loads: {errors[0][:500]}")
 
-    def _start(self) -> tuple[subprocess.Popen[str], Path]:
+    def _start(self) -> tuple[list[subprocess.Popen[str]], Path]:
+        """A long source is compiled in two halves at once, to be linked later."""
         has_vector_maths, libraries = LINKINGS[self._linking]
-        command = [*self._compiler, *self._flags, "source.c", "-o", "library.so", *libraries]
+        jobs = [["-DHALVES=3", "source.c", "-o", "library.so", *libraries]]
+        if len(self._source) > MIN_HALVED:
+            jobs = [[f"-DHALVES={half}", "-c", "source.c", "-o", f"{half}.o"] for half in (1, 2)]
         try:
             folder = Path(tempfile.mkdtemp(dir=self._path.parent))
             (folder / "source.c").write_text(_prelude(has_vector_maths) + self._source)
-            process = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
+            processes = [self._run(job, folder) for job in jobs]
         except OSError as error:
             raise Unsupported(f"the C compiler could not be run: {error}") from error
-        weakref.finalize(self, _discard, process, folder)
-        return process, folder
+        weakref.finalize(self, _discard, processes, folder)
+        return processes, folder
 
-    def _finish(self, process: subprocess.Popen[str], folder: Path) -> ctypes.CDLL:
+    def _run(self, arguments: list[str], folder: Path) -> subprocess.Popen[str]:
+        command = [*self._compiler, *self._flags, *arguments]
+        return subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
+
+    def _finish(self, processes: list[subprocess.Popen[str]], folder: Path) -> ctypes.CDLL:
         try:
-            messages = process.communicate()[1]
-            if process.returncode:
-                raise OSError(messages.strip())
+            _wait(processes)
+            if len(processes) > 1:
+                libraries = LINKINGS[self._linking].flags
+                processes.append(self._run(["1.o", "2.o", "-o", "library.so", *libraries], folder))
+                _wait(processes[-1:])
             with open(folder / "sealed.so", "wb") as file:
                 file.write(_sealed((folder / "library.so").read_bytes()))
                 file.flush()
@@ -162,7 +172,14 @@ class Library:
             return _opened(self._path)
         finally:
             self._build = None
-            _discard(process, folder)
+            _discard(processes, folder)
+
+
+def _wait(processes: list[subprocess.Popen[str]]) -> None:
+    for process in processes:
+        messages = process.communicate()[1]
+        if process.returncode:
+            raise OSError(messages.strip())
 
 
 def _sealed(content: bytes) -> bytes:
@@ -180,7 +197,8 @@ def _opened(path: Path) -> ctypes.CDLL:
         raise
 
 
-def _discard(process: subprocess.Popen[str], folder: Path) -> None:
-    with process:
-        process.kill()
+def _discard(processes: list[subprocess.Popen[str]], folder: Path) -> None:
+    for process in processes:
+        with process:
+            process.kill()
     shutil.rmtree(folder, ignore_errors=True)

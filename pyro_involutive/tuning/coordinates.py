@@ -15,9 +15,10 @@ from . import mass
 from .schedule import Schedule
 
 SHARES = (0.04, 0.1, 0.22, 0.48)  # of warm-up, after which coordinates are fitted
-EARLIEST = 20
-FITTED_ROWS = 48
+EARLIEST, EARLIEST_DENSE = 20, 80
+FITTED_ROWS, MIN_HELD = 48, 10
 GOOD_ENOUGH = 2.5  # A difficulty below this leaves too little to gain.
+OPERATIONS_PER_DIFFICULTY = 200  # A long program takes long to analyse.
 MARGIN = 1.25  # by which other coordinates must be cheaper
 # Work is counted and not timed, so that a seed fixes the draws. Its unit is about a nanosecond.
 STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
@@ -26,11 +27,13 @@ EAGER_WORK = 20_000  # of one operation and its gradient in torch
 WORK_EXPONENT = 0.35
 
 
-def fit_times(warmup_steps: int) -> list[int]:
-    """They are updates of the mass, so the next one has enough draws in the new coordinates."""
-    updates = Schedule(warmup_steps).updates
-    targets = (share * warmup_steps for share in SHARES if share * warmup_steps >= EARLIEST)
-    return sorted({min(updates, key=lambda time: abs(time - target)) for target in targets})
+def fit_times(warmup_steps: int, is_dense: bool) -> list[int]:
+    """They are updates of the mass, so the next one has enough draws in the new coordinates.
+    A dense mass gets some time to show what it can do alone."""
+    updates, targets = Schedule(warmup_steps).updates, [share * warmup_steps for share in SHARES]
+    earliest = max(EARLIEST, min(EARLIEST_DENSE, targets[-1]) * is_dense)
+    times = (min(updates, key=lambda time: abs(time - x)) for x in targets if x >= earliest)
+    return sorted(set(times))
 
 
 class Fit(NamedTuple):
@@ -49,37 +52,44 @@ def refitted(potential: Potential, rows: Sample, stages: int) -> Fit:
     return Fit(coordinates, rows)
 
 
-def better_coordinates(
-    potential: Potential, fit: Fit | None, sample: Sample, like: Scale, is_eager: bool
-) -> Option | None:
-    """The coordinates that should take least time per effective draw, unless they are those of
-    `fit`, in which the `sample` is."""
-    flat = current = Option(fit, sample, difficulty(sample, like))
-    if fit is not None:
-        flat = Option(
-            None, sample := fit.coordinates.pushed_forward(sample), difficulty(sample, like)
-        )
-    if flat.difficulty < GOOD_ENOUGH:
-        return flat if fit and flat.difficulty < MARGIN * current.difficulty else None
-    if current.difficulty < GOOD_ENOUGH and flat.difficulty > GOOD_ENOUGH**2:
-        return None
-    rows, current = _thinned(flat.sample), _judged_on_fewer(current, like)
-    options = [current, _judged_on_fewer(flat, like)] if fit else [current]
-    try:
-        analysis = Analysis(potential, rows)
-        for coordinates, sample in analysis.fits():
-            options.append(Option(Fit(coordinates, rows), sample, difficulty(sample, like)))
-    except Exception:  # The analysis is optional, so no model may fail on its account.
-        return None
-    own = analysis.work + STEP_WORK + COORDINATE_WORK * rows.positions.size(1)
+class Chooser:
+    """Finds the coordinates that should take least time per effective draw."""
 
-    def cost(option: Option) -> float:
-        stages = option.fit.coordinates.stages if option.fit else ()
-        operations = analysis.operations + sum(stage.operations for stage in stages)
-        work = own + sum(stage.work for stage in stages) + is_eager * EAGER_WORK * operations
-        return option.difficulty * work**WORK_EXPONENT / (MARGIN if option is current else 1)
+    def __init__(self, potential: Potential) -> None:
+        self._potential = potential
+        self.bar = GOOD_ENOUGH  # the difficulty from which an analysis is worth its time
 
-    return None if (best := min(options, key=cost)) is current else best
+    def better(self, fit: Fit | None, sample: Sample, like: Scale, is_eager: bool) -> Option | None:
+        """None if they are those of `fit`, in which the `sample` is."""
+        flat = current = Option(fit, sample, difficulty(sample, like))
+        if fit is not None:
+            sample = fit.coordinates.pushed_forward(sample)
+            flat = Option(None, sample, difficulty(sample, like))
+        if fit and flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty):
+            return flat
+        if current.difficulty < self.bar:
+            return None
+        rows, current = _thinned(flat.sample), _judged_on_fewer(current, like)
+        options = [current, _judged_on_fewer(flat, like)] if fit else [current]
+        try:
+            analysis = Analysis(self._potential, rows)
+            self.bar = GOOD_ENOUGH + analysis.operations / OPERATIONS_PER_DIFFICULTY
+            for coordinates, sample in analysis.fits() if current.difficulty >= self.bar else ():
+                options.append(Option(Fit(coordinates, rows), sample, difficulty(sample, like)))
+        except Exception:  # The analysis is optional, so no model may fail on its account.
+            self.bar = 2 * current.difficulty
+            return None
+        costs = [_cost(option, analysis, is_eager) for option in options]
+        return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
+
+
+def _cost(option: Option, analysis: Analysis, is_eager: bool) -> float:
+    stages = option.fit.coordinates.stages if option.fit else ()
+    work = STEP_WORK + COORDINATE_WORK * option.sample.positions.size(1)
+    work += analysis.work + sum(stage.work for stage in stages)
+    if is_eager:
+        work += EAGER_WORK * (analysis.operations + sum(stage.operations for stage in stages))
+    return option.difficulty * work**WORK_EXPONENT
 
 
 def _thinned(sample: Sample) -> Sample:
@@ -100,12 +110,14 @@ def difficulty(sample: Sample, like: Scale) -> float:
     one. Otherwise 1 / ρ² is the ratio of its marginal variance to its conditional one, which a
     chain crosses as a random walk does. A dense mass is judged on draws that it has not seen.
     """
-    (positions, held_positions), (gradients, held_gradients) = (x.chunk(2) for x in sample[:2])
+    count, size = sample.positions.shape
+    seen = size + 4 if count // 2 < size + 4 <= count - MIN_HELD else (count + 1) // 2
+    (positions, held_positions), (gradients, held_gradients) = (x.split(seen) for x in sample[:2])
     plain = _spread(sample.positions, sample.gradients)
     with suppress(torch.linalg.LinAlgError):
         scale = mass.from_gradients(like, positions, gradients)
         held = scale.whiten(held_positions), scale.pull(held_gradients)
-        return min(plain, _spread(*held, floor=1 / len(sample.positions)))
+        return min(plain, _spread(*held, floor=1 / count))
     return plain
 
 
