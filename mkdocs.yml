@@ -14,6 +14,7 @@ nav:
   - diagnostics.md
   - Families:
       - hamiltonian.md
+      - hierarchies.md
       - gaussian-priors.md
       - surrogates.md
       - own-kernel.md

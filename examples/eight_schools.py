@@ -14,12 +14,12 @@ def model(effects, errors):
     mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
     tau = pyro.sample("tau", dist.HalfCauchy(5.0))
     with pyro.plate("schools", len(effects)):
-        z = pyro.sample("z", dist.Normal(0.0, 1.0))
-        pyro.sample("effects", dist.Normal(mu + tau * z, errors), obs=effects)
+        theta = pyro.sample("theta", dist.Normal(mu, tau))
+        pyro.sample("effects", dist.Normal(theta, errors), obs=effects)
 
 
 def main(draws=1000):
-    mcmc = pyro.infer.MCMC(pi.HMC(model), num_samples=draws, warmup_steps=draws)
+    mcmc = pyro.infer.MCMC(pi.NUTS(model), num_samples=draws, warmup_steps=draws)
     mcmc.run(EFFECTS, ERRORS)
     mcmc.summary()
     print("Path:", mcmc.diagnostics()["path"]["chain 0"])

@@ -17,8 +17,7 @@ def measure(name: str, seed: int, setting: str) -> Run:
     program, options = FOLDER / f"{name}.stan", {"metric": setting, "samples": DRAWS}
     if setting == "truth":
         program = by_hand if (by_hand := FOLDER / f"{name}_by_hand.stan").exists() else program
-        metric = "dense_e" if name in ("glmm", "election") else "diag_e"
-        options = {"metric": metric, "samples": 2 * DRAWS, "delta": 0.95}
+        options = {"samples": 2 * DRAWS, "delta": 0.95}
     fields = dataset(SUITE[name][1]).items()
     data = {k: (x.long() if (x == x.round()).all() else x).tolist() for k, x in fields}
     start = time.perf_counter()

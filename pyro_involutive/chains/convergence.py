@@ -32,7 +32,8 @@ def findings(
     if divergences := sum(len(counts["divergences"]) for counts in diagnostics.values()):
         yield (
             f"There were {divergences} divergences in {total} transitions, so the draws may miss "
-            "part of the posterior. Raise target_accept_prob, reparametrise, or use RMHMC."
+            "part of the posterior. Use NUTS, raise warmup_steps or target_accept_prob, or "
+            "reparametrise."
         )
     scores = {name: _worst(draws) for name, draws in posterior.items()}
     limit = 1.1 + 10 / total if is_lenient else MAX_R_HAT

@@ -33,8 +33,7 @@ class Kernel(PyroAdapter):
             unconstrained tensors. `MCMC` then needs `initial_params`.
         sites: The latent sites to update, by name or by a pattern such as "mu_*". The others keep
             their values.
-        init_strategy: One of Pyro's `init_to_*`. By default, uniform on (-2, 2) in unconstrained
-            coordinates.
+        init_strategy: One of Pyro's `init_to_*`. By default warm-up searches for a start.
         compile: "auto" compiles what it can and warns of the rest, True raises instead of
             warning, and False runs eagerly.
         acceptance: "metropolis" or "barker".

@@ -30,7 +30,7 @@ from .arguments import NO_MASS, TunedKernel
 @checks_keywords
 @dataclass(eq=False)
 class RMHMC(TunedKernel):
-    """HMC with a metric that follows the position, for funnels and other changes of scale.
+    """HMC with a metric that follows the position, for changes of scale of any kind.
 
     Args:
         metric: "softabs" (the default) or "diagonal" make the Hessian or its diagonal positive.

@@ -1,9 +1,8 @@
-// The counts are large, so the log rates are the better parameters.
 data { int n; vector[n] year; array[n] int C; }
 transformed data { matrix[n, 3] x = append_col(year, append_col(year .^ 2, year .^ 3)); }
 parameters {
   real<lower=-20, upper=20> alpha; vector<lower=-10, upper=10>[3] b; real<lower=0, upper=5> s;
-  vector[n] log_rate;
+  vector[n] z;
 }
-transformed parameters { vector[n] eps = log_rate - alpha - x * b; }
-model { log_rate ~ normal(alpha + x * b, s); C ~ poisson_log(log_rate); }
+transformed parameters { vector[n] eps = s * z; }
+model { z ~ std_normal(); C ~ poisson_log(alpha + x * b + eps); }
