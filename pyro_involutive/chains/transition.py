@@ -96,7 +96,7 @@ class Transition:
 
     def use(self, coordinates: Coordinates | None, position: Tensor) -> bool:
         """Go on from `position` in these coordinates, or in the flat ones. Only the map is
-        compiled, and it is declined if it would run eagerly beside compiled code."""
+        compiled, and it is declined if it fails or would run eagerly beside compiled code."""
         compiler, outer = self.settings.compiler, self.evaluate
         arguments = position, self.state.values
         if coordinates is not None:
@@ -107,9 +107,11 @@ class Transition:
                 outer.finish()
                 if outer.program is None:
                     return False
-        old, self._outer, self.coordinates, self._restart = self._outer, outer, coordinates, None
         with torch.no_grad():
-            tree_map(Tensor.copy_, self.state, self.move.prepare(outer(*arguments)))
+            if (state := self.move.prepare(outer(*arguments))).failure:
+                return False
+        tree_map(Tensor.copy_, self.state, state)
+        old, self._outer, self.coordinates, self._restart = self._outer, outer, coordinates, None
         compiler.relink(self._step, old, outer)
         self._step.finish(self._probe())
         self._bind()

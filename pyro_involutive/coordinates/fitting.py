@@ -1,5 +1,6 @@
 """Coordinates for a potential, from its graph and a few of its draws."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..moves.accept import Evaluate
+from ..native import attempt, require
 from ..posterior.potential import Potential, gradient_of
 from ..posterior.state import Failure, State
 from .conditional import ConditionalWhitening
@@ -47,16 +49,21 @@ class Coordinates:
 
     def state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
         """The state in these coordinates, from a `model` that takes the flat ones."""
+        zero = values.new_zeros(())
+        blank = State(position, zero + math.inf, torch.zeros_like(position), values, zero, zero)
+        failure, state = attempt(lambda: self._state_at(model, position, values), blank)
+        return state._replace(position=position, failure=torch.maximum(failure, state.failure))
+
+    def _state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
         with torch.enable_grad():
             flat, log_jacobian = self.to_flat(tracked := position.detach().requires_grad_(), values)
+            require(log_jacobian.isfinite(), Failure.NOT_FINITE, "the map's Jacobian is not finite")
             with torch.no_grad():
                 state = model(flat.detach(), values)
             gradient = gradient_of(flat @ state.gradient - log_jacobian, tracked)
         log_jacobian, gradient = log_jacobian.detach(), gradient.where(gradient.isfinite(), 0)
-        is_broken = (state.failure == 0) & ~log_jacobian.isfinite()
-        failure = torch.where(is_broken, Failure.NOT_FINITE, state.failure)
-        potential = torch.where(failure == 0, state.potential - log_jacobian, torch.inf)
-        return State(position, potential, gradient, state.values, failure, log_jacobian)
+        potential = state.potential - log_jacobian
+        return State(position, potential, gradient, state.values, state.failure, log_jacobian)
 
     def pulled_back(self, sample: Sample) -> Sample:
         """Draws of the flat position, as they are in these coordinates."""

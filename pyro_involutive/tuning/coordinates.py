@@ -110,6 +110,8 @@ def difficulty(sample: Sample, like: Scale) -> float:
     one. Otherwise 1 / ρ² is the ratio of its marginal variance to its conditional one, which a
     chain crosses as a random walk does. A dense mass is judged on draws that it has not seen.
     """
+    if not (sample.positions + sample.gradients).isfinite().all():
+        return math.inf
     count, size = sample.positions.shape
     seen = size + 4 if count // 2 < size + 4 <= count - MIN_HELD else (count + 1) // 2
     (positions, held_positions), (gradients, held_gradients) = (x.split(seen) for x in sample[:2])
