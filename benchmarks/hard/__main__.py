@@ -16,6 +16,7 @@ from .runs import CHAINS, DRAWS, Run
 SETTINGS = {"ours": ["default"], "stan": ["diag_e", "dense_e"], "nutpie": ["diagonal", "low_rank"]}
 # Stan's warm-up has fewer draws than these have dimensions, so it cannot estimate a dense metric.
 TOO_LARGE_FOR_DENSE = {"traffic", "ovarian"}
+TRUTH_SEED = 3
 RATES, FAR_BEHIND = ("per_gradient", "per_second"), 3
 
 
@@ -107,7 +108,7 @@ def print_rates(results: Results, figure: str, unit: float, title: str) -> None:
 def compare(folder: Path, names: Sequence[str], peers: Sequence[str], seeds: Sequence[int]) -> None:
     results: Results = {}
     for name in names:
-        truth = obtain(folder, "stan", name, max(seeds) + 1, "truth")
+        truth = obtain(folder, "stan", name, TRUTH_SEED, "truth")
         results[name] = {s: scores_of(folder, s, name, seeds, truth) for s in ("ours", *peers)}
     print_quality(results)
     print_rates(results, "per_gradient", 1000, "least ESS per 1,000 gradients")
