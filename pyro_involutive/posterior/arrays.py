@@ -39,13 +39,14 @@ def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
             )
         numbers = data.to_numpy(data.dtype.numpy_dtype, na_value=data.dtype.numpy_dtype.type(0))
         data = np.ma.array(numbers, mask=np.asarray(data.isna()))
-    array = np.array(np.ma.getdata(data), order="C")
+    is_masked = isinstance(data, np.ma.MaskedArray)  # NumPy takes a Series of pandas 2 for one too.
+    array = np.array(data.data if is_masked else data, order="C")
     if array.dtype == object:  # They may all be numbers, as after a table has been transposed.
         array = np.array(array.tolist())
     if array.dtype.kind not in "fiubc":
         raise AmbiguousData(f"{name} holds values of type {array.dtype}, and not only numbers.")
     dtype = np.int64 if array.dtype.kind in "iu" else array.dtype.newbyteorder("=")
-    gaps = np.array(np.broadcast_to(np.ma.getmask(data), array.shape), order="C")
+    gaps = np.array(np.broadcast_to(is_masked and data.mask, array.shape), order="C")
     return torch.tensor(array.astype(dtype, copy=False)), torch.tensor(gaps)
 
 

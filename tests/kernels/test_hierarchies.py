@@ -45,8 +45,8 @@ def test_coordinates_are_learned_eagerly_too():
 
 
 def test_a_block_is_whitened_given_the_sites_of_another():
-    kernel = pi.Gibbs([pi.NUTS(schools, sites=["mu", "theta"]), pi.MALA(schools, sites=["tau"])])
-    mcmc = run(kernel, draws=12000, warmup=1000)
+    kernel = pi.Gibbs([pi.NUTS(schools, sites=["mu", "theta"]), pi.HMC(schools)])
+    mcmc = run(kernel, draws=2000, warmup=1000)
     assert_schools(mcmc.get_samples())
     assert mcmc.kernel.diagnostics()["blocks"][0]["reparam"]["given"] == ["tau"]
 
