@@ -13,6 +13,8 @@ from . import mass
 from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
+FAR_OFF = 0.01  # Steps under a mass that was so much too small say nothing of the right one.
+
 
 class LeapfrogTuner(WindowedTuner):
     has_mass = True
@@ -47,6 +49,8 @@ class LeapfrogTuner(WindowedTuner):
                     return
                 self.use(estimate)
                 self.trajectory.rescale_step(factor, limit=1.0)
+                if factor < FAR_OFF:  # A step that has shrunk so much would take long to regrow.
+                    self.trajectory.reset()
             if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
                 self.trajectory.turning_time = self._turning_time.value
