@@ -67,6 +67,14 @@ def judged_columns(size: int) -> slice:
     return slice(None, None, math.ceil(size / MAX_VALUES) or 1)
 
 
+def _slowest(columns: np.ndarray) -> np.ndarray:
+    """Those whose share of draws above the median varies most between stretches of the chains.
+    In a large site a few values may mix far worse than all the others."""
+    median = np.median(columns[:, :: math.ceil(columns.shape[1] / 25)], (0, 1))
+    shares = [(x > median).mean(1) for x in np.array_split(columns, MIN_DRAWS, 1)]
+    return columns[..., np.concatenate(shares).var(0).argsort()[-MAX_VALUES:]]
+
+
 def _worst(draws: np.ndarray) -> tuple[float, float]:
     """The largest R-hat and the least ESS among a site's values. Where a jump changes the size of
     a site, its elements change their meaning too, so even those that are always there don't count.
@@ -75,7 +83,7 @@ def _worst(draws: np.ndarray) -> tuple[float, float]:
     if draws.shape[1] < MIN_DRAWS:
         return 1.0, draws.shape[0] * draws.shape[1]
     is_padded = np.isnan(columns[..., -1:]).any()
-    columns = columns[..., judged_columns(columns.shape[-1])]
+    columns = _slowest(columns) if columns.shape[-1] > MAX_VALUES else columns
     columns = columns[..., np.isfinite(columns).all((0, 1)) & (np.ptp(columns, (0, 1)) > 0)]
     if is_padded or not columns.size:
         return 1.0, math.inf

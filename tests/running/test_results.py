@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive.chains.convergence import findings
 from pyro_involutive.running import results
 from tests.running.runs import assert_identical, quietly
 from tests.statistics import assert_mean, assert_moments
@@ -154,3 +155,11 @@ def test_a_full_disk_does_not_cost_the_draws(monkeypatch, tmp_path):
     monkeypatch.setattr(results, "MAX_IN_MEMORY", 10)
     monkeypatch.setattr(results.tempfile, "TemporaryFile", full)
     assert_identical(quietly(pi.HMC(schools), seed=1, checkpoint=tmp_path, **SHORT), expected)
+
+
+def test_one_slow_value_in_a_large_site_is_found():
+    draws = torch.randn(4, 1000, 1500)
+    counts = dict.fromkeys(range(4), {"draws": 1000, "acceptance rate": 1, "divergences": []})
+    assert not list(findings({"x": draws.numpy()}, counts))
+    draws[..., 777] = draws[..., 777].cumsum(1)
+    assert any("R-hat" in message for message in findings({"x": draws.numpy()}, counts))
