@@ -159,7 +159,7 @@ def test_a_full_disk_does_not_cost_the_draws(monkeypatch, tmp_path):
 
 def test_one_slow_value_in_a_large_site_is_found():
     draws = torch.randn(4, 1000, 1500)
-    counts = dict.fromkeys(range(4), {"draws": 1000, "acceptance rate": 1, "divergences": []})
+    counts = {key: {"draws": 1000, "acceptance rate": 1, "divergences": []} for key in range(4)}
     assert not list(findings({"x": draws.numpy()}, counts))
     draws[..., 777] = draws[..., 777].cumsum(1)
     assert any("R-hat" in message for message in findings({"x": draws.numpy()}, counts))
