@@ -190,11 +190,11 @@ def test_a_latent_that_leaves_torch(leave):
         pyro.sample("y", dist.Normal(torch.as_tensor(leave(x)), 1.0), obs=torch.tensor(2.0))
 
     with pytest.warns(UserWarning, match=r"runs eagerly.*test_models.py:\d+") as caught:
-        mcmc = run(pi.HMC(model), draws=800, warmup=150)
+        mcmc = run(pi.HMC(model), draws=1600, warmup=150)
     assert len(caught) == 1
     diagnostics = mcmc.kernel.diagnostics()
     assert diagnostics["path"] == "eager"
-    assert diagnostics["steps"] < 20 * 800
+    assert diagnostics["steps"] < 20 * 1600
     assert_moments(mcmc.get_samples()["x"], 1.0, 0.5)
     with pytest.raises(RuntimeError, match="cannot be compiled"):
         run(pi.HMC(model, compile=True))
