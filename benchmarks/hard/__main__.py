@@ -1,6 +1,7 @@
 """`NUTS(model)` on the hard suite beside Stan and nutpie, each with the better of its metrics."""
 
 import importlib
+import math
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -37,21 +38,18 @@ def obtain(folder: Path, sampler: str, name: str, seed: int, setting: str) -> Ru
     return Run.load(path)
 
 
-def score(run: Run, truth: Run) -> Score:
+def score(run: Run, truth: Run | None) -> Score:
+    """Without a truth it judges only the efficiency, which saves minutes on the large models."""
     from .. import accuracy
 
-    draws = run.scalars()
-    ess = accuracy.least_ess(draws)
-    known = {key: x for key, x in truth.scalars().items() if key in draws}
-    return Score(
-        ess,
-        max(float(accuracy.arviz.rhat(x)) for x in draws.values()),
-        run.divergences / (CHAINS * DRAWS),
-        ess / run.gradients,
-        ess / run.seconds,
-        accuracy.worst_error(draws, known),
-        bool(run.warnings),
-    )
+    draws, rhat, error = run.scalars(), math.nan, math.nan
+    if truth is not None:
+        rhat = max(float(accuracy.arviz.rhat(x)) for x in draws.values())
+        known = {key: x for key, x in truth.scalars().items() if key in draws}
+        error = accuracy.worst_error(draws, known)
+    ess, divergent = accuracy.least_ess(draws), run.divergences / (CHAINS * DRAWS)
+    rates = ess / run.gradients, ess / run.seconds
+    return Score(ess, rhat, divergent, *rates, error, bool(run.warnings))
 
 
 def scores_of(
@@ -60,7 +58,9 @@ def scores_of(
     """A setting that is far behind on the first seed, by gradients and by time, gets no others."""
 
     def scored(seed: int, setting: str) -> Score:
-        return score(obtain(folder, sampler, name, seed, setting), truth)
+        return score(
+            obtain(folder, sampler, name, seed, setting), truth if sampler == "ours" else None
+        )
 
     settings = [x for x in SETTINGS[sampler] if x != "dense_e" or name not in TOO_LARGE_FOR_DENSE]
     first = {setting: scored(seeds[0], setting) for setting in settings}
