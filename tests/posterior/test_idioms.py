@@ -126,10 +126,11 @@ def test_a_latent_through_a_float32_lstm():
         return 10 * lstm(x.reshape(1, -1, 1).expand(2, -1, 1))[0][-1].sum(-1)
 
     def model():
-        pyro.sample("y", dist.Normal(output(pyro.sample("x", dist.Normal(0.0, 1.0))), 1.0), obs=1.0)
+        mean = output(pyro.sample("x", dist.Normal(0.0, 1.0)))
+        pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.ones(1))
 
     weights = (-(grid**2 + (output(grid).detach() - 1) ** 2) / 2).softmax(0)
-    assert_mean(samples(pi.MALA(model), draws=600, warmup=100)["x"], weights @ grid)
+    assert_mean(samples(pi.MALA(model, compile=True), draws=600, warmup=100)["x"], weights @ grid)
 
 
 def test_a_variational_gp_is_told_which_model_to_write():
