@@ -63,10 +63,6 @@ def _advice(ess: float, length: float) -> str:
     )
 
 
-def judged_columns(size: int) -> slice:
-    return slice(None, None, math.ceil(size / MAX_VALUES) or 1)
-
-
 def _slowest(columns: np.ndarray) -> np.ndarray:
     """Those whose share of draws above the median varies most between stretches of the chains.
     In a large site a few values may mix far worse than all the others."""

@@ -33,8 +33,8 @@ def restart(
     """Move the continuous sites that some block updates, and tune afresh from there."""
     values = chain.values()
     if density.has_jumps:
-        values = scored_trace_at(density, unpadded(values)).values
-        density = fixed_at(density, scored_trace_at(density, values))
+        there = scored_trace_at(density, unpadded(values))
+        values, density = there.values, fixed_at(density, there)
     owners = {
         name: [b for b in blocks if b.updates(name) and b.needs_start]
         for name in density.continuous

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..posterior.layout import Values, quoted
-from .convergence import MIN_DRAWS, judged_columns
+from .convergence import MAX_VALUES, MIN_DRAWS
 
 MAX_KEPT = 2000
 
@@ -26,7 +26,8 @@ class ThinnedDraws:
             if len(kept):
                 flat = kept.reshape(len(kept), -1)
                 # The last column is the first that a jump leaves empty.
-                columns = np.hstack([flat[:, judged_columns(flat.shape[1])], flat[:, -1:]])
+                spaced = flat[:, :: math.ceil(flat.shape[1] / MAX_VALUES) or 1]
+                columns = np.hstack([spaced, flat[:, -1:]])
                 self._blocks.setdefault(name, []).append(columns)
                 seen = np.concatenate([self._extremes.get(name, kept), kept])
                 self._extremes[name] = np.stack([np.fmin.reduce(seen), np.fmax.reduce(seen)])

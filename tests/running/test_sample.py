@@ -156,13 +156,14 @@ def test_ctrl_c_keeps_what_was_drawn(how, tmp_path, terminal):
             signal.raise_signal(signal.SIGINT)
 
     def run(**options):
-        kernel = pi.RandomWalk(decay(on_solve))
+        # With a given start, no solves go into a search for one.
+        kernel = pi.RandomWalk(decay(on_solve), init_strategy=pyro.infer.autoguide.init_to_sample)
         return quietly(kernel, num_samples=400, warmup_steps=100, seed=8, **options)
 
     calls, seconds = [], 60 if how == "signal" else 0
     with pytest.warns(UserWarning, match="Interrupted after"):
         partial = run(checkpoint=tmp_path, checkpoint_seconds=seconds).posterior["log_rate"].values
-    assert 90 < partial.shape[1] < 200  # The search for a start takes up to 100 solves.
+    assert 180 < partial.shape[1] < 200
     resumed = run(checkpoint=tmp_path)
     assert len(calls) < 300 + 400 - partial.shape[1] + 20
     np.testing.assert_array_equal(partial, resumed.posterior["log_rate"][:, : partial.shape[1]])
