@@ -1,4 +1,4 @@
-"""The runs behind the checkpoints in `version_1/`, which every later release must continue."""
+"""The runs behind the checkpoints in `version_*/`, which every later release must continue."""
 
 from pathlib import Path
 
@@ -7,15 +7,32 @@ import pyro.distributions as dist
 
 import pyro_involutive as pi
 from tests import hierarchies, zoo
-from tests.running.runs import decay, quietly
+from tests.running.runs import Y, decay, quietly
 
-FOLDER = Path(__file__).with_name("version_1")
+FOLDERS = {version: Path(__file__).with_name(f"version_{version}") for version in (1, 2)}
 
 
 def branching():
     pyro.sample("a", dist.Normal(0.0, 1.0))
     if pyro.sample("wide", dist.Bernoulli(0.5)):
         pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+
+def field():
+    log_scale = pyro.sample("log_scale", dist.Normal(0.0, 1.0))
+    noise = pyro.sample("noise", dist.LogNormal(-2.0, 0.3))
+    f = pyro.sample("f", dist.Normal(0.0, log_scale.exp()).expand([len(Y)]).to_event(1))
+    pyro.sample("y", dist.Normal(f, noise).to_event(1), obs=Y)
+
+
+def points():
+    count = pyro.sample("count", dist.Poisson(1.0))
+    pyro.factor("pull", -pyro.sample("points", pi.OrderedUniform(0.0, 1.0, count)).sum())
+
+
+def births():
+    jump = pi.BirthDeath(points, "count", "points", dist.Uniform(0.0, 1.0))
+    return pi.Gibbs([jump, pi.HMC(points)])
 
 
 def learning():
@@ -29,7 +46,12 @@ RUNS = {
     "jumps": lambda: pi.Mixture([pi.DiscreteMH(branching), pi.HMC(branching)]),
     "training": learning,  # stopped in the middle of it
     "surrogate": learning,
+    "coordinates": lambda: pi.NUTS(hierarchies.funnel),  # stopped in warm-up, with a map
+    "field": lambda: pi.PCN(field),  # stopped in warm-up
+    "riemannian": lambda: pi.RMHMC(hierarchies.funnel),  # stopped in warm-up
+    "births": births,
 }
+STORED = sorted((version, x.name) for version, folder in FOLDERS.items() for x in folder.iterdir())
 
 
 def run(name, checkpoint, num_samples):

@@ -160,9 +160,9 @@ def test_a_path_that_is_taken(folder, tmp_path):
         quietly(pi.HMC(zoo.model), checkpoint=tmp_path / "notes/todo.txt")
 
 
-@pytest.mark.parametrize("name", stored.RUNS)
-def test_version_1_still_opens(name, tmp_path):
-    shutil.copytree(stored.FOLDER / name, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "name"), stored.STORED)
+def test_older_versions_still_open(version, name, tmp_path):
+    shutil.copytree(stored.FOLDERS[version] / name, tmp_path, dirs_exist_ok=True)
     saved = archive.read(tmp_path / "state.npz")
     data, count = stored.run(name, tmp_path, 40), saved["chains"][0]["rows"]
     _, site, shape = saved["columns"][0]
@@ -170,13 +170,13 @@ def test_version_1_still_opens(name, tmp_path):
     assert len(np.unique(draws[count:, 0])) > 1
     assert json.loads(data.sample_stats.diagnostics)[0]["draws"] == 40
     if count:
-        rows = np.fromfile(stored.FOLDER / name / "draws-0.f64").reshape(count, -1)
+        rows = np.fromfile(stored.FOLDERS[version] / name / "draws-0.f64").reshape(count, -1)
         np.testing.assert_array_equal(draws[:count], rows[:, : int(np.prod(shape))])
 
 
 def test_version_1_carries_on_in_its_old_coordinates(tmp_path):
     """It was stopped early in warm-up, where a new run has yet to learn other ones."""
-    shutil.copytree(stored.FOLDER / "funnel", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(stored.FOLDERS[1] / "funnel", tmp_path, dirs_exist_ok=True)
     before = archive.read(tmp_path / "state.npz")["chains"][0]["state"]["pieces"]
     old, new = (stored.run("funnel", folder, 40) for folder in (tmp_path, None))
     old, new = (json.loads(x.sample_stats.diagnostics)[0]["reparam"] for x in (old, new))
@@ -193,11 +193,18 @@ def structure(node, path=""):
     return {path}
 
 
-@pytest.mark.parametrize("name", ["nuts", "gibbs", "surrogate"])
-def test_todays_keys_are_those_that_the_migration_gives(name, tmp_path):
+def test_version_2_keeps_its_learned_coordinates(tmp_path):
+    """It was stopped after the last time at which they are fitted."""
+    shutil.copytree(stored.FOLDERS[2] / "coordinates", tmp_path, dirs_exist_ok=True)
+    data = stored.run("coordinates", tmp_path, 40)
+    assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
+
+
+@pytest.mark.parametrize(("version", "name"), [(1, "nuts"), (1, "gibbs"), (2, "surrogate")])
+def test_todays_keys_are_those_that_the_migration_gives(version, name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""
-    old = archive.read(stored.FOLDER / name / "state.npz")["chains"][0]
+    old = archive.read(stored.FOLDERS[version] / name / "state.npz")["chains"][0]
     stored.run(name, tmp_path, old["rows"])
     new = archive.read(tmp_path / "state.npz")["chains"][0]
     keys = {key for key in structure(new["state"]) if "/coordinates" not in key}  # It is optional.
-    assert keys == structure(migrated(old["state"], 1))
+    assert keys == structure(migrated(old["state"], version))
