@@ -96,7 +96,7 @@ class NoUTurn(Move):
             tuning.trajectory,
         )
         step = trajectory.step_size * (1 - trajectory.jitter * uniforms[2] ** 3)
-        # Only `Trajectory.shortened` makes the two durations equal, and it asks for a small tree.
+        # Equal durations ask for a bounded tree.
         is_bounded = (trajectory.shortest == trajectory.longest) | self.is_bounded
         limit = torch.where(is_bounded, 2 * trajectory.longest, math.inf)
         step = torch.minimum(step, limit)

@@ -1,7 +1,7 @@
 """A pure torch function as machine code. Nothing here knows of MCMC."""
 
 from .checked import DIFFERS, Checked, Compiler, is_comparing
-from .control import attempt, is_traced, opaque, require, select, when, while_loop
+from .control import attempt, is_traced, opaque, require, seldom_changes, select, when, while_loop
 from .elimination import Elimination, plan_elimination
 from .errors import LINALG_ERROR, Abort, Unsupported
 from .linalg import eigh_up_to_signs
@@ -36,6 +36,7 @@ __all__ = [
     "opaque",
     "plan_elimination",
     "require",
+    "seldom_changes",
     "select",
     "substitute",
     "trace",

@@ -64,14 +64,19 @@ class Array:
     def stored(self) -> Buffer:
         """This array in memory."""
         if self._stored is None:
-            scope, whole = self.scope, Region.dense((self.size,))
-            self._stored = buffer = Buffer(self.size, scope)
-            if self.covered < self.size:
-                scope.store(buffer, whole, scope.load(self.base, whole) if self.base else ZERO)
-            after = buffer.ready(scope)
-            for region, value in self.pieces.items():
-                scope.store(buffer, region, value, after=after)
+            known, key = self.scope.stored, (self.size, self.base, *self.pieces.items())
+            self._stored = known[key] = known.get(key) or self._store()
         return self._stored
+
+    def _store(self) -> Buffer:
+        scope, whole = self.scope, Region.dense((self.size,))
+        buffer = Buffer(self.size, scope)
+        if self.covered < self.size:
+            scope.store(buffer, whole, scope.load(self.base, whole) if self.base else ZERO)
+        after = buffer.ready(scope)
+        for region, value in self.pieces.items():
+            scope.store(buffer, region, value, after=after)
+        return buffer
 
     def _touches(self, region: Region) -> bool:
         if self._scalars_only and not region.shape:

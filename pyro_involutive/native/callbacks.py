@@ -34,12 +34,12 @@ class Callback:
         self._windows: dict[tuple[int, int], Tensor] = {}
         self.pointer = _SIGNATURE(self._call)
 
-    def record(self, inputs: Sequence[View], effect: bool) -> list[View]:
+    def record(self, inputs: Sequence[View], effect: bool, is_pure: bool) -> list[View]:
         scope, shapes = current_scope(), self._shapes[len(inputs) :]
         code = f"TRY(((Callback)links[{scope.link(self)}])({pointers(len(inputs), len(shapes))}));"
         reads = [view.stored() for view in inputs if exactly(view)]  # It may round or compare them.
         writes = [Buffer(math.prod(shape), scope) for shape in shapes]
-        scope.routine(code, reads, writes=writes, effect=effect)
+        scope.routine(code, reads, writes=writes, effect=effect, is_pure=is_pure)
         return list(map(View.of_buffer, writes, shapes))
 
     def _window(self, index: int, address: int) -> Tensor:

@@ -89,10 +89,11 @@ def _alike(before: Tensor, after: Tensor) -> Tensor:
     return after
 
 
-def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function") -> Tree:
+def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function", is_pure: bool = False) -> Tree:
     """`fn(*args)`, which stays a Python call in compiled code and so may leave torch.
 
-    It gets detached tensors, and tracing stops if it closes over one that is traced.
+    It gets detached tensors, and tracing stops if it closes over one that is traced. With
+    `is_pure`, compiled code may use an earlier result for the same arguments.
     """
     tracer = active_tracer()
     if tracer is None:
@@ -100,8 +101,17 @@ def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function") -> 
     result = tracer.run_opaque(fn, args)
     if not any(map(tracer.memory.is_traced, args)):
         return result
-    views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), effect=False)
+    views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), False, is_pure)
     return tracer.stand_ins(result, [view.stored() for view in views])
+
+
+def seldom_changes(argument: Tensor) -> None:
+    """Let compiled code keep what follows from this argument alone, until the elements that it has
+    read of it change."""
+    if tracer := active_tracer():
+        buffer = tracer.read(argument)[0].array.base
+        if buffer and buffer.scope is None and buffer.link is None and buffer.data is None:
+            buffer.seldom_changes = True
 
 
 def is_traced(tensor: Tensor) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Container, Iterable, Sequence
 from .errors import WRONG_ASSUMPTION
 from .fusion import Block, schedule
 from .graph import Buffer, Routine, Scope
+from .hoisting import watched
 from .loops import BlockWriter
 
 ALIGNMENT = 8  # doubles in a cache line
@@ -59,25 +60,49 @@ class Emitter:
         return self._function("int", "FRAME", [*lines, "return 0;"]) + "(w, io, links)"
 
     def _scope(self, scope: Scope) -> str:
-        steps = schedule(scope)
+        steps, hoisted = schedule(scope)
+        seldom = {x for x in steps if (x.is_hoisted if isinstance(x, Block) else x in hoisted)}
+        lasting = self._reserve(scope, steps, seldom)
         last_use = {buffer: step for step in steps for buffer in _buffers(step)}
-        for _, source in scope.results:
-            last_use.pop(source, None)
+        for buffer in (*lasting, *(source for _, source in scope.results)):
+            last_use.pop(buffer, None)
         expiring = defaultdict(list)
         for buffer, step in last_use.items():
             if buffer.scope is scope:
                 expiring[step].append(buffer)
-        self._homes |= _built_in_place(scope, steps, self._io)
-        lines = []
+        homes = _built_in_place(scope, steps, self._io)
+        self._homes |= {source: home for source, home in homes.items() if source not in lasting}
+        is_current, lines = self._watch(watched(hoisted)) if hoisted else ("", [])
         for step in steps:
-            lines.append(self._block(step) if isinstance(step, Block) else self._routine(step))
+            line = self._block(step) if isinstance(step, Block) else self._routine(step)
+            lines.append(f"if (!{is_current}) {{ {line} }}" if step in seldom else line)
             for buffer in expiring[step]:
                 self._vacant[buffer.size].append(self.offsets[buffer])
         for target, source in scope.results:
             if self._homes.get(source) is not target:
                 ends = f"{self._address(target)}, {self._address(source)}"
                 lines.append(f"COPY({ends}, {target.size});")
-        return self._sequence(lines)
+        return self._sequence([*lines, f"{is_current} = 1;"] if hoisted else lines)
+
+    def _reserve(
+        self, scope: Scope, steps: Sequence[Block | Routine], seldom: Container[Block | Routine]
+    ) -> set[Buffer]:
+        """Give memory of their own to the results of hoisted steps that other steps read."""
+        read = {buffer for step in steps if step not in seldom for buffer in _buffers(step)}
+        read.update(source for _, source in scope.results)
+        lasting = [x for step in steps if step in seldom for x in _buffers(step) if x in read]
+        for buffer in lasting:
+            if buffer.scope is scope and buffer not in self.offsets:
+                self.offsets[buffer] = self._fresh(buffer.size)
+        return set(lasting)
+
+    def _watch(self, spans: Sequence[tuple[Buffer, int, int]]) -> tuple[str, list[str]]:
+        """A flag for whether hoisted results are current, and the lines that may clear it."""
+        flag = f"w[{self._fresh(1)}]"
+        return flag, [
+            f"watch(&{flag}, w + {self._fresh(count)}, {self._address(buffer, start)}, {count});"
+            for buffer, start, count in spans
+        ]
 
     def _block(self, block: Block) -> str:
         writer = BlockWriter(block, self._address)
@@ -111,8 +136,11 @@ class Emitter:
     def _allocate(self, buffer: Buffer) -> int:
         if buffer.data is None and self._vacant[buffer.size]:
             return self._vacant[buffer.size].pop()
-        start = self.size + (-self.size % ALIGNMENT if buffer.size >= ALIGNMENT else 0)
-        self.size = start + buffer.size
+        return self._fresh(buffer.size)
+
+    def _fresh(self, size: int) -> int:
+        start = self.size + (-self.size % ALIGNMENT if size >= ALIGNMENT else 0)
+        self.size = start + size
         return start
 
 

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from .graph import Buffer, Expr, Region, Routine, Scope, Shape, Store
+from .hoisting import Node, hoisted
 
 # A compiler's time grows faster than the size of a function, so long blocks are cut.
 MAX_BLOCK = 160
-
-Node = Expr | Store | Routine
 
 
 @dataclass(eq=False)
@@ -18,6 +17,7 @@ class Block:
 
     domain: Shape
     nodes: list[Expr | Store]
+    is_hoisted: bool = False
     imported: dict[Expr, Expr] = field(default_factory=dict)  # loads of other blocks' values
 
     def buffers(self) -> Iterator[Buffer]:
@@ -68,26 +68,27 @@ def _live_nodes(scope: Scope) -> list[Node]:
     return sorted((n for n in nodes if not isinstance(n, Expr) or n.args), key=lambda n: n.order)
 
 
-def schedule(scope: Scope) -> list[Block | Routine]:
-    """Each phase runs its scalars, then one loop per domain, then its routines."""
-    groups: dict[tuple[int, Shape], list[Expr | Store]] = defaultdict(list)
+def schedule(scope: Scope) -> tuple[list[Block | Routine], set[Node]]:
+    """Each phase runs its scalars, then one loop per domain, then its routines. Hoisted nodes, which
+    are returned too, have blocks of their own before the others."""
+    groups: dict[tuple[int, bool, Shape], list[Expr | Store]] = defaultdict(list)
     routines: dict[int, list[Routine]] = defaultdict(list)
-    for node in _live_nodes(scope):
+    kept = hoisted(scope, live := _live_nodes(scope))
+    for node in live:
         if isinstance(node, Routine):
             routines[node.phase].append(node)
         else:
-            groups[node.phase, node.domain if isinstance(node, Expr) else node.region.shape].append(
-                node
-            )
+            domain = node.domain if isinstance(node, Expr) else node.region.shape
+            groups[node.phase, node not in kept, domain].append(node)
     blocks: dict[int, list[Block]] = defaultdict(list)
-    for (phase, domain), nodes in sorted(groups.items()):
+    for (phase, is_repeated, domain), nodes in sorted(groups.items()):
         for start in range(0, len(nodes), MAX_BLOCK):
-            blocks[phase].append(Block(domain, nodes[start : start + MAX_BLOCK]))
+            blocks[phase].append(Block(domain, nodes[start : start + MAX_BLOCK], not is_repeated))
     _spill(scope, [block for group in blocks.values() for block in group])
     steps: list[Block | Routine] = []
     for phase in sorted(blocks.keys() | routines.keys()):
         steps += [*blocks[phase], *routines[phase]]
-    return steps
+    return steps, kept
 
 
 def _spill(scope: Scope, blocks: list[Block]) -> None:

@@ -58,6 +58,7 @@ class Buffer:
     writers: list[Store | Routine] = field(default_factory=list)
     data: Tensor | None = None  # of a constant
     link: int | None = None  # of a live tensor
+    seldom_changes: bool = False  # for an argument
 
     def ready(self, scope: Scope) -> int:
         """The first phase of `scope` that may read this buffer."""
@@ -106,6 +107,7 @@ class Routine:
     phase: int
     body: Scope | None = None
     work: int = 0  # multiplications, roughly
+    is_pure: bool = False  # whether it depends on `reads` alone, and does nothing but write
     order: int = field(default_factory=_clock.__next__)
 
 
@@ -122,10 +124,13 @@ class Scope:
     def __init__(self, parent: Scope | None = None) -> None:
         self.links: list[Any] = parent.links if parent else []
         self.numbers: dict[str, Buffer] = parent.numbers if parent else {}
+        self.constants: dict[tuple[int, int], Buffer] = parent.constants if parent else {}
+        self.stored: dict[tuple[Any, ...], Buffer] = {}  # by their contents
         self.effects: list[Routine] = []
         self.results: list[tuple[Buffer, Buffer]] = []  # (to, from), copied when all else is done
         self.captured: dict[Buffer, None] = {}
         self._known: dict[tuple[Any, ...], Expr] = {}
+        self._written: dict[tuple[Any, ...], list[Buffer]] = {}
 
     @contextmanager
     def entered(self) -> Iterator[Scope]:
@@ -182,19 +187,25 @@ class Scope:
         body: Scope | None = None,
         writes: Sequence[Buffer] = (),
         work: int = 0,
+        is_pure: bool = True,
     ) -> list[Buffer]:
         """Add a routine that fills `writes`, or new buffers of the given sizes.
 
         Routines with an effect (a check, a random draw) keep their order and are never dropped.
         """
+        is_pure = is_pure and not effect and body is None
+        if is_pure and (key := (code, *reads, *sizes)) in self._written:
+            return self._written[key]
         writes = list(writes) or [Buffer(size, self) for size in sizes]
+        if is_pure:
+            self._written[key] = writes
         if body is not None:
             reads = [*reads, *(buffer for buffer in body.captured if buffer not in writes)]
             effect = effect or bool(body.effects)
         phase = max((self.ready(buffer) for buffer in reads), default=0)
         if effect and self.effects:
             phase = max(phase, self.effects[-1].phase)
-        routine = Routine(code, reads, writes, phase, body, work)
+        routine = Routine(code, reads, writes, phase, body, work, is_pure)
         for buffer in writes:
             buffer.writers.append(routine)
         if effect:

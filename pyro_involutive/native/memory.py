@@ -1,8 +1,10 @@
 """What each tensor's storage holds during a trace: an expression, or a constant."""
 
 import math
+import zlib
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, UntypedStorage
 
@@ -81,7 +83,6 @@ class Memory:
 
     def __init__(self) -> None:
         self._arrays: WeakKeyDictionary[UntypedStorage, Array] = WeakKeyDictionary()
-        self._copies: WeakKeyDictionary[UntypedStorage, dict[Region, Buffer]] = WeakKeyDictionary()
         self._zeros: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()
 
     def is_traced(self, tensor: Tensor) -> bool:
@@ -147,21 +148,28 @@ class Memory:
             axes.reverse()  # Loops run down the columns, so those should be contiguous.
         shape = tuple(view.shape[axis] for axis in axes)
         region = Region(shape, tuple(view.strides[axis] for axis in axes), view.offset)
-        copies = self._copies.setdefault(storage_of(tensor), {})
         source = torch.empty(0, dtype=tensor.dtype.to_real()).set_(storage_of(tensor))
         data = source.as_strided(*region).to(torch.float64, copy=True).reshape(-1)
-        bits, known = data.view(torch.int64), copies[region].data if region in copies else None
-        if known is None or not bool((bits == known.view(torch.int64)).all()):
-            if tensor.dtype == torch.int64 and bool((data.abs() > 2**53).any()):
-                raise Unsupported("it uses integers beyond 2**53")
-            # The gradient of a sum makes many constants whose elements are all the same.
-            if len(data) >= MIN_UNIFORM and bool((bits == bits[0]).all()):
-                data = data[:1].clone()
-            copies[region] = Buffer(data.numel(), data=data)
-        steps = (
-            dict(zip(axes, dense_strides(shape), strict=True)) if copies[region].size > 1 else {}
-        )
+        if tensor.dtype == torch.int64 and bool((data.abs() > 2**53).any()):
+            raise Unsupported("it uses integers beyond 2**53")
+        buffer = _holding(data)
+        steps = dict(zip(axes, dense_strides(shape), strict=True)) if buffer.size > 1 else {}
         strides = tuple(steps.get(axis, 0) for axis in range(len(view.shape)))
-        return View(
-            Array(copies[region].size, base=copies[region]), view.shape, strides, 0, view.dtype
-        )
+        return View(Array(buffer.size, base=buffer), view.shape, strides, 0, view.dtype)
+
+
+def _bits(data: Tensor) -> np.ndarray:
+    with torch._C.DisableTorchFunction():
+        return torch._C.TensorBase.numpy(data).view(np.int64)
+
+
+def _holding(data: Tensor) -> Buffer:
+    """Equal constants share a buffer, so that what a function does twice is computed once."""
+    bits, constants = _bits(data), current_scope().constants
+    # The gradient of a sum makes many constants whose elements are all the same.
+    if len(data) >= MIN_UNIFORM and (bits == bits[0]).all():
+        data, bits = data[:1].clone(), bits[:1]
+    known = constants.get(key := (len(bits), zlib.crc32(bits)))
+    if known is None or known.data is None or (_bits(known.data) != bits).any():
+        constants[key] = Buffer(len(bits), data=data)
+    return constants[key]

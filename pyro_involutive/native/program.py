@@ -130,7 +130,8 @@ class Program:
             f"{{{{ void **f = links[{scope.link(self)}]; "
             f"TRY(((Entry)f[0])(f[1], ({pointers(len(reads), len(sizes))}), f[2])); }}}}"
         )
-        buffers = scope.routine(code, reads, sizes, effect=self._has_effects, work=self.work)
+        buffers = scope.routine(
+ code, reads, sizes, effect=self._has_effects, work=self.work, is_pure=False)
         return tracer.stand_ins(self._example, buffers)
 
 

@@ -48,6 +48,10 @@ static inline double trigamma(double x) {
          - r * 5. / 66))))) / x);
 }
 
+APART void watch(double *is_current, double *copy, const double *x, long count) {
+  if (__builtin_memcmp(copy, x, count * sizeof(double))) *is_current = 0, COPY(copy, x, count);
+}
+
 static inline void scan(double *y, const double *x, long outer, long length, long inner,
                         int multiply) {
   for (long o = 0; o < outer; o++, x += length * inner, y += length * inner) {

@@ -263,7 +263,7 @@ class Tracer(TorchDispatchMode):
         inputs = [tensor for tensor in leaves(call) if self.memory.is_traced(tensor)]
         replay = replaying(run, call, self.memory.is_traced)
         self.is_random |= effect
-        return Callback(name, replay, inputs, outputs).record(self.read(inputs), effect)
+        return Callback(name, replay, inputs, outputs).record(self.read(inputs), effect, True)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The Fisher information of a model's observations."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -65,26 +64,28 @@ def _weighted(x: Tensor, information: Any, weight: Any, batch_shape: torch.Size)
     return information * weight.reshape(weight.shape + (1,) * (x.dim() - len(batch_shape)))
 
 
-def _site_terms(site: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    fn = site["fn"]
-    terms = _terms(fn)
-    if terms is None:
-        if fn.log_prob(site["value"]).requires_grad:
-            raise ValueError(
-                f'No Fisher information is known for site "{site["name"]}", which is '
-                f"{type(fn).__name__}. Pass the metric or curvature as a function."
-            )
-        return
+def site_terms(site: Any) -> list[tuple[Tensor, Tensor]] | None:
+    """Vectors of an observed site's parameters, each with its information, if that is known."""
+    fn, flat = site["fn"], []
+    if (terms := _terms(fn)) is None:
+        return None
     repeats = site["value"].numel() / max(fn.shape().numel(), 1)
+    weight = site["scale"] * (1 if site["mask"] is None else site["mask"]) * max(repeats, 1)
     for x, information in terms:
-        if x.requires_grad:
-            weight = site["scale"] * (1 if site["mask"] is None else site["mask"]) * max(repeats, 1)
-            information = _weighted(x, information, weight, fn.batch_shape)
-            yield tuple(part.reshape(-1) for part in torch.broadcast_tensors(x, information))
+        x, information = torch.broadcast_tensors(x, _weighted(x, information, weight, fn.batch_shape))
+        flat.append((x.reshape(-1), information.reshape(-1)))
+    return flat
 
 
 def fisher_terms(trace: poutine.Trace) -> list[tuple[Tensor, Tensor]]:
     """Vectors θ and w for which the information on the position is Σ Jᵀ diag(w) J, J = ∇θ."""
-    return [
-        term for site in scored_sites(trace) if is_observation(site) for term in _site_terms(site)
-    ]
+    found = []
+    for site in filter(is_observation, scored_sites(trace)):
+        terms = site_terms(site)
+        if terms is None and site["fn"].log_prob(site["value"]).requires_grad:
+            raise ValueError(
+                f'No Fisher information is known for site "{site["name"]}", which is '
+                f"{type(site['fn']).__name__}. Pass the metric or curvature as a function."
+            )
+        found += [term for term in terms or () if term[0].requires_grad]
+    return found

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import torch
 from torch import Tensor
 
-from .density import Density, ModelRun, white
+from .density import Density, ModelRun
 from .gaussians import gaussian_of
 from .layout import Layout, Values, quoted
 from .potential import Potential, gradient_of
@@ -45,7 +45,8 @@ class GaussianField:
     """`potential` is Φ on the white noise of the sites `names`, which `density` has whitened."""
 
     def __init__(self, density: Density, names: list[str], start: Values, gradient: bool) -> None:
-        self.potential = Potential(density, {white(n): Reference() for n in names}, start, gradient)
+        charts = {density.moved(name): Reference() for name in names}
+        self.potential = Potential(density, charts, start, gradient)
         self.names, self.start = names, start
         self.layout = Layout({name: density.sites[name].shape for name in names})
 

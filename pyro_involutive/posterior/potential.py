@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor
 
-from ..native import attempt
+from ..native import attempt, seldom_changes
 from .density import Density, ModelRun
 from .layout import Layout, Values
 from .state import Failure, State
@@ -25,6 +25,8 @@ class Potential:
         self.layout = Layout({name: x.shape for name, x in density.locate(start, charts).items()})
 
     def __call__(self, position: Tensor, values: Tensor) -> State:
+        if self.charts:
+            seldom_changes(values)  # So a covariance is factorised when its hyperparameters move.
         blank = (values.new_full((), math.inf), self.no_derivatives(position), values)
         failure, (potential, gradient, values) = attempt(
             lambda: self.evaluate(position, values), blank

@@ -133,10 +133,17 @@ def _transform(rank: int, x: Tensor) -> Tensor:
 
 class _Hartley(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, rank: int) -> Tensor:
-        ctx.rank = rank
-        return opaque(partial(_transform, rank), x, name="fft")
+    def forward(x: Tensor, rank: int) -> Tensor:
+        return opaque(partial(_transform, rank), x, name="fft", is_pure=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        ctx.rank = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return hartley(gradient, ctx.rank), None
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, None], x: Tensor, rank: int) -> tuple[Tensor, int]:
+        return hartley(x.movedim(axes[0], 0), rank), 0

@@ -21,11 +21,10 @@ UNCHANGED_IN_2 = {"values", "precisions", "means", "fingerprint", "starts", "pha
 
 
 def migrated(state: Any, version: int) -> Any:
-    if version > 1 or state is None:
-        return state
-    state = _from_1(state)
-    state["run"]["fell_back"], state["fingerprint"]["version"] = None, 1
-    return state
+    if version < 2 and state is not None:
+        state = _from_1(state)
+        state["run"]["fell_back"], state["fingerprint"]["version"] = None, 1
+    return _from_2(state) if version < 3 else state
 
 
 def in_columns_of_version_1(
@@ -62,6 +61,16 @@ def _from_1(node: Any, key: str = "") -> Any:
     if isinstance(node, dict):
         return {RENAMED_IN_2.get(key, key): _from_1(part, key) for key, part in node.items()}
     return [_from_1(part) for part in node] if isinstance(node, list) else node
+
+
+def _from_2(node: Any, key: str = "") -> Any:
+    """Version 3 has more keys."""
+    if key in UNCHANGED_IN_2 or not isinstance(node, dict | list):
+        return node
+    if isinstance(node, list):
+        return [_from_2(part) for part in node]
+    added = {"is_capped": False} if "length_factor" in node and "turning_time" in node else {}
+    return {key: _from_2(part, key) for key, part in node.items()} | added
 
 
 def _by_position(node: Any) -> Any:

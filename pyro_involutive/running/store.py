@@ -18,7 +18,7 @@ from .migrations import in_columns_of_version_1, migrated
 from .segments import Columns, Segment
 
 FORMAT = "pyro_involutive.checkpoint"
-VERSION = 2
+VERSION = 3
 UNFINISHED = "state*.new"  # what a process leaves if it is killed while it writes
 CHUNK = 2**22  # bytes
 DOUBLE = np.dtype("<f8")

@@ -14,6 +14,9 @@ from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
 FAR_OFF = 0.01  # Steps under a mass that was so much too small say nothing of the right one.
+# With so many coordinates all trees are equally deep, and may end well past their turn. That makes
+# means antithetic at the cost of variances and tails, and some R-hat then exceeds 1.01 by chance.
+MANY = 1000
 
 
 class LeapfrogTuner(WindowedTuner):
@@ -54,5 +57,8 @@ class LeapfrogTuner(WindowedTuner):
             if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
                 self.trajectory.turning_time = self._turning_time.value
+            elif self.settings.finds_own_length and self.adapts_mass and draws.size(1) >= MANY:
+                is_antithetic = bool((jumps.square().mean(0) > 2 * draws.var(0)).all())
+                self.trajectory.is_capped = self.settings.adapt_step_size and is_antithetic
         except torch.linalg.LinAlgError:
             pass  # The draws are degenerate. Keep the last estimate until the next window.

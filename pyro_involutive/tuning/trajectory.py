@@ -18,6 +18,7 @@ SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest
 STEP_JITTER, TREE_JITTER = 0.7, 0.4
 LENGTH_ACCEPTANCE = 0.65
 COLLAPSED = 1e-5
+HALF_PERIOD = 3.5  # of a standard normal, once the step has been jittered
 BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
@@ -52,7 +53,7 @@ class TrajectoryTuner(Stateful):
     """
 
     _saved = saved_as(time="time", step="step", length_factor="length_factor")
-    _saved |= saved_as(turning_time="turning_time")
+    _saved |= saved_as(turning_time="turning_time", is_capped="is_capped")
 
     def __init__(
         self, settings: TuningSettings, schedule: Schedule, like: Tensor, has_mass: bool
@@ -69,6 +70,7 @@ class TrajectoryTuner(Stateful):
         self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
+        self.is_capped = False  # whether the trees after warm-up end at half a period
         self.publish()
 
     def has_collapsed(self) -> bool:
@@ -117,6 +119,9 @@ class TrajectoryTuner(Stateful):
         step = self.step.value if self.adapts_step else settings.step_size or 1.0
         if settings.single_step:
             shortest = longest = step
+        elif self.is_capped and self.is_warm:
+            step = HALF_PERIOD / 2 ** math.ceil(math.log2(HALF_PERIOD / step))
+            shortest = longest = 0.27 * HALF_PERIOD  # A tree of more than twice this stops growing.
         elif settings.trajectory_length and not settings.adapt_step_size:
             shortest = longest = step * self._fixed_count()
         else:
