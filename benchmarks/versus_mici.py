@@ -49,7 +49,7 @@ def pima():
 
 def our_kernel(problem):
     if problem == "funnel":
-        return pi.RMHMC(funnel)
+        return pi.RMHMC(funnel, "softabs")
     x, y = map(torch.tensor, pima())
 
     def model():

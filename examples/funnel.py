@@ -18,7 +18,7 @@ def main(draws=1000):
         1, 2, figsize=(8, 3.6), sharex=True, sharey=True, layout="constrained"
     )
     kernels = {
-        "RMHMC": pi.RMHMC(funnel),
+        "RMHMC": pi.RMHMC(funnel, "softabs"),
         "Pyro's NUTS": pyro.infer.NUTS(funnel, jit_compile=True, ignore_jit_warnings=True),
     }
     for axes, (name, kernel) in zip(panels, kernels.items(), strict=True):

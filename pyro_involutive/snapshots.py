@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+VERSION = 3  # of the checkpoint format
+
 Snapshot = dict[str, Any]  # nested dicts and lists of arrays, numbers, strings and None
 
 

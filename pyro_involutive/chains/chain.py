@@ -10,8 +10,8 @@ import torch
 from ..moves.accept import Rule, metropolis
 from ..moves.mass import Scale
 from ..native import Checked, Compiler
-from ..posterior.layout import Layout, Values
-from ..snapshots import Stateful, saved_as
+from ..posterior.layout import Layout, Packed, Values
+from ..snapshots import VERSION, Stateful, saved_as
 from ..tuning.tuner import Info
 from ..workers import Workers
 
@@ -32,6 +32,7 @@ class ChainSettings(NamedTuple):
     compile: CompileMode = "auto"
     rule: Rule = metropolis
     workers: Workers | None = None  # for the solves that train a surrogate
+    version: int = VERSION  # A run that began under an older format keeps the defaults of then.
 
     def compiled(self, fn: Callable[..., Any], *args: Any) -> Checked:
         """For work outside the transition, whose falling back needs no warning."""
@@ -65,8 +66,24 @@ class Chain(Stateful, ABC):
     @abstractmethod
     def diagnostics(self) -> dict[str, Any]: ...
 
+    def packed(self) -> Packed:
+        """The values as blocks hand them on. A chain that keeps them flat does that quicker."""
+        return Packed.of(self.values())
+
+    def move_to_packed(self, packed: Packed) -> None:
+        self.move_to(packed.values())
+
     def step_many(self, most: int) -> Draws | None:
         """After warm-up, take up to `most` steps in one call of compiled code, if possible."""
+        return None
+
+    def count(self, infos: Infos) -> None:
+        """Take note of some draws from `step_many` that the driver has kept."""
+        for part in self.parts():
+            part.count(infos)
+
+    def in_sweep(self) -> Any:
+        """After warm-up, its `Part` of a compiled sweep, if its steps need no Python."""
         return None
 
     def parts(self) -> list["Chain"]:

@@ -1,6 +1,7 @@
 """The chain of a user's involution, which is tested as the chain runs."""
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -21,6 +22,7 @@ from .reversible_jump import JumpChain
 from .samplers import Sampler
 
 DERIVATIVE_CHECK_PERIOD = 10
+FIRST_STEPS = 30  # of warm-up, all of which are tested
 
 
 def involutive_chain(
@@ -31,8 +33,8 @@ def involutive_chain(
     start: Values,
     settings: ChainSettings,
 ) -> Chain:
-    """`check` is True for a test at every step, and "warmup" for one at each step of warm-up."""
-    move, clock = Involutive(density, user), itertools.count()
+    """`check` is True for a test at every step, and "warmup" for tests that thin out in warm-up."""
+    move, clock, tests = Involutive(density, user), itertools.count(), itertools.count()
 
     def score(q: Values) -> Scored:
         if density.has_jumps:
@@ -43,9 +45,10 @@ def involutive_chain(
 
     def inspect(here: Callable[[], Scored], warming_up: bool) -> None:
         time = next(clock)
-        if check is True or warming_up or time == 0:
+        is_due = time < FIRST_STEPS or math.isqrt(2 * time) > math.isqrt(2 * time - 2)
+        if check is True or (warming_up and is_due) or time == 0:
             # A hand-written Jacobian is taken at its word here, and tested by `check_kernel`.
-            thorough = time % DERIVATIVE_CHECK_PERIOD == 0 and user.log_jacobian is None
+            thorough = next(tests) % DERIVATIVE_CHECK_PERIOD == 0 and user.log_jacobian is None
             with torch.random.fork_rng(devices=[]):  # The test must not change the chain's draws.
                 found = faults(user, here(), score, block.updates, thorough)
             if found:

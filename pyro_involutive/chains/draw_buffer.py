@@ -1,5 +1,6 @@
 """Draws for Pyro's driver, which asks for one at a time."""
 
+import math
 from array import array
 from typing import Any
 
@@ -45,7 +46,7 @@ class DrawBuffer:
             self._served += 1
             return self._hand_out(self._ahead[self._served - 1])
         is_kept, info = not self.run.warmup_left, self.run.step()
-        for name in SERIES if is_kept and SERIES[0] in info else ():
+        for name in SERIES if is_kept and info.get(SERIES[0], math.nan) >= 0 else ():
             self._series[name].append(info[name])
         if is_kept and (index := self.run.counts.draws - 1) % self.kept.stride == 0:
             self.kept.add({name: x[None] for name, x in self.run.chain.values().items()}, index)
@@ -88,9 +89,9 @@ class DrawBuffer:
             infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
             rows = {name: x[self._counted : self._served] for name, x in self._values.items()}
             self.kept.add(rows, self.run.counts.draws)
-            self.run.counts.add_all(infos)
+            self.run.count(infos)
             for name in SERIES if SERIES[0] in infos else ():
-                self._series[name].frombytes(infos[name].tobytes())
+                self._series[name].frombytes(infos[name][~np.isnan(infos[SERIES[0]])].tobytes())
             self._counted = self._served
 
     def _discard(self) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..moves.mass import Scale
 from ..native import copy_tree, tree_map
 from ..posterior.auxiliary import Scored
-from ..posterior.layout import Layout, Values
+from ..posterior.layout import Layout, Packed, Values
 from ..posterior.state import Failure
 from ..snapshots import saved_as
 from ..tuning.tuner import Info
@@ -17,6 +17,7 @@ from .chain import Chain, ChainSettings, Draws, InvalidStart
 from .counts import with_costs
 from .noise import NoiseSource
 from .samplers import Sampler
+from .sweep import Part
 from .transition import Transition
 
 
@@ -44,6 +45,15 @@ class MetropolisChain(Chain):
         self.transition.restart(self.density.layout.pack(values).detach())
         self._require_valid_state()
 
+    def packed(self) -> Packed:
+        return Packed(self.density.layout, self.state.values.clone())
+
+    def move_to_packed(self, packed: Packed) -> None:
+        if str(packed.layout) != str(self.density.layout):
+            packed = Packed(self.density.layout, self.density.layout.pack(packed.values()))
+        self.transition.restart(packed.flat)
+        self._require_valid_state()
+
     def move_to_position(self, position: Tensor) -> None:
         state = self.transition.evaluate(position, self.state.values.clone())
         tree_map(Tensor.copy_, self.state, self.sampler.move.prepare(state))
@@ -60,11 +70,16 @@ class MetropolisChain(Chain):
         return info
 
     def step_many(self, most: int) -> Draws | None:
-        if self._tuning_steps or self.sampler.inspect or self.sampler.refresh:
+        if self._needs_python():
             return None
         if self._batched is None or self._batched.program is not self.transition.program:
             self._batched = BatchedTransition(self.transition)
         return self._batched.advance(most)
+
+    def in_sweep(self) -> Part | None:
+        return (
+            None if self._needs_python() or self.transition.work is None else Part(self.transition)
+        )
 
     def end_warmup(self) -> None:
         self._tuning_steps = 0
@@ -86,6 +101,9 @@ class MetropolisChain(Chain):
 
     def diagnostics(self) -> dict[str, Any]:
         return self.tuner.summary() | self.transition.diagnostics()
+
+    def _needs_python(self) -> bool:
+        return bool(self._tuning_steps or self.sampler.inspect or self.sampler.refresh)
 
     def _scored(self) -> Scored:
         values = self.density.values(self.state.values)

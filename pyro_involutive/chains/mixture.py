@@ -49,18 +49,19 @@ class MixtureChain(GibbsChain):
         start: Values,
         settings: ChainSettings,
     ) -> None:
-        super().__init__([None] * len(parts), start)
+        super().__init__([None] * len(parts), start, settings)
         self._parts, self._weights, self._density = parts, weights, density
-        self._settings, self._warmup_left = settings, settings.warmup_steps
+        self._warmup_left = settings.warmup_steps
+        self._chances = lambda flat: chances(weights, density.values(flat)).to(flat)
         self._starts: list[tuple[int, Values, int]] = []
 
-    def step(self) -> Info:
-        q = {name: self._density.typed(name, x) for name, x in self._values.items()}
+    def _step_in_python(self) -> Info:
+        q = {name: self._density.typed(name, x) for name, x in self.values().items()}
         chances = checked_chances(self._weights, q, len(self.blocks))
         index = int(torch.multinomial(chances, 1))
         if self.blocks[index] is None:
             expected_turns = round(self._warmup_left * max(float(chances[index]), 1 / len(chances)))
-            self._start(index, self._values, expected_turns)
+            self._start(index, self.values(), expected_turns)
         self._warmup_left = max(self._warmup_left - 1, 0)
         return {**self.step_block(index), "block": index}
 
@@ -73,7 +74,7 @@ class MixtureChain(GibbsChain):
 
     def restore(self, saved: Snapshot) -> None:
         for start in saved["starts"][len(self._starts) :]:
-            self._start(*tensors(start, next(iter(self._values.values()))))
+            self._start(*tensors(start, self._here.flat))
         super().restore(saved)
 
     def _start(self, index: int, values: Values, warmup_steps: int) -> None:

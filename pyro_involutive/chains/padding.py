@@ -1,13 +1,16 @@
 """Draws of changing structure in the fixed shapes that Pyro's driver needs."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..caching import cached
 from ..posterior.initialization import prior_draws
-from ..posterior.layout import Values
+from ..posterior.layout import Layout, Values
 from ..posterior.probes import fixed_seed
 from ..posterior.pyro_program import PyroProgram
 from ..snapshots import saved_as
@@ -16,6 +19,7 @@ from .chain import Chain, DelegatingChain
 
 PRIOR_DRAWS = 200
 TRIAL_STEPS = 100
+MAX_LAYOUTS = 1024
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -57,23 +61,32 @@ class PaddedChain(DelegatingChain):
 
     def __init__(self, inner: Chain, shapes: Shapes) -> None:
         self.inner, self._shapes, self._is_kept, self._in_warmup = inner, shapes, False, True
+        self._layout = Layout(shapes)
+        self._places: OrderedDict[tuple[str, bool], Tensor] = OrderedDict()
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
-        values = self.inner.values(dtype)
-        like = next(iter(values.values()))
-        padded = {name: like.new_full(shape, math.nan) for name, shape in self._shapes.items()}
-        for name, value in values.items():
+        layout, flat = self.inner.packed()
+        key, find = (str(layout), self._is_kept), partial(self._places_of, layout, flat.device)
+        padded = flat.new_full((self._layout.size + 1,), math.nan)
+        padded.index_copy_(0, cached(self._places, key, find, MAX_LAYOUTS), flat)
+        return self._layout.unpack(padded[:-1].to(dtype))
+
+    def _places_of(self, layout: Layout, device: torch.device) -> Tensor:
+        """Where each element goes. Those that do not fit go to a spare place at the end."""
+        places = torch.full((layout.size,), self._layout.size, device=device)
+        padded = self._layout.unpack(torch.arange(self._layout.size, device=device))
+        for name, value in layout.unpack(places).items():
             room = self._shapes.get(name)
             has_axes = room is not None and len(room) == value.dim()
             if has_axes and all(map(int.__le__, value.shape, room or ())):
-                padded[name][tuple(map(slice, value.shape))] = value
+                value.copy_(padded[name][tuple(map(slice, value.shape))])
             elif self._is_kept:
                 have = "no room" if room is None else f"room for {room}"
                 raise ValueError(
                     f'Site "{name}" has shape {tuple(value.shape)}, but the draws have {have}. '
                     f'Pass the kernel max_shapes={{"{name}": {tuple(2 * n for n in value.shape)}}}.'
                 )
-        return padded
+        return places
 
     def move_to(self, values: Values) -> None:
         self.inner.move_to(unpadded(values))

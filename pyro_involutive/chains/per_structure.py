@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..caching import cached
 from ..posterior.density import Density
-from ..posterior.layout import Values, copied
+from ..posterior.layout import Packed, Values
 from ..posterior.potential import Potential
 from ..posterior.structures import fixed_at, scored_trace_at, tracing_obstacle
 from ..snapshots import Snapshot, plain, saved_as, tensors
@@ -23,12 +24,14 @@ from .metropolis import MetropolisChain
 from .samplers import Sampler
 
 MAX_STRUCTURES = 128
+# Eager evaluations of one structure, which take about as long as tracing it, and then compiling it.
+TRACE_AFTER, LOAD_AFTER = 50, 120
 
 Entry = tuple[Values, MetropolisChain | None]  # values of a structure, and its chain if it has one
 
 
 class PerStructureChain(Chain):
-    """Keeps a chain for each recent structure, and compiles it on its second use.
+    """Keeps a chain for each recent structure, and compiles it once that should pay.
 
     All of them share one tuning, so that it does not matter which ones are in the cache.
     """
@@ -48,29 +51,37 @@ class PerStructureChain(Chain):
         self._density, self._settings = density, settings
         self._shared = SharedTuning(tuning, settings.warmup_steps, next(iter(start.values())))
         self._chains: OrderedDict[Any, Entry] = OrderedDict()
-        self._constants: OrderedDict[Any, list[str]] = OrderedDict()
+        self._constants: OrderedDict[Any, tuple[list[str], Tensor]] = OrderedDict()
         self._paths: dict[str, int] = dict.fromkeys(("native", "mixed", "eager"), 0)
         self._chain: MetropolisChain | None
-        self._values: Values
+        self._entered: Packed
         self.move_to(start)
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
-        return copied(self._values, dtype) if self._chain is None else self._chain.values(dtype)
+        return self.packed().values(dtype)
 
     def move_to(self, values: Values) -> None:
-        if not self._enter(values) and self._chain is not None:
-            self._chain.move_to(values)
+        self.move_to_packed(Packed.of(values))
+
+    def packed(self) -> Packed:
+        return self._entered if self._chain is None else self._chain.packed()
+
+    def move_to_packed(self, packed: Packed) -> None:
+        if not self._enter(packed) and self._chain is not None:
+            self._chain.move_to_packed(packed)
 
     def step(self) -> Info:
         chain = self._chain
         if chain is None:  # Nothing here is this kernel's to move.
             return {"accepted": 1.0, "failure": 0.0}
         assert isinstance(chain.tuner, StructureTuner)
-        if chain.tuner.uses == 1 and self._settings.compile:
-            chain.transition.compile(self._settings.compile)
         chain.tuner.refresh()
         self._paths[chain.transition.path] += 1
-        return chain.step()
+        info, before = chain.step(), chain.tuner.evaluations
+        if before < LOAD_AFTER:
+            chain.tuner.evaluations += 1 + int(info["exact values"])
+            self._compile(chain, before)
+        return info
 
     def end_warmup(self) -> None:
         self._shared.is_frozen = True
@@ -96,30 +107,43 @@ class PerStructureChain(Chain):
     def snapshot(self) -> Snapshot:
         """It includes the cache, which decides when compiled code and its rounding take over."""
         cache = plain(list(self._chains.values()))
-        return super().snapshot() | {"cache": cache, "values": plain(self._values)}
+        return super().snapshot() | {"cache": cache, "values": plain(self._entered.values())}
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
-        like = next(iter(self._values.values()))
+        like = self._entered.flat
         for example, state in saved["cache"]:
-            self._enter(tensors(example, like))
+            self._enter(Packed.of(tensors(example, like)))
             if (chain := self._chain) is not None:
+                assert isinstance(chain.tuner, StructureTuner)
+                before = chain.tuner.evaluations
                 chain.restore(state)
-                is_due = state["tuner"]["uses"] > 1 and self._settings.compile
-                if is_due and not chain.transition.settings.compile:
-                    chain.transition.compile(self._settings.compile)
-        self._values = tensors(saved["values"], like)
+                self._compile(chain, before)
+        self._entered = Packed.of(tensors(saved["values"], like))
 
-    def _enter(self, values: Values) -> bool:
-        """Take up the chain for the structure of `values`, and say whether it is a new one."""
-        shapes = tuple(sorted((name, value.shape) for name, value in values.items()))
-        find_constants = partial(self._deciding_sites, values)
-        constants = cached(self._constants, shapes, find_constants, MAX_STRUCTURES)
-        key = (shapes, *(tuple(values[name].flatten().tolist()) for name in constants))
-        self._values, is_new = values, key not in self._chains
-        make = partial(self._new_chain, values, constants)
+    def _compile(self, chain: MetropolisChain, before: int) -> None:
+        """Take the steps that have become due since the chain had made so many evaluations."""
+        assert isinstance(chain.tuner, StructureTuner)
+        if self._settings.compile and before < TRACE_AFTER <= chain.tuner.evaluations:
+            chain.transition.start_compiling(self._settings.compile)
+        if self._settings.compile and before < LOAD_AFTER <= chain.tuner.evaluations:
+            chain.transition.finish_compiling()
+
+    def _enter(self, packed: Packed) -> bool:
+        """Take up the chain for the structure of some values, and say whether it is a new one."""
+        shapes, find_constants = str(packed.layout), partial(self._find_constants, packed)
+        constants, places = cached(self._constants, shapes, find_constants, MAX_STRUCTURES)
+        key = (shapes, *packed.flat[places].tolist())
+        self._entered, is_new = packed, key not in self._chains
+        make = partial(self._new_chain, packed, constants)
         _, self._chain = cached(self._chains, key, make, MAX_STRUCTURES)
         return is_new
+
+    def _find_constants(self, packed: Packed) -> tuple[list[str], Tensor]:
+        """The deciding sites, and where their values are."""
+        names = self._deciding_sites(packed.values())
+        places = packed.layout.unpack(torch.arange(len(packed.flat), device=packed.flat.device))
+        return names, Packed.of({name: places[name] for name in names}).flat.long()
 
     def _deciding_sites(self, values: Values) -> list[str]:
         """The fewest discrete sites that must be constants for the model to be traced."""
@@ -133,7 +157,8 @@ class PerStructureChain(Chain):
                 return names
         return []
 
-    def _new_chain(self, values: Values, constants: list[str]) -> Entry:
+    def _new_chain(self, packed: Packed, constants: list[str]) -> Entry:
+        values = packed.values()
         density = fixed_at(self._density, scored_trace_at(self._density, values), constants)
         if not any(values[name].numel() for name in self._block.continuous_sites(density)):
             return values, None

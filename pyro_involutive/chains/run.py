@@ -14,7 +14,7 @@ from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, Stateful, saved_as
 from ..tuning.tuner import Info
 from .block import Block
-from .chain import Chain, ChainSettings, Draws
+from .chain import Chain, ChainSettings, Draws, Infos
 from .counts import Counts
 from .gibbs import GibbsChain
 from .restart import restart
@@ -87,11 +87,15 @@ class ChainRun(Stateful):
         return info
 
     def step_many(self, most: int) -> Draws | None:
-        """The caller adds them to the counts, if it keeps them."""
+        """The caller must `count` those that it keeps."""
         with self.solver_log:
             if draws := self.chain.step_many(most):
                 self._checks.check_if_due(self.counts.draws + len(draws.infos["accepted"]))
         return draws
+
+    def count(self, infos: Infos) -> None:
+        self.counts.add_all(infos)
+        self.chain.count(infos)
 
     def finish(self) -> None:
         """Compare compiled code with torch once more, so that no draw follows the last check."""

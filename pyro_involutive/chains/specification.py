@@ -14,7 +14,8 @@ from ..posterior.density import Density
 from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model, PyroProgram
-from ..posterior.structures import tracing_obstacle
+from ..posterior.structures import replay, tracing_obstacle
+from ..snapshots import VERSION
 from ..workers import Workers
 from .block import Block, matches
 from .chain import Chain, ChainSettings, EmptyChain
@@ -45,11 +46,14 @@ class Specification:
         kwargs: dict[str, Any],
         initial_params: Values | None = None,
         workers: Workers | None = None,
+        version: int = VERSION,
+        room: Shapes | None = None,
     ) -> ChainRun:
         """The chain is built at the first finite point, so that a checkpoint finds the chain that
-        it left. The driver of a new run then calls `find_start`."""
+        it left. The driver of a new run then calls `find_start`. A checkpoint gives the format
+        `version` that its run began under, and the `room` that its draws have."""
         settings = self.settings._replace(
-            warmup_steps=warmup_steps, workers=workers, compiler=Compiler()
+            warmup_steps=warmup_steps, workers=workers, compiler=Compiler(), version=version
         )
         with SolverLog() as solver_log:
             density, start = self.bind(self._program(args, kwargs, initial_params), initial_params)
@@ -57,7 +61,7 @@ class Specification:
                 if density.summed:
                     settings.warn("All sites are summed out, so nothing is drawn. Use DiscreteMH.")
                 return ChainRun(EmptyChain(), density, start, [], solver_log, settings, self.blocks)
-            shapes = self._shapes_for_jumps(density, start, warmup_steps)
+            shapes = self._shapes_for_jumps(density, start, warmup_steps, room)
             density = replace(density, has_jumps=shapes is not None)
             names = sorted(shapes or density.names)
             self._check_sites(density, names)
@@ -105,13 +109,22 @@ class Specification:
                 "kernel's sites=, or fix its value with pyro.condition."
             )
 
-    def _shapes_for_jumps(self, density: Density, start: Values, steps: int) -> Shapes | None:
+    def _shapes_for_jumps(
+        self, density: Density, start: Values, steps: int, room: Shapes | None
+    ) -> Shapes | None:
         """The padded shapes of the draws, if the chain could change the model's structure."""
         may_jump = any(b.discrete for b in self.blocks) and all(b.allows_jumps for b in self.blocks)
         if not may_jump or density.summed or density.whitened:
             return None
         if (obstacle := tracing_obstacle(density, start)) is None:
             return None
+        if room is not None:
+            nodes = replay(density, start).nodes
+            latent = (name for name in room if not nodes.get(name, {}).get("is_observed"))
+            return {
+                name: tuple(x)
+                for name, x in ({n: room[n] for n in latent} | dict(self.max_shapes)).items()
+            }
 
         def trial_chain(steps: int) -> Chain:
             start, settings = self.bind(density.program)[1], self.settings._replace(compile=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..coordinates.fitting import Coordinates
 from ..moves.accept import Move, Noise, accept
-from ..native import DIFFERS, Checked, Program, copy_tree, opaque, select, tree_map
+from ..native import Checked, Program, copy_tree, opaque, select, tree_map
 from ..posterior.potential import Potential
 from ..posterior.probes import probes
 from ..posterior.state import State
@@ -34,7 +34,8 @@ class Transition:
         self.coordinates: Coordinates | None = None
         self._outer = self.evaluate  # the potential in the coordinates of the state
         self._step = Checked(self._run, arguments, lambda result: result[0])
-        self._restart: Callable[[Tensor, State], State] | None = None
+        self._restart: Checked | None = None
+        self._restart_from: tuple[Any, Tensor, Callable[[], None]] | None = None
         self._keeps_momentum, self._info = False, self.state.potential
         self._programs: tuple[Program | None, ...] = (None, None)  # those that `_advance` runs
         self._advance: Callable[[], None] = self._advance_eagerly
@@ -82,17 +83,34 @@ class Transition:
             tree_map(Tensor.copy_, self.state, state)
         self._step.recent = self._probe
 
+    def traced(self, state: State, tuning: Any, noise: Noise) -> tuple[State, Tensor]:
+        """The next state and the `statistics`, as a part of a larger compiled program."""
+        return self._step(state, tuning, noise)[:2]
+
     def bind_many(self, noise: Noise, infos: Tensor, values: Tensor) -> Callable[[int], None]:
         """A function that makes n transitions, each with its own row of the three arguments."""
         assert self.program is not None
         return self.program.bind_many((*self.arguments[:2], noise), (self.state, infos, (), values))
 
-    def restart(self, values: Tensor) -> None:
-        """Move to `values` and recompute all that is cached."""
+    @property
+    def restarter(self) -> Checked:
+        """From values and the old state to the state at those values."""
         if self._restart is None:
             settings = self.settings._replace(compile=self.path == "native")
-            self._restart = settings.compiled(self._state_at, values, self.state)
-        tree_map(Tensor.copy_, self.state, self._restart(values, self.state))
+            self._restart = settings.compiled(self._state_at, self.state.values, self.state)
+        return self._restart
+
+    def restart(self, values: Tensor) -> None:
+        """Move to `values` and recompute all that is cached."""
+        if (program := (restarter := self.restarter).program) is None:
+            tree_map(Tensor.copy_, self.state, restarter(values, self.state))
+            return
+        if self._restart_from is None or self._restart_from[0] is not program:
+            given = values.clone()
+            self._restart_from = program, given, program.bind((given, self.state), self.state)
+        self._restart_from[1].copy_(values)
+        self._restart_from[2]()
+        restarter.recent = lambda: (values, self.state)
 
     def use(self, coordinates: Coordinates | None, position: Tensor) -> bool:
         """Go on from `position` in these coordinates, or in the flat ones. Only the map is
@@ -119,17 +137,30 @@ class Transition:
 
     def compile(self, mode: CompileMode) -> None:
         """Compile the model and the transition that calls it, both at the same time."""
+        self.start_compiling(mode, with_restart=False)
+        self.finish_compiling()
+
+    def start_compiling(self, mode: CompileMode, with_restart: bool = True) -> None:
+        """Trace, and go on eagerly while the C compiler runs."""
         self.settings, self._restart = self.settings._replace(compile=mode), None
         compiler, model, state = self.settings.compiler, self.evaluate, self.state
         compiler.start(model, (state.position, state.values))
         if model.program is not None:
             compiler.start(self._step, self.arguments)
+            if with_restart:
+                self._restart = Checked(self._state_at, (state.values, state))
+                compiler.start(self._restart)
+            for checked in filter(None, (model, self._step, self._restart)):
+                checked.postpone()
+
+    def finish_compiling(self) -> None:
+        compiler, model, state = self.settings.compiler, self.evaluate, self.state
+        if model.is_postponed:
             position = state.position + 1e-3 * probes(state.position)[0]
             others = with_other_discrete_values(self.potential.density, state.values)
-            model.finish(*((position, values) for values in (state.values, *others)))
-        if model.reason == DIFFERS:
-            compiler.fall_back(DIFFERS)
+            compiler.finish(model, *((position, values) for values in (state.values, *others)))
         if model.reason:
+            self._restart = None
             self._step.fall_back(model.reason)
             report_fallback(self.potential.subject.capitalize(), model.reason, self.settings)
             if self.potential.density.constants is None:  # One of many structures is not worth it.
@@ -137,6 +168,8 @@ class Transition:
                 self._step.finish(self._probe())
         else:
             self._step.finish(self._probe())
+            if self._restart:
+                self._restart.finish()
             if self._step.reason:
                 report_fallback("The transition", self._step.reason, self.settings)
         self._bind()

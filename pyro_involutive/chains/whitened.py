@@ -1,10 +1,8 @@
 """A chain on the white noise behind Gaussian sites, which shows the model's own values."""
 
-from collections.abc import Collection
-from functools import partial
+from collections.abc import Callable, Collection
 
 import torch
-from torch import Tensor
 
 from ..native import Checked
 from ..posterior.density import Density, white
@@ -26,12 +24,18 @@ def with_white_noise(density: Density, names: Collection[str], values: Values) -
 
 
 class WhitenedChain(DelegatingChain):
+    """`completed` adds to the values of the `outer` sites those that the inner chain has too."""
+
     def __init__(
-        self, inner: Chain, density: Density, names: Collection[str], settings: ChainSettings
+        self,
+        inner: Chain,
+        outer: Layout,
+        layout: Layout,
+        completed: Callable[[Values], Values],
+        settings: ChainSettings,
     ) -> None:
-        self.inner, self._outer = inner, density.layout
-        self._layout = density.whitening(names).layout
-        self._whiten = partial(_whiten_flat, density, names, self._layout)
+        self.inner, self._outer, self._layout = inner, outer, layout
+        self._whiten = torch.no_grad()(lambda flat: layout.pack(completed(outer.unpack(flat))))
         self._settings = settings._replace(compile=inner.diagnostics()["path"] != "eager")
         self._compiled: Checked | None = None
 
@@ -47,8 +51,3 @@ class WhitenedChain(DelegatingChain):
         flat = self._outer.pack(values).detach()
         self._compiled = self._compiled or self._settings.compiled(self._whiten, flat)
         self.inner.move_to(self._layout.unpack(self._compiled(flat)))
-
-
-def _whiten_flat(density: Density, names: Collection[str], layout: Layout, flat: Tensor) -> Tensor:
-    with torch.no_grad():
-        return layout.pack(with_white_noise(density, names, density.layout.unpack(flat)))

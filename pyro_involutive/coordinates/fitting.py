@@ -90,6 +90,17 @@ def _carried(sample: Sample, there: Map, back: Map) -> Sample:
         return Sample(positions.detach(), gradient_of(total, positions), sample.values)
 
 
+def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool:
+    """Whether some coordinates are scales of others."""
+    try:
+        graph = record(potential, position, values)[0]
+    except Exception:  # The analysis is optional, so no model may fail on its account.
+        return False
+    is_held = np.arange(graph.inputs) >= len(position)
+    roles = Dependencies(graph).roles(~is_held, is_held)
+    return bool((roles.is_hyper & ~is_held).any() and roles.is_latent.any())
+
+
 class Analysis:
     """A model's graph, recorded at the last of some draws, and the coordinates that fit those."""
 

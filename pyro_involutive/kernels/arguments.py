@@ -128,3 +128,8 @@ def split_step(step_size: float | tuple[float, float] | None) -> tuple[float | N
 def check_persistence(persistence: float) -> None:
     if not 0 <= persistence < 1:
         raise ValueError(f"persistence must lie in [0, 1), not {persistence}.")
+
+
+def check_reparam(reparam: Any) -> None:
+    if reparam is not False and reparam != "auto":
+        raise ValueError(f'reparam must be "auto" or False, not {reparam!r}.')

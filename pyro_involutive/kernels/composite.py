@@ -66,7 +66,9 @@ class Gibbs(CompositeKernel):
     """
 
     def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        return GibbsChain([_part(k, density, start, settings) for k in self.kernels], start)
+        return GibbsChain(
+            [_part(k, density, start, settings) for k in self.kernels], start, settings
+        )
 
 
 @checks_keywords

@@ -11,10 +11,13 @@ from torch import Tensor
 
 from ..chains.block import Block
 from ..chains.chain import Chain, ChainSettings
-from ..chains.gibbs import GibbsChain
+from ..chains.gibbs import GibbsChain, RepeatedChain
 from ..chains.metropolis import MetropolisChain
 from ..chains.samplers import PCN_TUNING, Sampler, kick_rotate
+from ..chains.standardising import StandardisingChain
 from ..chains.whitened import WhitenedChain, with_white_noise
+from ..fields.predictor import find_roles, moves_supports
+from ..fields.standardised import StandardisedDensity
 from ..moves.function_space import KickRotate, gradient_free, local_geometry
 from ..posterior.curvature import CurvedPotential, gauss_newton
 from ..posterior.density import Density
@@ -24,23 +27,32 @@ from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
 from ..surrogates.factory import function_space_factory
 from ..tuning.function_space import MAX_RANK
-from .arguments import NO_MASS, ONE_STEP, SteeredKernel, TunedKernel, split_step
+from .arguments import NO_MASS, ONE_STEP, SteeredKernel, TunedKernel, check_reparam, split_step
 from .hamiltonian import HMC, RandomWalk
 
+MIN_WARMUP = 20  # in which coordinates are learned
+MAX_REPEATS = 8  # A random walk on d hyperparameters takes about d steps for each of the fields.
 NEEDS_MODEL = {"why": "It reads its Gaussian prior from a model."}
 
 
 @dataclass(eq=False, kw_only=True)
 class FunctionSpaceKernel(TunedKernel):
-    """Kicks and rotates the whitened Gaussian sites, and moves the others in a second block."""
+    """Kicks and rotates the whitened Gaussian sites, and moves the others in a second block.
+
+    Args:
+        reparam: Where the model has hyperparameters, "auto" lets warm-up learn coordinates for the
+            fields that account for the data. False keeps the prior's white noise.
+    """
 
     step_size: float | tuple[float, float] | None = None  # type: ignore[assignment]
     max_stepsize: float = math.pi / 2
+    reparam: Literal["auto", False] = "auto"
     potential_fn: None = field(default=None, init=False, metadata=NEEDS_MODEL)
     adapt_mass_matrix: bool = field(default=True, init=False, metadata=NO_MASS)
     full_mass: None = field(default=None, init=False, metadata=NO_MASS)
 
     def __post_init__(self) -> None:
+        check_reparam(self.reparam)
         self.step_size, kick_ratio = split_step(self.step_size)
         if self.step_size is not None and self.step_size > math.pi / 2:
             raise ValueError(f"step_size is an angle of at most π/2, not {self.step_size}.")
@@ -58,18 +70,43 @@ class FunctionSpaceKernel(TunedKernel):
         if not gaussian or (others and self.sites is not None):
             reason = not_gaussian(density, others, can_split=bool(gaussian or self.sites))
             raise ValueError(f"{type(self).__name__} needs a Gaussian prior, but {reason}")
-        whitened, start = density.whitening(gaussian), with_white_noise(density, gaussian, start)
-        field = GaussianField(whitened, gaussian, start, block.needs_gradient)
-        if not field.affects_likelihood():
+        whitened, noisy = density.whitening(gaussian), with_white_noise(density, gaussian, start)
+        if not GaussianField(whitened, gaussian, noisy, False).affects_likelihood():
             settings.warn(
                 f"The likelihood does not depend on site {quoted(gaussian)}, so its "
                 "posterior is its prior."
             )
+        elif self._standardises(settings) and (others or len(gaussian) > 1):
+            roles = find_roles(whitened, noisy, gaussian)
+            rest = [*others, *roles.hyperparameters]
+            if rest and not moves_supports(whitened, noisy, roles.predictor.fields, rest):
+                return StandardisingChain(self._in_turn, density, gaussian, roles, start, settings)
+        chain = self._in_turn(whitened, gaussian, noisy, settings)
+        completed = partial(with_white_noise, density, gaussian)
+        return WhitenedChain(chain, density.layout, whitened.layout, completed, settings)
+
+    def _standardises(self, settings: ChainSettings) -> bool:
+        has_time = settings.warmup_steps >= MIN_WARMUP
+        return bool(self.reparam and self.adapt_step_size and has_time and settings.version >= 3)
+
+    def _in_turn(
+        self, density: Density, fields: list[str], start: Values, settings: ChainSettings
+    ) -> Chain:
+        """The chain of the fields, and after each of its steps one of the other sites."""
+        (block,) = self._blocks()
+        field = GaussianField(density, fields, start, block.needs_gradient)
         chain = self._field_chain(field, settings)
-        if others:
-            rest = (HMC if block.needs_gradient else RandomWalk)(self.model, sites=others)
-            chain = GibbsChain([chain, rest._chain(whitened, start, settings)], start)
-        return WhitenedChain(chain, density, gaussian, settings)
+        others = [name for name in block.continuous_sites(density) if name not in fields]
+        if not others:
+            return chain
+        rest: HMC = RandomWalk(self.model, sites=others)
+        if block.needs_gradient:
+            is_plain = self.reparam and not isinstance(density, StandardisedDensity)
+            rest = HMC(self.model, sites=others, reparam="auto" if is_plain else False)
+        second, size = rest._chain(density, start, settings), sum(start[n].numel() for n in others)
+        if isinstance(density, StandardisedDensity) and not block.needs_gradient and size > 1:
+            second = RepeatedChain(second, min(size - 1, MAX_REPEATS))
+        return GibbsChain([chain, second], start, settings)
 
     def _field_chain(self, field: GaussianField, settings: ChainSettings) -> Chain:
         return MetropolisChain(self._sampler(field), field.start, settings)
@@ -124,6 +161,9 @@ class InfHMC(FunctionSpaceKernel, SteeredKernel):
 
     def _blocks(self) -> list[Block]:
         return [self._steered(*super()._blocks())]
+
+    def _standardises(self, settings: ChainSettings) -> bool:
+        return super()._standardises(settings) and not self._is_steered
 
     def _field_chain(self, field: GaussianField, settings: ChainSettings) -> Chain:
         if not self._has_potential:
@@ -181,6 +221,9 @@ class GeometricInfHMC(FunctionSpaceKernel):
         super().__post_init__()
         if self.num_steps == 1:
             self._tuning = replace(self._tuning, single_step=True, trajectory_length=None)
+
+    def _standardises(self, settings: ChainSettings) -> bool:
+        return super()._standardises(settings) and self.curvature == "learn"
 
     def _sampler(self, field: GaussianField) -> Sampler:
         if self.curvature == "learn":

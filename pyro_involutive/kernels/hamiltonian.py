@@ -18,7 +18,7 @@ from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..signatures import checks_keywords
-from .arguments import NO_GRADIENT, ONE_STEP, TunedKernel, check_persistence
+from .arguments import NO_GRADIENT, ONE_STEP, TunedKernel, check_persistence, check_reparam
 from .kernel import PotentialFn
 
 
@@ -53,8 +53,7 @@ class HMC(TunedKernel):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_persistence(self.persistence)
-        if self.reparam is not False and self.reparam != "auto":
-            raise ValueError(f'reparam must be "auto" or False, not {self.reparam!r}.')
+        check_reparam(self.reparam)
         scheme, kinetic = scheme_of(self.integrator), kinetic_of(self.kinetic)
         self._move = Leapfrog(scheme=scheme, kinetic=kinetic, persistence=self.persistence)
 

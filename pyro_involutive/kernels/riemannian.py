@@ -10,8 +10,11 @@ from torch import Tensor
 from ..chains.block import Block
 from ..chains.chain import Chain, ChainSettings
 from ..chains.metropolis import MetropolisChain
-from ..chains.samplers import Sampler
+from ..chains.reparametrised import ReparametrisedChain
+from ..chains.samplers import Sampler, hmc
+from ..coordinates.fitting import is_hierarchy
 from ..moves.implicit import INTEGRATORS
+from ..moves.leapfrog import Leapfrog
 from ..moves.metrics import metric_of
 from ..moves.riemannian import Riemannian
 from ..moves.surrogate_field import Field
@@ -23,8 +26,11 @@ from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
 from ..surrogates.approximation import ModelSplit
 from ..surrogates.surrogate import Surrogate
+from ..tuning.coordinates import fit_times
 from ..tuning.riemannian import RiemannianTuner
 from .arguments import NO_MASS, TunedKernel
+
+MAX_SOFTABS = 30  # dimensions, up to which an eigendecomposition at each iteration is the default
 
 
 @checks_keywords
@@ -33,16 +39,21 @@ class RMHMC(TunedKernel):
     """HMC with a metric that follows the position, for changes of scale of any kind.
 
     Args:
-        metric: "softabs" (the default) or "diagonal" make the Hessian or its diagonal positive.
+        metric: "conditional" is the sparse precision of a hierarchy's latents given its
+            hyperparameters. It is learned in warm-up, and its steps are explicit.
+            "softabs" or "diagonal" make the Hessian or its diagonal positive.
             "fisher" is the observations' information plus the prior's curvature. A callable or
             `nn.Module` maps the flat unconstrained position to the metric or to its diagonal.
+            The default is "conditional" for hierarchies and above 30 dimensions, else "softabs".
         integrator: "verlet" or "midpoint". Both are implicit.
         surrogate: A field of the position in place of ∇U, such as one from `train_surrogate`.
         hamiltonian: A scalar function of position and momentum whose dynamics replace the true
             ones. The momentum is still drawn from the metric.
     """
 
-    metric: Literal["softabs", "diagonal", "fisher"] | Callable[[Tensor], Tensor] | None = None
+    metric: (
+        Literal["conditional", "softabs", "diagonal", "fisher"] | Callable[[Tensor], Tensor] | None
+    ) = None
     _: KW_ONLY
     integrator: Literal["verlet", "midpoint"] = "verlet"
     surrogate: Callable[[Tensor], Tensor] | None = None
@@ -51,15 +62,22 @@ class RMHMC(TunedKernel):
     full_mass: None = field(default=None, init=False, metadata=NO_MASS)
 
     def __post_init__(self) -> None:
-        self.metric = metric = "softabs" if self.metric is None else self.metric
-        if not (callable(metric) or metric in MATRICES):
-            raise ValueError(f"metric must be one of {[*MATRICES]} or a callable, not {metric!r}.")
+        names, metric = ["conditional", *MATRICES], self.metric
+        if not (metric is None or callable(metric) or metric in names):
+            raise ValueError(f"metric must be one of {names} or a callable, not {metric!r}.")
         if (name := self.integrator) not in INTEGRATORS:
             raise ValueError(f"integrator must be one of {[*INTEGRATORS]}, not {name!r}.")
         if self.surrogate is not None and self.hamiltonian is not None:
             raise TypeError("Pass a surrogate field or a surrogate hamiltonian, not both.")
         if not all(part is None or callable(part) for part in (self.surrogate, self.hamiltonian)):
             raise TypeError("surrogate and hamiltonian must be callable. See train_surrogate.")
+        is_plain = self.surrogate is None and self.hamiltonian is None and name == "verlet"
+        self._may_learn = is_plain and self.adapt_mass_matrix
+        if metric == "conditional" and not self._may_learn:
+            raise TypeError(
+                'The "conditional" metric is learned from exact gradients and has its own steps, '
+                "so it takes no surrogate, hamiltonian, integrator or adapt_mass_matrix=False."
+            )
         super().__post_init__()
 
     def _blocks(self) -> list[Block]:
@@ -67,15 +85,32 @@ class RMHMC(TunedKernel):
         return [Block(self.sites, needs_gradient=is_exact)]
 
     def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        assert self.metric is not None
         potential, values = self._blocks()[0].potential(density, start), density.layout.pack(start)
         q = potential.position_of(values)
-        metric = metric_of(self.metric, potential, q, values, settings.compiled)
+        given = (
+            self._default_metric(potential, q, values, settings)
+            if self.metric is None
+            else self.metric
+        )
+        if given == "conditional":
+            # The metric is J⁻ᵀ J⁻¹ for a map with Jacobian J, through which the steps are taken.
+            return ReparametrisedChain(hmc(Leapfrog(), self._tuning, potential), start, settings)
+        metric = metric_of(given, potential, q, values, settings.compiled)
         hamiltonian = self.hamiltonian and UserFunction("hamiltonian", self.hamiltonian, (), q, q)
         field = self._field(potential, start, q)
         move = Riemannian(metric, INTEGRATORS[self.integrator], field, hamiltonian)
         tuner = partial(RiemannianTuner, self._tuning, metric.is_soft and self.adapt_mass_matrix)
         return MetropolisChain(Sampler(potential, move, tuner), start, settings)
+
+    def _default_metric(
+        self, potential: Potential, q: Tensor, values: Tensor, settings: ChainSettings
+    ) -> str:
+        if settings.version < 3:
+            return "softabs"
+        may_learn = self._may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
+        if len(q) > MAX_SOFTABS:
+            return "conditional" if may_learn else "diagonal"
+        return "conditional" if may_learn and is_hierarchy(potential, q, values) else "softabs"
 
     def _field(self, potential: Potential, start: Values, position: Tensor) -> Field | None:
         if self.surrogate is None:

@@ -34,11 +34,11 @@ class OrderedList:
             back["victim"] = index
         for name in self.proposals:
             # Where a mark has one entry more than there are points, a point owns that to its right.
-            at = int(index) + len(q[name]) - len(q[self.points])
+            at = index + len(q[name]) - len(q[self.points])
             if birth:
-                moved[name] = _spliced(q[name], at, at, v[f"new {name}"][None])
+                moved[name] = _inserted(q[name], at, v[f"new {name}"])
             else:
-                moved[name], back[f"new {name}"] = _spliced(q[name], at, at + 1), q[name][at]
+                moved[name], back[f"new {name}"] = _removed(q[name], at)
         return moved, back
 
     def log_jacobian(self, q: Values, v: Values) -> float:
@@ -46,5 +46,14 @@ class OrderedList:
         return 0.0
 
 
-def _spliced(x: Tensor, start: int, stop: int, *inserted: Tensor) -> Tensor:
-    return torch.cat([x[:start], *inserted, x[stop:]])
+def _inserted(x: Tensor, at: Tensor, row: Tensor) -> Tensor:
+    """The place stays a tensor, so that one compiled program serves them all."""
+    places = torch.arange(len(x) + 1, device=x.device)
+    return torch.cat([x, row[None]])[
+        torch.where(places == at, len(x), places - (places > at).long())
+    ]
+
+
+def _removed(x: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    places = torch.arange(len(x) - 1, device=x.device)
+    return x[places + (places >= at)], x[at[None]][0]

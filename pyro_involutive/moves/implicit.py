@@ -19,6 +19,7 @@ MAX_ITERATIONS = 100
 REVERSAL_TOLERANCE = 2e-8
 ROUNDING = 1e-14
 RUNAWAY = 1e4
+MAX_WEIGHT = 3.0  # An extrapolation that goes further is not trusted.
 
 
 class Point(NamedTuple):
@@ -46,27 +47,38 @@ class Iterate(NamedTuple):
     guess: Tensor
     image: Tensor  # the previous guess after an update
     residual: Tensor  # what that update changed
+    image_step: Tensor  # how those two differ from the ones before them
+    residual_step: Tensor
     error: Tensor
     iterations: Tensor
 
 
+def _least_squares(first: Tensor, second: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights with which two vectors come closest to `target`. One that is zero gets none."""
+    a, c = ((1 + 1e-8) * x.square().sum() + 1e-100 for x in (first, second))
+    b, u, v = (first * second).sum(), (first * target).sum(), (second * target).sum()
+    weights = torch.stack([c * u - b * v, a * v - b * u]) / (a * c - b * b)
+    weights = torch.where((weights.abs() < MAX_WEIGHT).all(), weights, 0)
+    return weights[0], weights[1]
+
+
 def solve(update: Callable[[Tensor], Tensor], guess: Tensor, norm: Norm) -> Tensor:
-    """A fixed point of `update`, by iteration with one step of Anderson's extrapolation."""
+    """A fixed point of `update`, by iteration with Anderson's extrapolation from three iterates."""
     tolerance = TOLERANCE + ROUNDING * norm(guess)
 
     def iterate(last: Iterate) -> Iterate:
         image = update(last.guess)
-        residual = image - last.guess
-        change = residual - last.residual
-        weight = ((residual * change).sum() / change.square().sum()).nan_to_num(0.0).clamp(-2, 0.9)
-        extrapolated = image - weight * (last.iterations > 0) * (image - last.image)
-        return Iterate(extrapolated, image, residual, norm(residual), last.iterations + 1)
+        residual, is_later = image - last.guess, last.iterations > 0
+        steps = is_later * (image - last.image), is_later * (residual - last.residual)
+        newer, older = _least_squares(steps[1], last.residual_step, residual)
+        extrapolated = image - newer * steps[0] - older * last.image_step
+        return Iterate(extrapolated, image, residual, *steps, norm(residual), last.iterations + 1)
 
     def proceed(last: Iterate) -> Tensor:
         goes_on = (last.error > tolerance) & (last.error < RUNAWAY)
         return goes_on & (last.iterations < MAX_ITERATIONS)
 
-    first = Iterate(guess, guess, 0 * guess, 1 + tolerance, 0 * tolerance)
+    first = Iterate(guess, guess, 0 * guess, 0 * guess, 0 * guess, 1 + tolerance, 0 * tolerance)
     end = while_loop(proceed, iterate, first)
     require(end.error <= tolerance, Failure.NO_CONVERGENCE, "an implicit step did not converge")
     return end.image

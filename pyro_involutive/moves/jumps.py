@@ -14,6 +14,8 @@ from ..posterior.supports import is_discrete, support_of
 from .discrete import change_one, elements
 from .involutive import UserInvolution
 
+UNIFORMS = 24  # for the accept step and the auxiliary program
+
 Jump = Callable[[Density, ScoredTrace, Tensor], tuple[ScoredTrace, Tensor]]  # given some uniforms
 Updates = Callable[[str, bool], bool]  # whether to update a site, by its name and if it is discrete
 
@@ -22,7 +24,7 @@ def involutive_jump(
     user: UserInvolution, density: Density, here: ScoredTrace, uniforms: Tensor
 ) -> tuple[ScoredTrace, Tensor]:
     before = here.scored
-    forward = user.auxiliary.draw(before.values)
+    forward = user.auxiliary.draw(before.values, uniforms)
     image = user.image(before.values, before.supports, forward)
     there = scored_trace_at(density, image.q)
     after = there.scored

@@ -3,13 +3,14 @@
 from .checked import DIFFERS, Checked, Compiler, is_comparing
 from .control import attempt, is_traced, opaque, require, seldom_changes, select, when, while_loop
 from .elimination import Elimination, plan_elimination
-from .errors import LINALG_ERROR, Abort, Unsupported
+from .errors import LINALG_ERROR, Abort, Unsupported, status_of
 from .linalg import eigh_up_to_signs
 from .memory import live
 from .program import Program
 from .randomness import PRIVATE_SEED
 from .rows import Rows
 from .sparse import factorise, substitute
+from .specialised import Specialised
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
@@ -23,6 +24,7 @@ __all__ = [
     "Elimination",
     "Program",
     "Rows",
+    "Specialised",
     "Unsupported",
     "active_tracer",
     "attempt",
@@ -38,6 +40,7 @@ __all__ = [
     "require",
     "seldom_changes",
     "select",
+    "status_of",
     "substitute",
     "trace",
     "tree_map",

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import Unsupported, status_of
+from .errors import OtherPath, Unsupported, status_of
 from .program import Program
 from .tracer import active_tracer
 from .trees import copy_tree, leaves, tree_map
@@ -17,6 +17,7 @@ from .trees import copy_tree, leaves, tree_map
 TOLERANCE, NUDGE = 1e-7, 1e-9
 COARSENESS = 200  # Both are so many times larger for a program that computes in float32.
 DIFFERS = "compiled and eager code give different densities or results"
+ELSEWHERE = "on another path"
 
 Arguments = tuple[Any, ...]
 Outcome = list[Tensor] | str  # the tensors of a result, or the kind of failure
@@ -39,6 +40,11 @@ class Checked:
         self.program: Program | None = None
         self.reason: str | None = "compile=False"
         self.recent: Callable[[], Arguments] | None = None
+        self._postponed: Program | None = None
+
+    @property
+    def is_postponed(self) -> bool:
+        return self._postponed is not None
 
     def __call__(self, *args: Any) -> Any:
         if self.program is None:
@@ -51,23 +57,33 @@ class Checked:
         self.example = self.example if args is None else copy_tree(args)
         self.program = self.reason = None
         try:
-            self.program = Program(self.fn, *self.example)
+            self.program = self._traced()
         except Exception as error:
             self._give_up(error)
+
+    def postpone(self) -> None:
+        """Run eagerly until `finish`, and so do not wait for the compiler."""
+        self._postponed, self.program = self.program, None
 
     def finish(self, *cases: Arguments) -> None:
         """Wait for the compiler, and compare on `cases`. By default they are the example with its
         first argument changed a little, which shows whether the trace has frozen a value."""
+        self.program, self._postponed = self.program or self._postponed, None
         try:
             if self.program is not None:
                 self.program.load()
         except Exception as error:
             self._give_up(error)
-        if not all(map(self.agrees, cases or [_nearby(self.example)])):
+        if not all(map(self.agrees, cases or [self.nearby()])):
             self.fall_back(DIFFERS)
 
     def fall_back(self, reason: str) -> None:
-        self.program, self.reason = None, reason
+        self.program, self._postponed, self.reason = None, None, reason
+
+    def nearby(self) -> Arguments:
+        x, *rest = self.example
+        signs = torch.arange(1, x.numel() + 1).view_as(x).to(x).sin()
+        return x + 1e-3 * signs * (x != x.round()) * x.abs().clamp(max=1), *rest
 
     def agrees(self, args: Arguments) -> bool:
         """A difference counts only if it shows nearby too, since rounding may tip a decision."""
@@ -75,11 +91,15 @@ class Checked:
             return True
         return all(self._agrees_at(_nudged(args, NUDGE * k)) for k in (-3, -2, 2, 3))
 
+    def _traced(self) -> Program:
+        return Program(self.fn, *self.example)
+
     def _agrees_at(self, args: Arguments) -> bool:
         """Results may differ by as much as a small change of the arguments would explain."""
         assert self.program is not None
-        expected = self._outcome(self.fn, args)
-        errors = _distances(self._outcome(self.program, args), expected)
+        if (found := self._outcome(self.program, args)) is ELSEWHERE:
+            return True
+        errors = _distances(found, expected := self._outcome(self.fn, args))
         factor = COARSENESS if self.program.is_single else 1
         tolerance = factor * TOLERANCE
         if max(errors, default=0) < tolerance:
@@ -96,6 +116,8 @@ class Checked:
         try:
             with torch.random.fork_rng(devices=[]):
                 compared = self._compared(fn(*copy_tree(args)))
+        except OtherPath:
+            return ELSEWHERE
         except Exception as error:
             return "rejected" if status_of(error) > 0 else "raised"
         finally:
@@ -122,6 +144,14 @@ class Compiler:
     def start(self, checked: Checked, args: Arguments | None = None) -> None:
         self._put_last(checked)
         checked.start(args) if self.reason is None else checked.fall_back(self.reason)
+
+    def finish(self, checked: Checked, *cases: Arguments) -> None:
+        """For one that has been postponed. If it differs from torch, all fall back."""
+        if self.reason:
+            checked.fall_back(self.reason)
+        checked.finish(*cases)
+        if checked.reason == DIFFERS:
+            self.fall_back(DIFFERS)
 
     def relink(self, caller: Checked, old: Checked, new: Checked) -> None:
         """Follow a function that now calls `new` in place of `old`, if possible without a trace."""
@@ -160,12 +190,6 @@ class Compiler:
             if checked.program is None:
                 self.fall_back(checked.reason or DIFFERS)
                 return
-
-
-def _nearby(args: Arguments) -> Arguments:
-    x, *rest = args
-    signs = torch.arange(1, x.numel() + 1).view_as(x).to(x).sin()
-    return x + 1e-3 * signs * (x != x.round()) * x.abs().clamp(max=1), *rest
 
 
 def _nudged(args: Arguments, share: float) -> Arguments:

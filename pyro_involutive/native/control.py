@@ -89,7 +89,9 @@ def _alike(before: Tensor, after: Tensor) -> Tensor:
     return after
 
 
-def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function", is_pure: bool = False) -> Tree:
+def opaque(
+    fn: Callable[..., Tree], *args: Tensor, name: str = "a function", is_pure: bool = False
+) -> Tree:
     """`fn(*args)`, which stays a Python call in compiled code and so may leave torch.
 
     It gets detached tensors, and tracing stops if it closes over one that is traced. With
@@ -101,7 +103,8 @@ def opaque(fn: Callable[..., Tree], *args: Tensor, name: str = "a function", is_
     result = tracer.run_opaque(fn, args)
     if not any(map(tracer.memory.is_traced, args)):
         return result
-    views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), False, is_pure)
+    waits = not is_pure and tracer.assumed is not None  # until the path is known to be right
+    views = Callback(name, fn, args, leaves(result)).record(tracer.read(args), waits, is_pure)
     return tracer.stand_ins(result, [view.stored() for view in views])
 
 

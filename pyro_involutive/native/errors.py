@@ -18,11 +18,16 @@ class Abort(Exception):
         return str(self.args[1])
 
 
+class OtherPath(Exception):
+    """A call has left the path that its program was traced on."""
+
+
 # Statuses of compiled code. Zero is success; `attempt` recovers from the positive ones.
 LINALG_ERROR = 1
 PYTHON_ERROR = -1
 INDEX_ERROR = -2
 WRONG_ASSUMPTION = -3  # The trace does not hold for these arguments, so the call is redone eagerly.
+OTHER_PATH = -4
 
 
 def status_of(error: BaseException) -> int:

@@ -69,8 +69,8 @@ def _live_nodes(scope: Scope) -> list[Node]:
 
 
 def schedule(scope: Scope) -> tuple[list[Block | Routine], set[Node]]:
-    """Each phase runs its scalars, then one loop per domain, then its routines. Hoisted nodes, which
-    are returned too, have blocks of their own before the others."""
+    """Each phase runs its scalars, then one loop per domain, then its routines. Hoisted nodes,
+    which are returned too, have blocks of their own before the others."""
     groups: dict[tuple[int, bool, Shape], list[Expr | Store]] = defaultdict(list)
     routines: dict[int, list[Routine]] = defaultdict(list)
     kept = hoisted(scope, live := _live_nodes(scope))

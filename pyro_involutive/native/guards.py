@@ -29,7 +29,7 @@ _LIBRARIES = ("torch", "pyro", "gpytorch", "linear_operator")
 _lock = threading.RLock()
 
 # Gets a tensor and the way in which it is read. It may answer in the tensor's place.
-OnExit = Callable[[Tensor, str], bool | None]
+OnExit = Callable[[Tensor, str], Any]
 
 
 @contextmanager

@@ -169,7 +169,7 @@ def _holding(data: Tensor) -> Buffer:
     # The gradient of a sum makes many constants whose elements are all the same.
     if len(data) >= MIN_UNIFORM and (bits == bits[0]).all():
         data, bits = data[:1].clone(), bits[:1]
-    known = constants.get(key := (len(bits), zlib.crc32(bits)))
+    known = constants.get(key := (len(bits), zlib.crc32(bits.data)))
     if known is None or known.data is None or (_bits(known.data) != bits).any():
         constants[key] = Buffer(len(bits), data=data)
     return constants[key]

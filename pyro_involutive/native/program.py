@@ -10,9 +10,19 @@ import torch
 from scipy.linalg import cython_blas, cython_lapack
 from torch import Tensor, UntypedStorage
 
+from .assumptions import Assumptions
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
-from .errors import INDEX_ERROR, LINALG_ERROR, WRONG_ASSUMPTION, Abort, Unsupported, status_of
+from .errors import (
+    INDEX_ERROR,
+    LINALG_ERROR,
+    OTHER_PATH,
+    WRONG_ASSUMPTION,
+    Abort,
+    OtherPath,
+    Unsupported,
+    status_of,
+)
 from .graph import current_scope
 from .memory import as_doubles, from_doubles, real_shape, real_size
 from .toolchain import Library
@@ -28,13 +38,15 @@ class Program:
 
     Tensors that `fn` closes over are copied now, unless they are `live`. Called inside another
     trace, a program becomes a call from C to C. It has one workspace, so two threads cannot run it
-    at once.
+    at once. With `assumed` it holds for one path of `fn`, and raises `OtherPath` off it.
     """
 
-    def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
-        scope, io, self._example, self.is_single, may_redo = trace(fn, args)
+    def __init__(
+        self, fn: Callable[..., Any], *args: Any, assumed: Assumptions | None = None
+    ) -> None:
+        scope, io, self.example, self.is_single, may_redo = trace(fn, args, assumed)
         self._redo = Callback(
-            "", lambda *x: fn(*with_leaves(args, x)), *map(leaves, (args, self._example))
+            "", lambda *x: fn(*with_leaves(args, x)), *map(leaves, (args, self.example))
         )
         self._shapes = [tensor.shape for tensor in leaves(args)]
         self._links, self._has_effects = scope.links, bool(scope.effects)
@@ -59,10 +71,10 @@ class Program:
             raise ValueError(f"This program was compiled for arguments of shapes {self._shapes}.")
         if tracer := active_tracer():
             return self._record(tracer, args)
-        examples = leaves(self._example)
+        examples = leaves(self.example)
         outputs = [torch.empty(real_shape(example), dtype=torch.float64) for example in examples]
         self.bind([as_doubles(tensor) for tensor in leaves(args)], outputs)()
-        return with_leaves(self._example, map(from_doubles, outputs, (x.dtype for x in examples)))
+        return with_leaves(self.example, map(from_doubles, outputs, (x.dtype for x in examples)))
 
     def load(self) -> None:
         """Wait for the compiler, which has been running since this program was made."""
@@ -93,7 +105,7 @@ class Program:
         program expects has a row for each of them."""
         tensors = leaves((args, results))
         frame, io, repeat = self._frame, _pointers_to(tensors), self._code.repeat
-        shapes = self._shapes + [real_shape(example) for example in leaves(self._example)]
+        shapes = self._shapes + [real_shape(example) for example in leaves(self.example)]
         pairs = zip(tensors, shapes, strict=True)
         rows = [x if x.dim() > len(shape) else None for x, shape in pairs]
         most = min(len(x) for x in rows if x is not None)
@@ -125,14 +137,15 @@ class Program:
     def _record(self, tracer: Tracer, args: Any) -> Any:
         scope = current_scope()
         reads = [view.stored() for view in tracer.read(args)]
-        sizes = [real_size(example) for example in leaves(self._example)]
+        sizes = [real_size(example) for example in leaves(self.example)]
         code = (
             f"{{{{ void **f = links[{scope.link(self)}]; "
             f"TRY(((Entry)f[0])(f[1], ({pointers(len(reads), len(sizes))}), f[2])); }}}}"
         )
         buffers = scope.routine(
- code, reads, sizes, effect=self._has_effects, work=self.work, is_pure=False)
-        return tracer.stand_ins(self._example, buffers)
+            code, reads, sizes, effect=self._has_effects, work=self.work, is_pure=False
+        )
+        return tracer.stand_ins(self.example, buffers)
 
 
 def _pointers_to(tensors: Sequence[Tensor]) -> Any:
@@ -163,6 +176,8 @@ def _address(link: Program | Callback | UntypedStorage | str) -> int | None:
 
 
 def _raise(status: int) -> NoReturn:
+    if status == OTHER_PATH:
+        raise OtherPath
     if status == INDEX_ERROR:
         raise IndexError("An index is out of range. Pass compile=False to see the line.")
     if status == WRONG_ASSUMPTION:

@@ -48,6 +48,12 @@ static inline double trigamma(double x) {
          - r * 5. / 66))))) / x);
 }
 
+APART int differs(double *report, long first, const double *x, const double *expected, long count) {
+  for (long i = 0; i < count; i++)
+    if (x[i] != expected[i]) return report[0] = first + i, report[1] = x[i], 1;
+  return 0;
+}
+
 APART void watch(double *is_current, double *copy, const double *x, long count) {
   if (__builtin_memcmp(copy, x, count * sizeof(double))) *is_current = 0, COPY(copy, x, count);
 }

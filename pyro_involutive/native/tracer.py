@@ -15,6 +15,7 @@ from torch.overrides import _pop_mode, _push_mode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .arrays import View
+from .assumptions import Assumptions
 from .callbacks import Callback, replaying
 from .errors import WRONG_ASSUMPTION, Unsupported
 from .graph import Buffer, Scope, current_scope
@@ -30,18 +31,24 @@ MAX_OPERATIONS = 100_000
 CLOSURE = "a black box closes over a latent value, which should be one of its arguments"
 
 _EXACT_AS_DOUBLES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
+# The ways to read numbers out of a tensor, each with what it shows of them.
+_READS_NUMBERS: dict[str, Callable[[Tensor], Tensor]] = {
+    **dict.fromkeys(("item", "tolist", "__float__", "__index__"), lambda x: x),
+    "__bool__": lambda x: x != 0,
+    "__int__": lambda x: x.trunc() if x.is_floating_point() else x,
+}
 
 
 class Tracer(TorchDispatchMode):
     """Sees every ATen call, backward passes included. Calls on constants just run."""
 
-    def __init__(self) -> None:
+    def __init__(self, assumed: Assumptions | None) -> None:
         super().__init__()
-        self.memory = Memory()
+        self.memory, self.assumed = Memory(), assumed
         self.refusal: Unsupported | None = None
         self.is_random = self.is_single = self.has_assumptions = False
         self._operations = self._depth = 0
-        self._is_opaque, self._seeds = False, Seeds()
+        self._is_opaque, self._seeds = False, Seeds(keeps_state=assumed is not None)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -66,13 +73,20 @@ class Tracer(TorchDispatchMode):
         self.refusal = self.refusal or Unsupported(reason + callers_line())
         raise self.refusal
 
-    def on_exit(self, tensor: Tensor, method: str) -> bool | None:
-        """Refuse a value that leaves torch, unless it is only the outcome of a library's check."""
+    def on_exit(self, tensor: Tensor, method: str) -> Any:
+        """Refuse a value that leaves torch, unless it is only the outcome of a library's check, or
+        the trace is of one path."""
         is_here = active_tracer() is self
         if not (is_here or self._is_opaque) or not self.memory.depends(tensor, is_here):
             return None
         if self._is_opaque:
             self.refuse(CLOSURE)
+        if self.assumed and method in _READS_NUMBERS:
+            with _without_function_modes():
+                numbers = _READS_NUMBERS[method](tensor.detach())
+            constant = self._as_constant(numbers)
+            with self.paused():
+                return getattr(constant, method)()
         if method != "__bool__" or not is_asked_by_library(sys._getframe()):
             self.refuse(f"a value leaves torch through `{method}`")
         return self._assume(tensor)
@@ -153,8 +167,14 @@ class Tracer(TorchDispatchMode):
             self.refuse(f"it has more than {MAX_OPERATIONS:,} operations; vectorise the loop")
         if op.name in CHECKS:
             return CHECKS[op.name](*tree_map(self.memory.read, list(args)))
+        if op.name == "_local_scalar_dense" and self.assumed:
+            return func(self._as_constant(args[0]))
         if op.name == "_local_scalar_dense" and args[0].dtype == torch.bool:
             return self.on_exit(args[0], "__bool__")
+        if self.assumed and torch.Tag.dynamic_output_shape in func.tags:
+            args = tree_map(self._as_constant_if_mask, args)
+            if not any(map(self.memory.is_traced, leaves((args, kwargs)))):
+                return func(*args, **kwargs)
         if op.name == "equal" and is_asked_by_library(sys._getframe()):
             with self:
                 is_equal = args[0].shape == args[1].shape and (args[0] == args[1]).all()
@@ -185,6 +205,19 @@ class Tracer(TorchDispatchMode):
             differs = (condition == 0) if answer else (condition != 0)
         self._redo_if(self.read(differs)[0])
         return answer
+
+    def _as_constant(self, tensor: Tensor) -> Tensor:
+        assert self.assumed is not None
+        with self.paused():
+            constant = tensor.detach().clone()
+            try:
+                self.assumed.add(self.memory.read(tensor), constant, self.memory.read(constant))
+            except Unsupported as error:
+                self.refuse(str(error))
+        return constant
+
+    def _as_constant_if_mask(self, x: Tensor) -> Tensor:
+        return self._as_constant(x) if x.dtype == torch.bool and self.memory.is_traced(x) else x
 
     def _redo_if(self, flags: View) -> None:
         self.has_assumptions = True
@@ -293,13 +326,15 @@ class Trace(NamedTuple):
     may_redo: bool  # whether a call that fails half way can be made again eagerly
 
 
-def trace(fn: Callable[..., Any], args: tuple[Any, ...]) -> Trace:
+def trace(
+    fn: Callable[..., Any], args: tuple[Any, ...], assumed: Assumptions | None = None
+) -> Trace:
     """Record `fn(*args)`. It leaves the random state as it was."""
     inputs = [Buffer(real_size(tensor)) for tensor in leaves(args)]
     if any(tensor.device.type != "cpu" for tensor in leaves(args)):
         raise Unsupported("its tensors are not on the CPU")
     with Scope().entered() as scope, torch.random.fork_rng(devices=[]):
-        tracer = Tracer()
+        tracer = Tracer(assumed)
         stand_ins = tracer.stand_ins(args, inputs)
         token = _active.set(tracer)
         try:
@@ -311,9 +346,11 @@ def trace(fn: Callable[..., Any], args: tuple[Any, ...]) -> Trace:
             _active.reset(token)
         if tracer.refusal:
             raise tracer.refusal
-        if tracer.is_random and tracer.has_assumptions:
+        if tracer.is_random and tracer.has_assumptions and not assumed:
             raise Unsupported("it draws random numbers, and branches on values or may overflow")
         outputs = [Buffer(view.numel) for view in tracer.read(result)]
         tracer.deliver(result, outputs)
     example = tree_map(Tensor.detach, result)
-    return Trace(scope, inputs + outputs, example, tracer.is_single, not tracer.is_random)
+    return Trace(
+        scope, inputs + outputs, example, tracer.is_single, not (tracer.is_random or assumed)
+    )

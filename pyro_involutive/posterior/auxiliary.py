@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .inversion import Uniforms
 from .layout import Values, quoted
 from .precision import default_is_single
 from .pyro_program import Message, PyroProgram, latent_sites, require_support
@@ -31,9 +32,16 @@ def supports_of(sites: dict[str, Message]) -> dict[str, Any]:
 class Auxiliary(NamedTuple):
     fn: Callable[[Values], Any]
 
-    def draw(self, q: Values) -> Scored:
+    def draw(self, q: Values, uniforms: Tensor | None = None) -> Scored:
+        """As far as they go, the `uniforms` take the place of torch's generator."""
+        pool = None if uniforms is None else Uniforms(uniforms)
+
         def supply(site: Message) -> None:
-            value = site["fn"](*site["args"], **site["kwargs"]).detach()
+            is_plain = not (site["args"] or site["kwargs"])
+            value = pool.draw(site["fn"]) if pool and is_plain else None
+            value = (
+                site["fn"](*site["args"], **site["kwargs"]) if value is None else value
+            ).detach()
             site["value"] = value.to(torch.float64) if value.is_floating_point() else value
 
         return self._run(q, supply)

@@ -72,7 +72,9 @@ def site_terms(site: Any) -> list[tuple[Tensor, Tensor]] | None:
     repeats = site["value"].numel() / max(fn.shape().numel(), 1)
     weight = site["scale"] * (1 if site["mask"] is None else site["mask"]) * max(repeats, 1)
     for x, information in terms:
-        x, information = torch.broadcast_tensors(x, _weighted(x, information, weight, fn.batch_shape))
+        x, information = torch.broadcast_tensors(
+            x, _weighted(x, information, weight, fn.batch_shape)
+        )
         flat.append((x.reshape(-1), information.reshape(-1)))
     return flat
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +17,13 @@ class Layout:
     def __init__(self, shapes: Mapping[str, Sequence[int]]) -> None:
         self.shapes = {name: tuple(shapes[name]) for name in sorted(shapes)}
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
-        self.size = sum(self.sizes)
+        self.size, self._text = sum(self.sizes), str(self.shapes)
+
+    def __str__(self) -> str:
+        return self._text
 
     def pack(self, values: Mapping[str, Tensor]) -> Tensor:
-        parts = [values[name].reshape(-1).to(torch.float64) for name in self.shapes]
+        parts = [values[name].flatten().double() for name in self.shapes]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
     def unpack(self, flat: Tensor) -> Values:
@@ -37,11 +42,32 @@ class Layout:
         return [name for name, part in self.unpack(mask).items() if part.any()]
 
 
-def copied(values: Values, dtype: torch.dtype = torch.float64) -> Values:
-    return {name: value.detach().to(dtype, copy=True) for name, value in values.items()}
+class Packed(NamedTuple):
+    """Values as one float64 vector, which nobody changes."""
+
+    layout: Layout
+    flat: Tensor
+
+    @staticmethod
+    def of(values: Mapping[str, Tensor]) -> "Packed":
+        return Packed(layout := layout_of(values), layout.pack(values).detach())
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        """In new tensors."""
+        return self.layout.unpack(self.flat.to(dtype, copy=True))
 
 
 def quoted(names: Sequence[str]) -> str:
     """Site names for a message."""
     shown = ", ".join(f'"{name}"' for name in names[:5])
     return shown + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def layout_of(values: Mapping[str, Tensor]) -> Layout:
+    """The same object for the same names and shapes, as long as it has been used recently."""
+    return _layout(tuple([(name, x.shape) for name, x in values.items()]))
+
+
+@lru_cache(maxsize=1024)
+def _layout(shapes: tuple[tuple[str, torch.Size], ...]) -> Layout:
+    return Layout(dict(shapes))

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..chains.padding import unpadded
 from ..chains.run import ChainRun
-from ..native import DIFFERS, Abort, attempt
+from ..native import DIFFERS, Abort, Specialised, attempt
 from ..posterior.density import ModelRun, white
 from ..posterior.initialization import prior_draws
-from ..posterior.layout import Values, quoted
+from ..posterior.layout import Packed, Values, quoted
 from ..posterior.observations import innermost, is_observation
 from ..posterior.probes import fixed_seed
 from ..posterior.pyro_program import UNUSED, latent_sites, pointwise_log_prob, scored_sites
@@ -58,6 +58,9 @@ class GeneratedQuantities:
         is_native = run.chain.diagnostics()["path"] != "eager" and not density.has_jumps
         settings = run.settings._replace(compile=bool(self._size) and is_native)
         self._of_flat = settings.compiled(self._from_flat, flat)
+        self._compiles = run.settings.compile
+        row = lambda layout, flat: (None, self._row(layout.unpack(flat)))  # noqa: E731
+        self.by_path = Specialised(row, settings.compiler)  # for a model with jumps
         others = with_other_discrete_values(density, flat) if settings.compile else ()
         if not all(self._of_flat.agrees((values,)) for values in (flat, *others)):
             self._of_flat.fall_back(DIFFERS)
@@ -70,7 +73,7 @@ class GeneratedQuantities:
             return rows
         if self._density.has_jumps or not draws:
             for index, row in enumerate(rows):
-                row.copy_(self._row(unpadded({name: x[index] for name, x in draws.items()})))
+                row.copy_(self._of_padded({name: x[index] for name, x in draws.items()}))
             return rows
         flat = self._density.layout.pack_rows(draws)
         if count == 1 or self._of_flat.program is None:
@@ -78,6 +81,11 @@ class GeneratedQuantities:
         self._of_flat.program.bind_many(flat, rows)(count)
         self._of_flat.recent = lambda: (flat[-1],)
         return rows
+
+    def _of_padded(self, draw: Values) -> Tensor:
+        values = unpadded(draw)
+        found = self.by_path(*Packed.of(values)) if self._compiles and values else None
+        return found[1] if found else self._row(values)
 
     def _from_flat(self, flat: Tensor) -> Tensor:
         values, unknown = self._density.layout.unpack(flat), flat.new_full((self._size,), math.nan)

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..kernels.arguments import TunedKernel
+from ..kernels.function_space import FunctionSpaceKernel
 from ..kernels.hamiltonian import HMC
 from ..kernels.kernel import Kernel
 from ..posterior.density import Density
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import UNUSED, log_prob, scored_sites
 from ..posterior.structures import trace_at
-from ..snapshots import Snapshot, plain, tensors
+from ..snapshots import VERSION, Snapshot, plain, tensors
 
 TOLERANCE = 1e-9  # another processor rounds differently
 # The keys under which a checkpoint holds the fields of `TuningSettings`.
@@ -37,7 +38,7 @@ def describe(kernel: Kernel) -> dict[str, Any]:
         return description | {"kernels": [describe(part) for part in parts]}
     if isinstance(kernel, TunedKernel):
         description |= dict(zip(TUNING_KEYS, astuple(kernel._tuning), strict=True))
-    if isinstance(kernel, HMC):
+    if isinstance(kernel, HMC | FunctionSpaceKernel):
         description |= {"reparam": kernel.reparam}
     return description | {"acceptance": kernel.acceptance}
 
@@ -71,7 +72,7 @@ def fingerprint(density: Density, values: Values) -> Snapshot:
             value, term = torch.as_tensor(site["value"]).double().flatten(), float(log_prob(site))
             weights = torch.linspace(1, 2, len(value), dtype=value.dtype, device=value.device)
             terms[site["name"]] = [term, float(weights @ value.nan_to_num(0, 0, 0).abs())]
-    return {"values": plain(values), "terms": terms, "version": 2}
+    return {"values": plain(values), "terms": terms, "version": VERSION}
 
 
 def require_same_model(saved: Snapshot, density: Density, start: Values) -> None:

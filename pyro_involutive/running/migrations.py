@@ -20,11 +20,14 @@ TUPLES_IN_2 = {"noise", "tuning", "examples", "round"}
 UNCHANGED_IN_2 = {"values", "precisions", "means", "fingerprint", "starts", "phase", "surrogate"}
 
 
-def migrated(state: Any, version: int) -> Any:
+def migrated(state: Any, version: int, columns: list[Any]) -> Any:
     if version < 2 and state is not None:
         state = _from_1(state)
         state["run"]["fell_back"], state["fingerprint"]["version"] = None, 1
-    return _from_2(state) if version < 3 else state
+    if version < 3 and state is not None:
+        room = {name: shape for group, name, shape in columns if group == "posterior"}
+        state = _from_2(state) | {"generated": [[], [], 0], "room": room}
+    return state
 
 
 def in_columns_of_version_1(
@@ -69,7 +72,11 @@ def _from_2(node: Any, key: str = "") -> Any:
         return node
     if isinstance(node, list):
         return [_from_2(part) for part in node]
-    added = {"is_capped": False} if "length_factor" in node and "turning_time" in node else {}
+    added: dict[str, Any] = (
+        {"is_capped": False} if "length_factor" in node and "turning_time" in node else {}
+    )
+    added |= {"compiled": None} if "warming_up" in node else {}
+    added |= {"draws": None} if "stale" in node else {}
     return {key: _from_2(part, key) for key, part in node.items()} | added
 
 

@@ -12,7 +12,7 @@ import torch
 from ..chains.chain import Draws, Infos
 from ..kernels.kernel import Kernel
 from ..posterior.layout import Layout, Values
-from ..snapshots import Snapshot, plain
+from ..snapshots import VERSION, Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
 from .generated import LP, GeneratedQuantities
 from .identity import CheckpointError, fingerprint, require_same_model
@@ -112,10 +112,14 @@ class ChainRunner:
         seed_generator(job.seed, self._origin)
         self._specification = specification = job.kernel._specification()
         start = job.initial_params[self._origin]
-        run = specification.start(job.warmup_steps, job.args, job.kwargs, start, workers)
+        self._fingerprint = state["fingerprint"] if state else None
+        version = self._fingerprint["version"] if self._fingerprint else VERSION
+        room = state and state["room"]
+        run = specification.start(
+            job.warmup_steps, job.args, job.kwargs, start, workers, version, room
+        )
         self._run = run
         with run.solver_log:
-            self._fingerprint = state["fingerprint"] if state else None
             if job.is_checkpointed and self._fingerprint:
                 require_same_model(self._fingerprint, run.density, run.start)
             elif job.is_checkpointed:
@@ -152,6 +156,7 @@ class ChainRunner:
                     f"The checkpoint is of a kernel with other arguments ({error!r}). Pass the "
                     "same ones, or a new checkpoint= to start again."
                 ) from error
+            self._generated.by_path.restore(state["generated"])
             self.pieces = state["pieces"]
         if state["random"] is None:
             seed_generator(self._job.seed, self._chain)
@@ -194,6 +199,8 @@ class ChainRunner:
             "pieces": self.pieces,
             "fingerprint": self._fingerprint,
             "run": run.snapshot(),
+            "room": plain(self._layout.shapes),
+            "generated": plain(self._generated.by_path.snapshot()),
             "random": plain(torch.get_rng_state()),
         }
         warmed = self._job.warmup_steps - run.warmup_left
@@ -207,7 +214,7 @@ class ChainRunner:
         run, thinning = self._run, self._job.thinning
         kept = slice((-1 - run.counts.draws) % thinning, None, thinning)
         if draws := run.step_many(most):
-            run.counts.add_all(draws.infos)
+            run.count(draws.infos)
         else:
             infos = {name: np.array([number], float) for name, number in run.step().items()}
             draws = Draws({name: x[None] for name, x in run.chain.values().items()}, infos)

@@ -12,13 +12,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from .. import archive
-from ..snapshots import Snapshot
+from ..snapshots import VERSION, Snapshot
 from .identity import CheckpointError
 from .migrations import in_columns_of_version_1, migrated
 from .segments import Columns, Segment
 
 FORMAT = "pyro_involutive.checkpoint"
-VERSION = 3
 UNFINISHED = "state*.new"  # what a process leaves if it is killed while it writes
 CHUNK = 2**22  # bytes
 DOUBLE = np.dtype("<f8")
@@ -175,7 +174,9 @@ class Checkpoint(Store):
         self._require_same_call(saved["call"] | {"seed": saved["seed"]})
         self.seed, self.columns = saved["seed"], saved["columns"]
         self.records = [
-            Record(migrated(chain["state"], version), chain["rows"], chain["crc32"])
+            Record(
+                migrated(chain["state"], version, saved["columns"]), chain["rows"], chain["crc32"]
+            )
             for chain in saved["chains"]
         ]
         self._saved = list(self.records)

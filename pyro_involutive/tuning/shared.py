@@ -65,15 +65,15 @@ def _blended(average: float, new: float) -> float:
 class StructureTuner(Tuner):
     """The shared tuning as one structure's move needs it."""
 
-    _saved = saved_as(_time="time", uses="uses", _sd="sd")
+    _saved = saved_as(_time="time", evaluations="uses", _sd="sd")
 
     def __init__(self, shared: SharedTuning, layout: Layout, steps: int, state: State) -> None:
-        self._shared, self._layout, self._time, self.uses = shared, layout, -1, 0
+        self._shared, self._layout, self._time = shared, layout, -1
+        self.evaluations = 0  # which the chain counts until the structure is compiled
         self._sd = torch.ones_like(state.position)
         self.tuning = Tuning(shared.trajectory.current, Diagonal(self._sd))
 
     def refresh(self) -> None:
-        self.uses += 1
         if self._time != self._shared.trajectory.time:
             self._time = self._shared.trajectory.time
             for name, part in self._layout.unpack(self._sd).items():

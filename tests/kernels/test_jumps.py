@@ -11,10 +11,10 @@ import torch
 
 import pyro_involutive as pi
 from benchmarks.data import FOLDER
-from examples import change_points
+from examples import change_points, mixture
 from pyro_involutive.chains import per_structure
 from pyro_involutive.moves.jacobian import log_abs_det
-from tests.statistics import assert_mean, assert_moments, needs_data, run, samples
+from tests.statistics import assert_mean, assert_moments, cases, needs_data, run, samples
 
 TARGET = torch.tensor([0.1, 0.25, 0.05, 0.4, 0.2])
 WEIGHTS = torch.tensor([[1.0, 2.0], [5.0, 1.0], [0.3, 0.7], [1.0, 0.0], [2.0, 9.0]])
@@ -176,17 +176,46 @@ def test_the_cache_of_structures_is_bounded(monkeypatch):
     )
 
 
-def test_a_jump_runs_the_model_once():
+def test_an_eager_jump_runs_the_model_once():
     def counted(y):
         runs.append(1)
         optional(y)
 
-    runs, kernel = [], pi.DiscreteMH(counted)
+    runs, kernel = [], pi.DiscreteMH(counted, compile=False)
     kernel.setup(0, torch.tensor(1.0))
     params, before = kernel.initial_params, len(runs)
     for _ in range(30):
         params = kernel.sample(params)
     assert len(runs) - before == kernel.diagnostics()["exact values"] >= 30
+
+
+PRIOR = dist.Gamma(1.0, 0.5)
+SMALL = {
+    "births": (
+        lambda: change_points.kernel(10.0, PRIOR).kernels[0],
+        600,
+        torch.rand(30),
+        10.0,
+        PRIOR,
+    ),
+    "splits": (lambda: mixture.kernel().kernels[0], 2500, torch.tensor([-3.0, -2.0, 2.0, 3.0])),
+    "switches": (lambda: pi.DiscreteMH(optional), 300, torch.tensor(1.0)),
+}
+
+
+@pytest.mark.parametrize("case", cases(SMALL, ["births", "switches"]))
+def test_compiled_jumps_make_the_draws_of_eager_ones(case):
+    def draws(compile):
+        pyro.set_rng_seed(seed)
+        kernel = case[0]()
+        kernel.compile = compile
+        return run(kernel, *case[2:], draws=case[1], warmup=0)
+
+    seed = int(torch.randint(2**31, ()))
+    native, eager = draws("auto"), draws(False)
+    assert native.kernel.diagnostics()["draws by path"]["native"] > 100
+    assert native.kernel.diagnostics()["acceptance rate"] > 0.05
+    torch.testing.assert_close(native.get_samples(), eager.get_samples(), equal_nan=True)
 
 
 def test_the_jacobian_costs_a_pass_per_transformed_value(monkeypatch):

@@ -14,10 +14,10 @@ from tests import zoo
 from tests.statistics import assert_mean, assert_moments, needs_data, run, samples
 
 
-@pytest.mark.parametrize("repeat", range(3))
+@pytest.mark.parametrize("metric", ["softabs", "diagonal", "conditional"])
 @pytest.mark.slow
-def test_neals_funnel(repeat):
-    mcmc = run(pi.RMHMC(funnel), draws=2000, warmup=500)
+def test_neals_funnel(metric):
+    mcmc = run(pi.RMHMC(funnel, metric), draws=2000, warmup=500)
     v = mcmc.get_samples()["v"]
     assert mcmc.kernel.diagnostics()["path"] == "native"
     assert mcmc.kernel.diagnostics()["callbacks"] == []
@@ -27,14 +27,15 @@ def test_neals_funnel(repeat):
 
 @needs_data
 @pytest.mark.slow
-def test_centred_eight_schools():
+@pytest.mark.parametrize("metric", ["softabs", None])
+def test_centred_eight_schools(metric):
     def model(schools):
         mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
         with pyro.plate("schools", 8):
             theta = pyro.sample("theta", dist.Normal(mu, tau))
             pyro.sample("y", dist.Normal(theta, schools["sigma"]), obs=schools["y"])
 
-    draws = samples(pi.RMHMC(model), data.dataset("eight_schools"), draws=2500)
+    draws = samples(pi.RMHMC(model, metric), data.dataset("eight_schools"), draws=2500)
     reference = data.reference_draws("eight_schools-eight_schools_noncentered")
     low = np.quantile(reference["tau"], 0.05)
     pairs = [
@@ -47,6 +48,21 @@ def test_centred_eight_schools():
     ]
     for ours, theirs in pairs:
         assert_mean(ours, theirs.mean(), theirs.std() / theirs.size**0.5)
+
+
+def test_the_default_metric_follows_the_structure_and_the_size():
+    def is_conditional(model, warmup=100):
+        kernel = pi.RMHMC(model, compile=False)
+        kernel.setup(warmup)
+        return "reparam" in kernel.diagnostics()
+
+    def plain(size):
+        return lambda: pyro.sample("x", dist.StudentT(5.0).expand([size]).to_event(1))
+
+    assert is_conditional(funnel) and is_conditional(plain(40))
+    assert not (is_conditional(plain(3)) or is_conditional(funnel, warmup=10))
+    with pytest.raises(TypeError, match="takes no surrogate"):
+        pi.RMHMC(funnel, "conditional", integrator="midpoint")
 
 
 LIKELIHOODS = {

@@ -203,8 +203,9 @@ def test_version_2_keeps_its_learned_coordinates(tmp_path):
 @pytest.mark.parametrize(("version", "name"), [(1, "nuts"), (1, "gibbs"), (2, "surrogate")])
 def test_todays_keys_are_those_that_the_migration_gives(version, name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""
-    old = archive.read(stored.FOLDERS[version] / name / "state.npz")["chains"][0]
+    saved = archive.read(stored.FOLDERS[version] / name / "state.npz")
+    old = saved["chains"][0]
     stored.run(name, tmp_path, old["rows"])
     new = archive.read(tmp_path / "state.npz")["chains"][0]
     keys = {key for key in structure(new["state"]) if "/coordinates" not in key}  # It is optional.
-    assert keys == structure(migrated(old["state"], version))
+    assert keys == structure(migrated(old["state"], version, saved["columns"]))

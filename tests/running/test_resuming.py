@@ -11,6 +11,7 @@ from examples import change_points
 from pyro_involutive import archive
 from pyro_involutive.running import scheduler
 from tests import hierarchies, zoo
+from tests.running import stored
 from tests.running.runs import assert_identical, decay, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*never moved")
@@ -122,6 +123,16 @@ def test_learned_coordinates_carry_on_the_same(in_blocks, forgetful):
     assert '"whitened": ["a", "b", "mu"]' in unbroken.sample_stats.diagnostics
     forgetful(110)
     assert_identical(run(), unbroken)
+
+
+@pytest.mark.parametrize("name", ["field", "births", "sweep"])
+@pytest.mark.slow
+def test_what_is_compiled_late_carries_on_the_same(name, forgetful):
+    make = stored.RUNS.get(name, lambda: pi.Mixture([pi.DiscreteMH(counts), pi.HMC(counts)]))
+    options = {"num_samples": 300, "warmup_steps": 60, "seed": 1}
+    whole = quietly(make(), **options)
+    forgetful(53)
+    assert_identical(quietly(make(), **options), whole)
 
 
 def test_a_dropped_surrogate_stays_dropped(forgetful):

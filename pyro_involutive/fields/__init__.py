@@ -1,0 +1,1 @@
+"""Coordinates for Gaussian fields that account for the data, whatever the hyperparameters."""

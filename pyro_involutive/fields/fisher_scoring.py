@@ -1,0 +1,81 @@
+"""Pseudo-data for a predictor that consists of the parameters of observed sites.
+
+They are the working response and weights of Fisher scoring, averaged over some points. For Gaussian
+observations they are the data themselves, and the approximation is exact.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..posterior.density import Density
+from ..posterior.jacobians import pulled_back, pushed_forward
+from ..posterior.layout import Values
+from ..posterior.potential import gradient_of
+from ..posterior.probes import probes
+from .predictor import Predictor
+from .standardised import PseudoData
+
+MAX_RANK, MAX_NUMBERS = 256, 2**22
+INFORMED = 0.05  # A direction with less information than this is left to the prior.
+RIDGE = 1e-8
+
+
+def rank_for(information: Tensor) -> int:
+    """With some room for other hyperparameters. Few distinct ranks mean few compilations."""
+    count = int((information > INFORMED).sum())
+    return min(len(information), 8 * math.ceil(1.2 * count / 8))
+
+
+def most_directions(size: int) -> int:
+    return min(size, MAX_RANK, max(32, MAX_NUMBERS // size))
+
+
+def scored(density: Density, predictor: Predictor, points: Sequence[Values]) -> PseudoData | None:
+    """None if the data say too little to matter."""
+    layout = predictor.layout(density)
+    with torch.no_grad():
+        read = [predictor.read(density, density.run(values)) for values in points]
+    linear, roots = (
+        torch.stack([torch.cat([x[i] for x in parts]) for parts in read]) for i in (0, 1)
+    )
+    data = PseudoData(predictor, linear.mean(0), roots.square().mean(0).sqrt(), linear[:0])
+    grams, surpluses, ratios, basis = [], [], [], None
+    for values in reversed(points):
+        with torch.enable_grad():
+            noise = layout.pack(values).requires_grad_()
+            parts = predictor.read(density, run := predictor.run(density, values, noise))
+            residuals = data.residuals(parts)
+            gradient = gradient_of(-density.log_density(run), noise) - noise.detach()
+            basis = _range(residuals, noise) if basis is None else basis
+            rows = pulled_back(residuals, noise, basis)
+        grams.append(rows @ rows.mT)
+        surpluses.append((rows @ gradient, basis @ residuals.detach()))
+        ratios.append(data.scales(parts).detach() / data.scale)
+    information, axes = torch.linalg.eigh(torch.stack(grams).mean(0))
+    if basis is None or not (rank := rank_for(information)):
+        return None
+    axes = axes[:, -rank:]
+    mixture = axes.mT @ basis
+    # Shift the centre so that Bᵀρ meets the likelihood's gradient, by least squares.
+    matrix, side = RIDGE * torch.ones_like(axes[0]).diag(), torch.zeros_like(axes[0])
+    for gram, (pushed, unmixed), ratio in zip(grams, surpluses, ratios, strict=True):
+        rescaling, gram = mixture * ratio @ mixture.mT, axes.mT @ gram @ axes
+        matrix = matrix + rescaling @ gram @ rescaling
+        side = side + rescaling @ (pushed @ axes - gram @ (unmixed @ axes))
+    shift = torch.linalg.solve(matrix, side) @ mixture / data.scale
+    return data._replace(centre=data.centre - shift.where(data.scale > 1e-90, 0), mixture=mixture)
+
+
+def _range(residuals: Tensor, noise: Tensor) -> Tensor:
+    """Orthonormal rows that span the combinations of the residuals which the prior moves most."""
+    count = most_directions(len(noise))
+    if len(residuals) <= count:
+        return torch.ones_like(residuals).diag().detach()
+    basis = probes(residuals, count)
+    for _ in range(2):
+        rows = torch.linalg.qr(pulled_back(residuals, noise, basis).mT)[0].mT
+        basis = torch.linalg.qr(pushed_forward(residuals, noise, rows).mT)[0].mT
+    return basis

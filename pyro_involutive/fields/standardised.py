@@ -1,0 +1,155 @@
+"""A posterior in coordinates in which its fields are close to white noise, given the other sites.
+
+Take the likelihood as exp(-½ |ρ|²), for a few residuals ρ = ρ₀ + B z that are affine in the prior's
+white noise z. Both ρ₀ and B follow the hyperparameters. Then z is close to N(μ, (I + BᵀB)⁻¹), and
+the chain moves its standardised value u. The map differs from the identity by a matrix of low rank,
+so nothing in it grows with the mesh. It is a bijection whatever ρ is.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ..moves.function_space import LocalGeometry
+from ..posterior.density import Density, ModelRun, white, white_site
+from ..posterior.jacobians import pulled_back
+from ..posterior.layout import Layout, Values
+from ..posterior.supports import Chart, Reference
+from .predictor import Predictor
+
+MAX_INFORMATION = 1e12  # beyond which rounding would spoil the factorisation
+
+
+class PseudoData(NamedTuple):
+    """ρ = mixture @ (scale * (predictor - centre)). A Gaussian term has its own scale instead."""
+
+    predictor: Predictor
+    centre: Tensor
+    scale: Tensor
+    mixture: Tensor
+
+    def residuals(self, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+        """Before they are mixed."""
+        return self.scales(parts) * (torch.cat([x for x, _ in parts]) - self.centre)
+
+    def scales(self, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+        scales = list(self.scale.split([len(x) for x, _ in parts]))
+        for index, term in enumerate(self.predictor.terms):
+            scales[index] = parts[index][1] if term.is_gaussian else scales[index]
+        return torch.cat(scales)
+
+
+class Conditional(NamedTuple):
+    """The Gaussian approximation of the white noise at one value of the hyperparameters."""
+
+    mean: Tensor
+    geometry: LocalGeometry
+
+    @staticmethod
+    def of(rows: Tensor, residuals: Tensor) -> "Conditional":
+        """From B and ρ₀."""
+        rows, residuals = (x.where(x.abs() < 1e100, 0) for x in (rows, residuals))
+        damping = (1 + rows.square().sum() / MAX_INFORMATION).rsqrt()
+        geometry = LocalGeometry.of(damping * rows)
+        weights = torch.cholesky_solve(damping * residuals[:, None], geometry.factor)[:, 0]
+        return Conditional(-weights @ geometry.rows, geometry)
+
+    def colour(self, standardised: Tensor) -> Tensor:
+        return self.mean + self.geometry.velocity(standardised)
+
+    def standardise(self, noise: Tensor) -> Tensor:
+        (rows, factor), centred = self.geometry, noise - self.mean
+        shifted = factor.mT + torch.ones_like(factor[0]).diag()
+        return (
+            centred + solve_triangular(shifted, (rows @ centred)[:, None], upper=True)[:, 0] @ rows
+        )
+
+    @property
+    def log_jacobian(self) -> Tensor:
+        return -self.geometry.factor.diagonal().log().sum()
+
+
+def conditional(
+    density: Density,
+    data: PseudoData,
+    values: Values,
+    coordinates: Values | None = None,
+    charts: Mapping[str, Chart] | None = None,
+) -> Conditional:
+    """It is differentiable in the `coordinates` of other sites, and does not read the fields."""
+    predictor = data.predictor
+    is_tracked = torch.is_grad_enabled() and any(
+        x.requires_grad for x in (coordinates or {}).values()
+    )
+    with torch.enable_grad():
+        zero = data.centre.new_zeros(predictor.layout(density).size, requires_grad=True)
+        run = predictor.run(density, values, zero, coordinates, charts)
+        residuals = data.residuals(predictor.read(density, run))
+        rows = pulled_back(residuals, zero, data.mixture, is_tracked)
+    return Conditional.of(rows, data.mixture @ (residuals if is_tracked else residuals.detach()))
+
+
+def standardised(name: str) -> str:
+    return f"{name} (standardised)"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandardisedDensity(Density):
+    """Its state holds u beside the white noise and the values, which both follow from it."""
+
+    plain: Density
+    data: PseudoData
+
+    @staticmethod
+    def of(plain: Density, data: PseudoData) -> "StandardisedDensity":
+        noises = {name: plain.sites[white(name)] for name in data.predictor.fields}
+        sites = plain.sites | {standardised(n): white_site(x, x.shape) for n, x in noises.items()}
+        shared = {field.name: getattr(plain, field.name) for field in fields(Density)}
+        return StandardisedDensity(**shared | {"sites": sites}, plain=plain, data=data)
+
+    @property
+    def names(self) -> list[str]:
+        return self.plain.names
+
+    def moved(self, name: str) -> str:
+        return standardised(name) if name in self.data.predictor.fields else self.plain.moved(name)
+
+    def completed(self, values: Values) -> Values:
+        """The values of the plain density, together with u."""
+        noise = self.data.predictor.layout(self.plain).pack(values)
+        found = conditional(self.plain, self.data, values).standardise(noise)
+        return values | self._layout.unpack(found)
+
+    def run(
+        self,
+        given: Values,
+        coordinates: Values | None = None,
+        charts: Mapping[str, Chart] | None = None,
+        until: Collection[str] = (),
+        seen: dict[str, Any] | None = None,
+    ) -> ModelRun:
+        coordinates, charts, predictor = (
+            dict(coordinates or {}),
+            dict(charts or {}),
+            self.data.predictor,
+        )
+        own = {name: coordinates.pop(name, given[name]) for name in self._layout.shapes}
+        own_charts = {name: charts.pop(name) for name in own if name in charts}
+        log_weight: Any = 0.0
+        if own_charts or coordinates or not until:
+            gaussian = conditional(self.plain, self.data, given, coordinates, charts)
+            noise = gaussian.colour(self._layout.pack(own))
+            given = given | predictor.layout(self.plain).unpack(noise)
+            measured = (own[n] for n, chart in own_charts.items() if isinstance(chart, Reference))
+            log_weight = gaussian.log_jacobian + sum(x.square().sum() / 2 for x in measured)
+        run = self.plain.run(given, coordinates, charts, until, seen)
+        return ModelRun(run.trace, run.values | own, run.log_weight + log_weight)
+
+    @property
+    def _layout(self) -> Layout:
+        names = map(standardised, self.data.predictor.fields)
+        return Layout({name: self.sites[name].shape for name in names})
