@@ -6,7 +6,7 @@ from typing import Any
 
 from ..fields.fitting import Fitter
 from ..fields.predictor import Predictor, Roles, Term
-from ..fields.standardised import PseudoData, StandardisedDensity
+from ..fields.standardised import PseudoData, Remainder, StandardisedDensity
 from ..posterior.black_box import WrongBlackBox
 from ..posterior.density import Density
 from ..posterior.layout import Values
@@ -127,5 +127,6 @@ class StandardisingChain(DelegatingChain):
         return WhitenedChain(chain, self._density.layout, inner.layout, completed, settings)
 
 
-def _as_data(predictor: Any, *parts: Any) -> PseudoData:
-    return PseudoData(Predictor(predictor[0], [Term(*term) for term in predictor[1]]), *parts)
+def _as_data(predictor: Any, centre: Any, scale: Any, mixture: Any, remainder: Any) -> PseudoData:
+    predictor = Predictor(predictor[0], [Term(*term) for term in predictor[1]])
+    return PseudoData(predictor, centre, scale, mixture, remainder and Remainder(*remainder))

@@ -6,6 +6,7 @@ observations they are the data themselves, and the approximation is exact.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +17,12 @@ from ..posterior.layout import Values
 from ..posterior.potential import gradient_of
 from ..posterior.probes import probes
 from .predictor import Predictor
-from .standardised import PseudoData
+from .standardised import PseudoData, Remainder
 
 MAX_RANK, MAX_NUMBERS = 256, 2**22
 INFORMED = 0.05  # A direction with less information than this is left to the prior.
 RIDGE = 1e-8
+PROBES = 512  # in all, for the diagonal of the remainder
 
 
 def rank_for(information: Tensor) -> int:
@@ -67,6 +69,34 @@ def scored(density: Density, predictor: Predictor, points: Sequence[Values]) -> 
         side = side + rescaling @ (pushed @ axes - gram @ (unmixed @ axes))
     shift = torch.linalg.solve(matrix, side) @ mixture / data.scale
     return data._replace(centre=data.centre - shift.where(data.scale > 1e-90, 0), mixture=mixture)
+
+
+def thinned(density: Density, data: PseudoData, points: Sequence[Values], rank: int) -> PseudoData:
+    """With so many residuals, and of the others only the diagonal, where the prior has one."""
+    data = data._replace(mixture=(mixture := data.mixture[-rank:]))
+    predictor, squares, slopes = data.predictor, [], []
+    others = probes(data.centre, len(points) * (count := math.ceil(PROBES / len(points))))
+    for values, own in zip(
+        points, (others - others @ mixture.mT @ mixture).split(count), strict=True
+    ):
+        with torch.enable_grad():
+            noise, priors = (
+                predictor.layout(density).pack(values).requires_grad_(),
+                dict[str, Any](),
+            )
+            run = predictor.run(density, values, noise, priors=priors)
+            residuals = data.residuals(parts := predictor.read(density, run))
+            rest = (
+                -density.log_density(run)
+                - ((mixture @ residuals).square().sum() + noise @ noise) / 2
+            )
+            slope, rows = gradient_of(rest, noise), pulled_back(residuals, noise, own)
+        scales, strength = predictor.prior_scales(density, priors), data.strength(parts)
+        squares.append(rows.square().mean(0) / scales**2 / strength)
+        slopes.append(torch.stack([scales * noise, slope / scales / strength]))
+    precision, (seen, slope) = torch.stack(squares).mean(0), torch.stack(slopes).mean(0)
+    parts_found = (x.detach().nan_to_num(0, 0, 0) for x in (precision, seen - slope / precision))
+    return data._replace(remainder=Remainder(*parts_found))
 
 
 def _range(residuals: Tensor, noise: Tensor) -> Tensor:

@@ -14,13 +14,14 @@ from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.probes import probes
 from .differences import Differences
-from .fisher_scoring import scored
+from .fisher_scoring import scored, thinned
 from .predictor import Predictor
 from .standardised import PseudoData, conditional
 
 MAX_STEPS, MAX_HALVINGS = 100, 12  # of Newton's method
 LEAST_GAIN = 0.3
 TEST_POINTS = 8
+LOW_RANK, TOLERATED = 16, 3.0  # A rank of six times as much must lower the misfit by this factor.
 
 
 class Fitter:
@@ -38,18 +39,19 @@ class Fitter:
         hyperparameters. None if the data say too little to matter."""
         density, predictor, values = self._density, self._predictor, draws[-1]
         if predictor.terms and len(draws) > 1:
-            return scored(density, predictor, draws)
+            return self._cheapest(scored(density, predictor, draws), draws)
         starts = [noise := self._layout.pack(values), 0 * noise]
         if predictor.terms:  # Heavy tails make modes in which some of the data count as outliers.
             modes = (
                 self._mode(lambda x: scored(density, predictor, [x]), values, x) for x in starts
             )
-            return min(modes, key=lambda mode: mode[0])[1]
+            _, mode, data = min(modes, key=lambda mode: mode[0])
+            return self._cheapest(data, [values | self._layout.unpack(mode)])
         if self._differences is None:
             self._differences = Differences(density, predictor.fields, values, self._compiled)
         (differences := self._differences).budget = self._budget
         start = min(starts, key=partial(self._height, values))
-        return self._mode(differences, values, start, lambda: differences.budget > 0)[1]
+        return self._mode(differences, values, start, lambda: differences.budget > 0)[2]
 
     def misfit(self, data: PseudoData | None, values: Values) -> float:
         """How much the log of the posterior over its approximation varies under the latter, at
@@ -69,14 +71,21 @@ class Fitter:
                     return self._density.run(values | self._layout.unpack(found)).values
         return values
 
+    def _cheapest(self, data: PseudoData | None, points: Sequence[Values]) -> PseudoData | None:
+        if data is None or len(data.mixture) < 6 * LOW_RANK:
+            return data
+        cheap = thinned(self._density, data, points, LOW_RANK)
+        misfits = [max(1.0, self.misfit(x, points[-1])) for x in (cheap, data)]
+        return cheap if misfits[0] < TOLERATED * misfits[1] else data
+
     def _mode(
         self,
         fit: Callable[[Values], PseudoData | None],
         values: Values,
         noise: Tensor,
         goes_on: Callable[[], bool] = lambda: True,
-    ) -> tuple[float, PseudoData | None]:
-        """Newton's method from `noise`: the height that it reaches, and the last fit."""
+    ) -> tuple[float, Tensor, PseudoData | None]:
+        """Newton's method from `noise`: the height and the point that it reaches, and the last fit."""
         height = self._height(values, noise)
         for _ in range(MAX_STEPS):
             if (data := fit(values | self._layout.unpack(noise))) is None or not goes_on():
@@ -86,7 +95,7 @@ class Fitter:
             if not lower < height - LEAST_GAIN:
                 break
             noise, height = reached, lower
-        return height, data
+        return height, noise, data
 
     def _line_search(
         self, values: Values, noise: Tensor, step: Tensor, height: float

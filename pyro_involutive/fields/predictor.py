@@ -11,6 +11,7 @@ from torch import Tensor
 from ..posterior.black_box import BlackBox, intercepting
 from ..posterior.density import Density, ModelRun, white
 from ..posterior.fisher import site_terms
+from ..posterior.gaussians import gaussian_of
 from ..posterior.layout import Layout, Values
 from ..posterior.observations import is_observation
 from ..posterior.probes import probes
@@ -46,10 +47,21 @@ class Predictor(NamedTuple):
         noise: Tensor,
         coordinates: Values | None = None,
         charts: Mapping[str, Chart] | None = None,
+        priors: dict[str, Any] | None = None,
     ) -> ModelRun:
-        """A run of the model that goes as far as the predictor needs."""
+        """A run of the model that goes as far as the predictor needs, and fills in `priors`."""
         values = values | self.layout(density).unpack(noise)
-        return density.run(values, coordinates, charts, () if self.terms else self.fields)
+        return density.run(values, coordinates, charts, () if self.terms else self.fields, priors)
+
+    def prior_scales(self, density: Density, priors: dict[str, Any]) -> Tensor:
+        """For each element of the noise, its factor in a prior that is diagonal in a fixed basis,
+        and else zero."""
+        layout, scales = self.layout(density), {}
+        for name in self.fields:
+            own = (gaussian := gaussian_of(priors[name])) and gaussian.scales
+            zeros = torch.zeros(layout.shapes[white(name)], device=density.sites[name].device)
+            scales[white(name)] = zeros if own is None else own.expand(zeros.shape)
+        return layout.pack(scales)
 
     def read(self, density: Density, run: ModelRun) -> list[tuple[Tensor, Tensor]]:
         """Its parts, each with the root of its information."""

@@ -24,6 +24,13 @@ from .predictor import Predictor
 MAX_INFORMATION = 1e12  # beyond which rounding would spoil the factorisation
 
 
+class Remainder(NamedTuple):
+    """What a low rank leaves out, as an observation of each element of the noise times its scale."""
+
+    precision: Tensor
+    centre: Tensor
+
+
 class PseudoData(NamedTuple):
     """ρ = mixture @ (scale * (predictor - centre)). A Gaussian term has its own scale instead."""
 
@@ -31,6 +38,7 @@ class PseudoData(NamedTuple):
     centre: Tensor
     scale: Tensor
     mixture: Tensor
+    remainder: Remainder | None = None
 
     def residuals(self, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
         """Before they are mixed."""
@@ -42,35 +50,41 @@ class PseudoData(NamedTuple):
             scales[index] = parts[index][1] if term.is_gaussian else scales[index]
         return torch.cat(scales)
 
+    def strength(self, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+        """The information in the data, as a multiple of what it was when they were fitted."""
+        return self.scales(parts).square().sum() / self.scale.square().sum()
+
 
 class Conditional(NamedTuple):
     """The Gaussian approximation of the white noise at one value of the hyperparameters."""
 
     mean: Tensor
     geometry: LocalGeometry
+    sd: Tensor  # before the residuals are taken into account
 
     @staticmethod
-    def of(rows: Tensor, residuals: Tensor) -> "Conditional":
-        """From B and ρ₀."""
-        rows, residuals = (x.where(x.abs() < 1e100, 0) for x in (rows, residuals))
+    def of(rows: Tensor, residuals: Tensor, mean: Tensor, sd: Tensor) -> "Conditional":
+        """From B and ρ₀, and a Gaussian with independent elements in place of the prior."""
+        rows, residuals = (
+            x.where(x.abs() < 1e100, 0) for x in (rows * sd, residuals + rows @ mean)
+        )
         damping = (1 + rows.square().sum() / MAX_INFORMATION).rsqrt()
         geometry = LocalGeometry.of(damping * rows)
         weights = torch.cholesky_solve(damping * residuals[:, None], geometry.factor)[:, 0]
-        return Conditional(-weights @ geometry.rows, geometry)
+        return Conditional(mean - sd * (weights @ geometry.rows), geometry, sd)
 
     def colour(self, standardised: Tensor) -> Tensor:
-        return self.mean + self.geometry.velocity(standardised)
+        return self.mean + self.sd * self.geometry.velocity(standardised)
 
     def standardise(self, noise: Tensor) -> Tensor:
-        (rows, factor), centred = self.geometry, noise - self.mean
+        (rows, factor), centred = self.geometry, (noise - self.mean) / self.sd
         shifted = factor.mT + torch.ones_like(factor[0]).diag()
-        return (
-            centred + solve_triangular(shifted, (rows @ centred)[:, None], upper=True)[:, 0] @ rows
-        )
+        weights = solve_triangular(shifted, (rows @ centred)[:, None], upper=True)[:, 0]
+        return centred + weights @ rows
 
     @property
     def log_jacobian(self) -> Tensor:
-        return -self.geometry.factor.diagonal().log().sum()
+        return self.sd.log().sum() - self.geometry.factor.diagonal().log().sum()
 
 
 def conditional(
@@ -81,16 +95,23 @@ def conditional(
     charts: Mapping[str, Chart] | None = None,
 ) -> Conditional:
     """It is differentiable in the `coordinates` of other sites, and does not read the fields."""
-    predictor = data.predictor
+    predictor, priors = data.predictor, dict[str, Any]()
     is_tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in (coordinates or {}).values()
     )
     with torch.enable_grad():
         zero = data.centre.new_zeros(predictor.layout(density).size, requires_grad=True)
-        run = predictor.run(density, values, zero, coordinates, charts)
-        residuals = data.residuals(predictor.read(density, run))
+        run = predictor.run(density, values, zero, coordinates, charts, priors)
+        residuals = data.residuals(parts := predictor.read(density, run))
         rows = pulled_back(residuals, zero, data.mixture, is_tracked)
-    return Conditional.of(rows, data.mixture @ (residuals if is_tracked else residuals.detach()))
+    with torch.set_grad_enabled(is_tracked):
+        mean, sd = torch.zeros_like(zero), torch.ones_like(zero)
+        if data.remainder:
+            scales = predictor.prior_scales(density, priors)
+            weights = data.strength(parts) * data.remainder.precision * scales
+            sd = (1 + weights * scales).rsqrt()
+            mean = weights * data.remainder.centre * sd**2
+        return Conditional.of(rows, data.mixture @ residuals, mean, sd)
 
 
 def standardised(name: str) -> str:

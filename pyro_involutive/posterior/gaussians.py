@@ -17,6 +17,7 @@ class Gaussian(NamedTuple):
     white_shape: tuple[int, ...]
     colour: Linear
     whiten: Linear | None  # None where L has no inverse
+    scales: Tensor | None = None  # if L is these times an orthogonal map that never changes
 
 
 def gaussian_of(fn: Any) -> Gaussian | None:
@@ -25,13 +26,13 @@ def gaussian_of(fn: Any) -> Gaussian | None:
     if isinstance(fn, OperatorNormal):
         return Gaussian(fn.loc, fn.white_shape, fn.sqrt, None)
     if isinstance(fn, StationaryField):
-        return Gaussian(fn.loc, fn.loc.shape, fn.colour, fn.whiten)
+        return Gaussian(fn.loc, fn.loc.shape, fn.colour, fn.whiten, fn.sd)
     if getattr(fn, "islazy", False):  # This marks GPyTorch's multivariate normal.
         mean = fn.mean
         width, colour = _operator_root(fn.lazy_covariance_matrix)
         return Gaussian(mean, (*mean.shape[:-1], width), lambda x: _as_event(fn, colour(x)), None)
     if _has_density_of(fn, Normal):
-        return Gaussian(fn.loc, fn.loc.shape, fn.scale.mul, lambda x: x / fn.scale)
+        return Gaussian(fn.loc, fn.loc.shape, fn.scale.mul, lambda x: x / fn.scale, fn.scale)
     if _has_density_of(fn, MultivariateNormal):
         factor = fn._unbroadcasted_scale_tril
         return Gaussian(fn.loc, fn.loc.shape, partial(_times, factor), partial(_solve, factor))
@@ -105,6 +106,9 @@ def _operator_root(covariance: Any) -> tuple[int, Linear]:
         if torch.fft.rfft(ring).real.min() >= -1e-10 * math.sqrt(len(ring)) * column[0]:
             colour = StationaryField(0.0, ring).colour
             return len(ring), lambda x: colour(x)[..., : len(column)]
+    if isinstance(covariance, operators.DenseLinearOperator | operators.AddedDiagLinearOperator):
+        factor = covariance.cholesky().to_dense()
+        return factor.size(-1), partial(_times, factor)
     factor = (
         covariance.root
         if isinstance(covariance, operators.RootLinearOperator)

@@ -9,12 +9,15 @@ from .potential import gradient_of
 def pulled_back(
     outputs: Tensor, inputs: Tensor, rows: Tensor, create_graph: bool = False
 ) -> Tensor:
-    """`rows @ J`, in one batched backward pass."""
+    """`rows @ J`, in one batched backward pass where the operations allow it."""
 
     def pull(row: Tensor) -> Tensor:
         return torch.autograd.grad(outputs, inputs, row, True, create_graph)[0]
 
-    return torch.vmap(pull)(rows)
+    try:
+        return torch.vmap(pull)(rows)
+    except RuntimeError:  # A black box, or another custom function, has no rule for a batch.
+        return torch.stack([pull(row) for row in rows])
 
 
 def pushed_forward(outputs: Tensor, inputs: Tensor, rows: Tensor) -> Tensor:

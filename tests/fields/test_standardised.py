@@ -103,10 +103,11 @@ def test_a_dropped_jacobian_is_seen(monkeypatch):
 
 def test_the_map_and_its_inverse():
     rows, residuals, u = 5 * torch.randn(3, 7), torch.randn(3), torch.randn(7)
-    gaussian = standardised.Conditional.of(rows, residuals)
-    root, precision = torch.func.jacrev(gaussian.colour)(u), torch.eye(7) + rows.T @ rows
+    mean, sd = torch.randn(7), 0.5 + torch.rand(7)
+    gaussian = standardised.Conditional.of(rows, residuals, mean, sd)
+    root, precision = torch.func.jacrev(gaussian.colour)(u), (sd**-2).diag() + rows.T @ rows
     torch.testing.assert_close(root @ root.T, precision.inverse())
-    torch.testing.assert_close(precision @ gaussian.mean, -rows.T @ residuals)
+    torch.testing.assert_close(precision @ gaussian.mean, mean / sd**2 - rows.T @ residuals)
     torch.testing.assert_close(gaussian.log_jacobian, root.slogdet()[1])
     torch.testing.assert_close(gaussian.standardise(gaussian.colour(u)), u)
 
@@ -123,6 +124,20 @@ def test_gaussian_sites_that_are_scales_count_as_hyperparameters():
     roles = find_roles(density.whitening(density.names), noisy, density.names)
     assert roles.predictor.fields == ["f", "level"]
     assert roles.hyperparameters == ["log_length", "log_noise"]
+
+
+def test_many_independent_effects_need_no_high_rank():
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        f = pyro.sample("f", dist.Normal(0 * seen, scale).to_event(1))
+        pyro.sample("y", dist.Normal(f, 0.7).to_event(1), obs=seen)
+
+    seen, logs = 1.2 * torch.randn(400), torch.linspace(-3, 3, 2000)
+    marginal = dist.Normal(0.0, ((2 * logs).exp()[:, None] + 0.7**2).sqrt())
+    weights = (marginal.log_prob(seen).sum(1) - logs**2 / 2).softmax(0)
+    mcmc = run(pi.PCN(model), warmup=300)
+    assert mcmc.kernel.diagnostics()["reparam"]["rank"] == fitting.LOW_RANK
+    assert_mean(mcmc.get_samples()["scale"].log(), weights @ logs)
 
 
 def test_a_support_that_follows_the_field_keeps_the_priors_noise():
