@@ -188,6 +188,7 @@ def scaling():
         )
         kernel = pi.RMHMC(
             lambda size=size: model(size),
+            "softabs",
             step_size=0.1,
             num_steps=5,
             adapt_step_size=False,
