@@ -2,12 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from scipy.integrate import ODEintWarning, odeint
+from scipy.linalg import solveh_banded
 
 import pyro_involutive as pi
 from examples.membrane_solver import Membrane
@@ -52,13 +55,7 @@ def lynx_hare():
         start = pyro.sample("z_init", dist.LogNormal(math.log(10), 1.0).expand([2]).to_event(1))
         pyro.sample("y", dist.LogNormal(solve(theta, start).log(), sigma).to_event(2), obs=observed)
 
-    # The posterior has minor modes, so every sampler starts from round numbers near the main one.
-    values = {
-        "theta": torch.tensor([0.5, 0.03, 0.8, 0.03]),
-        "sigma": torch.full((2,), 0.5),
-        "z_init": observed[0],
-    }
-    return model, pyro.infer.autoguide.init_to_value(values=values)
+    return model
 
 
 def gp_hyperparameters(points=1000):
@@ -88,3 +85,81 @@ def logistic_regression(rows=100_000, features=50):
         pyro.sample("y", dist.Bernoulli(logits=x @ weights).to_event(1), obs=y)
 
     return model
+
+
+def diffusion_solver(cells=48):
+    """-(exp(θ) u')' = f with u = 0 at both ends, for two loads, seen at 15 sensors each."""
+    nodes, sensors = np.arange(1, cells) / cells, np.arange(1, 16) / 16
+    loads = np.stack([np.ones_like(nodes), 4 * np.sin(2 * np.pi * nodes)], 1) / cells**2
+    hats = np.maximum(0, 1 - cells * np.abs(sensors[:, None] - nodes))
+
+    def solve(theta):
+        k = np.exp(theta).repeat(cells // len(theta))
+        bands = np.stack([k[:-1] + k[1:], np.append(-k[1:-1], 0)])
+        return (hats @ solveh_banded(bands, loads, lower=True, check_finite=False)).ravel()
+
+    return solve
+
+
+class Simulated(NamedTuple):
+    """A Gaussian prior and Gaussian noise, in the form that the peers take too."""
+
+    solve: Callable
+    mean: np.ndarray
+    covariance: np.ndarray
+    seen: np.ndarray
+    noise: np.ndarray | float
+
+    def model(self, solve=None):
+        box = pi.black_box(solve or self.solve, failures=np.linalg.LinAlgError)
+        mean, covariance, seen, noise = map(torch.as_tensor, self[1:])
+
+        def model():
+            x = pyro.sample("x", dist.MultivariateNormal(mean, covariance))
+            pyro.sample("y", dist.Normal(box(x), noise).to_event(1), obs=seen)
+
+        return model
+
+
+def diffusion():
+    places, random = (np.arange(24) + 0.5) / 24, np.random.default_rng(0)
+    covariance, solve = 0.25 * np.exp(-np.abs(places[:, None] - places) / 0.3), diffusion_solver()
+    truth = np.linalg.cholesky(covariance) @ random.normal(size=24)
+    return Simulated(solve, 0 * truth, covariance, solve(truth) + random.normal(0, 0.002, 30), 0.002)
+
+
+def seir(logs):
+    """Fixed steps of RK4, for the logarithms of the eight numbers. It fails where they blow up."""
+    contact, onset, recovery, exposed, infectious, left, day, share = np.exp(logs).tolist()
+
+    def rates(t, s, e, i):
+        fall = 1 / (1 + math.exp(min((day - t) / 2, 50)))
+        infections = contact * (1 - (1 - left) * fall) * s * i / 1e5
+        return -infections, infections - onset * e, onset * e - recovery * i
+
+    state, seen, step = (1e5 - exposed - infectious, exposed, infectious), [], 0.625
+    for index in range(120):
+        slopes = [rates(t := index * step, *state)]
+        for part in (0.5, 0.5, 1.0):
+            ahead = (x + part * step * k for x, k in zip(state, slopes[-1], strict=True))
+            slopes.append(rates(t + part * step, *ahead))
+        state = [x + step / 6 * (a + 2 * b + 2 * c + d) for x, a, b, c, d in zip(state, *slopes, strict=True)]
+        if not all(-1 < x < 2e5 for x in state):
+            raise pi.SolverFailure
+        if index % 4 == 3:
+            seen += [share * onset * max(state[1], 0), 0.05 * max(state[2], 0)]
+    return np.log1p(seen)
+
+
+def epidemic():
+    truth = np.log([0.8, 0.3, 0.2, 20, 10, 0.3, 30, 0.4])
+    mean, sd = np.log([0.6, 0.4, 0.25, 15, 15, 0.5, 25, 0.3]), np.array([0.7, 0.7, 0.7, 1, 1, 0.7, 0.5, 0.7])
+    seen = seir(truth) + np.random.default_rng(0).normal(0, 0.15, 60)
+    return Simulated(seir, mean, np.diag(sd**2), seen, 0.15)
+
+
+def two_modes():
+    def solve(x):
+        return np.array([x[0] ** 2 + 0.3 * x[1], x[1]])
+
+    return Simulated(solve, np.zeros(2), 9 * np.eye(2), np.array([2, 0.3]), np.array([0.15, 0.3]))

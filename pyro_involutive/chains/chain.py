@@ -32,6 +32,8 @@ class ChainSettings(NamedTuple):
     compile: CompileMode = "auto"
     rule: Rule = metropolis
     workers: Workers | None = None  # for the solves that train a surrogate
+    is_start_given: bool = False
+    chains: int = 1  # that share what this one learns
     version: int = VERSION  # A run that began under an older format keeps the defaults of then.
 
     def compiled(self, fn: Callable[..., Any], *args: Any) -> Checked:
@@ -109,6 +111,15 @@ class Chain(Stateful, ABC):
     def is_learning(self) -> bool:
         """Whether a surrogate has yet to be learned."""
         return any(part.is_learning() for part in self.parts())
+
+    def progress(self) -> dict[str, str]:
+        """How far its learning has come, for a progress bar."""
+        return {name: text for part in self.parts() for name, text in part.progress().items()}
+
+    def branch(self, index: int) -> None:
+        """Go to the start of the chain with this index, among those that share what it learned."""
+        for part in self.parts():
+            part.branch(index)
 
     def learn(self) -> bool:
         """Do a piece of the training that is due before the next step, and say if any was due.

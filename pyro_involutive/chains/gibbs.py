@@ -91,6 +91,14 @@ class GibbsChain(Chain):
         for block in self.parts():
             block.end_warmup()
 
+    def branch(self, index: int) -> None:
+        for number, block in enumerate(self.blocks):
+            if block:
+                if self._stale[number]:
+                    block.move_to_packed(self._here)
+                block.branch(index)
+                self.move_to_packed(block.packed())
+
     def parts(self) -> list[Chain]:
         return [block for block in self.blocks if block]
 

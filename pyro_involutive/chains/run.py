@@ -34,7 +34,6 @@ class ChainRun(Stateful):
     solver_log: SolverLog
     settings: ChainSettings
     blocks: Sequence[Block]
-    is_start_given: bool = False
 
     _saved = saved_as(
         chain="chain", counts="counts", warmup_left="warmup_left", _warmup_calls="warmup_calls"
@@ -61,9 +60,15 @@ class ChainRun(Stateful):
 
     def find_start(self, poll: Callable[[], None] = lambda: None) -> None:
         """`poll` is called before each evaluation, and may raise in order to end the run."""
-        if self.warmup_left and self.names and not self.is_start_given:
+        if self.warmup_left and self.names and not self.settings.is_start_given:
             with self.solver_log:
                 restart(self.chain, self.density, self.blocks, self.settings, poll=poll)
+
+    def branch(self, index: int) -> None:
+        """Become another chain than the one that did the learning, whose solves stay its own."""
+        self.solver_log.calls = Counter()
+        with self.solver_log:
+            self.chain.branch(index)
 
     def move_to(self, values: Values) -> None:
         """Carry on from values that the user gives, who may also have changed the data."""
@@ -82,7 +87,7 @@ class ChainRun(Stateful):
                 self._end_warmup()
             elif self.warmup_left in self._reviews and self.chain.has_collapsed():
                 with self.solver_log:  # From a start that the user gave, it only ever climbs.
-                    guesses = not self.is_start_given
+                    guesses = not self.settings.is_start_given
                     restart(self.chain, self.density, self.blocks, self.settings, guesses)
         return info
 
@@ -125,6 +130,8 @@ class ChainRun(Stateful):
         return len(self.blocks) == 1 or torch.equal(first.entropy(), last.entropy())
 
     def logging(self) -> dict[str, str]:
+        if progress := self.chain.progress():
+            return progress
         step_size, acceptance = self.chain.step_size(), f"{self.counts.acceptance_rate:.3f}"
         if step_size is None:
             return {"acc. prob": acceptance}

@@ -48,12 +48,19 @@ class Specification:
         workers: Workers | None = None,
         version: int = VERSION,
         room: Shapes | None = None,
+        chains: int = 1,
     ) -> ChainRun:
         """The chain is built at the first finite point, so that a checkpoint finds the chain that
         it left. The driver of a new run then calls `find_start`. A checkpoint gives the format
         `version` that its run began under, and the `room` that its draws have."""
+        is_given = self.init_strategy is not None or initial_params is not None
         settings = self.settings._replace(
-            warmup_steps=warmup_steps, workers=workers, compiler=Compiler(), version=version
+            warmup_steps=warmup_steps,
+            workers=workers,
+            compiler=Compiler(),
+            version=version,
+            is_start_given=is_given,
+            chains=chains,
         )
         with SolverLog() as solver_log:
             density, start = self.bind(self._program(args, kwargs, initial_params), initial_params)
@@ -67,8 +74,7 @@ class Specification:
             self._check_sites(density, names)
             chain = self.chain(density, start, settings)
         chain = PaddedChain(chain, shapes) if shapes else chain
-        is_given = self.init_strategy is not None or initial_params is not None
-        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks, is_given)
+        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks)
 
     def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
         def is_held(name: str) -> bool:

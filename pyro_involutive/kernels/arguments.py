@@ -6,12 +6,14 @@ from typing import Any
 
 from ..chains.block import Block
 from ..chains.chain import Chain, ChainSettings
+from ..chains.rationed import RationedChain
 from ..posterior.layout import Values
-from ..posterior.pyro_program import Model
+from ..surrogates.approximation import Cheaper
 from ..surrogates.factory import SamplerFactory
+from ..surrogates.learning import SETUP, LearningChain
 from ..surrogates.network import Architecture
-from ..surrogates.rounds import TrainingSettings
-from ..surrogates.sampling import LearningChain, surrogate_chain
+from ..surrogates.sampling import surrogate_chain
+from ..surrogates.settings import TrainingSettings
 from ..surrogates.surrogate import Surrogate
 from ..tuning.trajectory import TuningSettings
 from .kernel import Kernel
@@ -74,45 +76,63 @@ class SteeredKernel(TunedKernel):
 
     Args:
         cheaper: A Pyro model with the same arguments and latent sites, such as one on a coarser
-            mesh or a subset of the data. With "learn", a network corrects it.
+            mesh or a subset of the data. With "learn", a network corrects it. Or a list of such
+            models from the coarsest to the finest, whose errors are learned.
+        max_solves: The most exact evaluations, adjoint ones included, for all of warm-up. Under
+            `sample` that is for all chains together.
         network, max_points: As for `train_surrogate`.
         fall_back: Whether an exact kernel replaces a learned surrogate that does not pay.
     """
 
     surrogate: Surrogate | Callable[..., Any] | str | None = None
-    cheaper: Model | None = None
+    cheaper: Cheaper = None
     network: Architecture | None = None
     max_points: int = TrainingSettings.max_points
+    max_solves: int | None = None
     fall_back: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given, self._learns = self.surrogate, self.surrogate == "learn"
+        given, has_levels = self.surrogate, isinstance(self.cheaper, list | tuple)
+        self._learns = given == "learn" or (given is None and has_levels)
         if not (given is None or callable(given) or self._learns):
             raise TypeError(
                 f'surrogate must be a callable, a trained surrogate or "learn", not {given!r}.'
             )
         self._field = given if callable(given) and not isinstance(given, Surrogate) else None
-        if self.cheaper is not None and not (self._field is None and callable(self.cheaper)):
+        if self.cheaper is not None and self._field is not None:
             raise TypeError("cheaper must be a Pyro model, and cannot go with a field of your own.")
         self._is_steered = given is not None or self.cheaper is not None
         self._has_potential = self._is_steered and self._field is None
-        self._training = TrainingSettings(self.network, self.cheaper, self.max_points)
+        if self.max_solves is not None and not self._has_potential:
+            raise TypeError('max_solves needs surrogate="learn", a trained surrogate or cheaper=.')
+        self._training = TrainingSettings(
+            self.network, self.cheaper, self.max_points, self.max_solves
+        )
         self.surrogate = None if self._learns else given
 
     def _steered(self, block: Block) -> Block:
         if not self._is_steered:
             return block
         block = replace(block, needs_gradient=False, allows_jumps=False, learns=self._learns)
-        return replace(block, needs_start=self._learns or not isinstance(self.surrogate, Surrogate))
+        has_start = self._learns or self.max_solves or isinstance(self.surrogate, Surrogate)
+        return replace(block, needs_start=not has_start)
 
     def _delayed(self, factory: SamplerFactory, start: Values, settings: ChainSettings) -> Chain:
         """The chain for a surrogate with a potential. One that it learns becomes `surrogate`."""
-        if self._learns:
+        training = self._training.fitted_to(factory.exact, start)
+        trained = (
+            self.surrogate if isinstance(self.surrogate, Surrogate) and not self._learns else None
+        )
+        if self._learns or (trained is None and training is not self._training):
             keep = lambda learned: setattr(self, "surrogate", learned)  # noqa: E731
-            return LearningChain(factory, self._training, start, settings, self.fall_back, keep)
-        trained = self.surrogate if isinstance(self.surrogate, Surrogate) else None
-        return surrogate_chain(factory, trained, self.cheaper, start, settings)
+            return LearningChain(factory, training, start, settings, self.fall_back, keep)
+        if self.max_solves is None:
+            return surrogate_chain(factory, trained, training.cheaper, start, settings)
+        share = max(self.max_solves // settings.chains - SETUP, 0)
+        own = settings._replace(warmup_steps=min(settings.warmup_steps, share))
+        chain = surrogate_chain(factory, trained, training.cheaper, start, own)
+        return RationedChain(chain, settings.warmup_steps, own.warmup_steps, share)
 
 
 def split_step(step_size: float | tuple[float, float] | None) -> tuple[float | None, float | None]:

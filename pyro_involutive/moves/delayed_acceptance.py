@@ -2,6 +2,7 @@
 
 A few steps of a chain that is reversible for exp(-Ũ) are a Metropolis-Hastings proposal whose log
 ratio is the change in the error U - Ũ. If the chain did not move there is nothing to evaluate.
+That chain may itself be one of delayed acceptance, on a coarser level.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..native import select, when, while_loop
 from ..posterior.state import State
 from .accept import Evaluate, Move, Noise, Proposal, accept
+from .mode_jump import Modes
 from .trajectory import Trajectory
 
 INNER_MOVES = 3
@@ -47,22 +49,18 @@ class DelayedAcceptance(Move):
     inner: Move
     # Several moves make a proposal nearly independent, which is the best use of a rare acceptance.
     # One move of HMC does better than independence, if the surrogate is accurate.
+    moves: int = INNER_MOVES
     is_accurate: bool = False
+    modes: Modes | None = None  # A jump between them comes before and after, to keep the symmetry.
 
-    @property
-    def moves(self) -> int:
-        return 1 if self.is_accurate else INNER_MOVES
+    def noise_sizes(self, normals: int, uniforms: int) -> tuple[int, int]:
+        """From those of the inner move."""
+        return self.moves * normals, self._own_uniforms + self.moves * uniforms
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        blind, size = noise.uniform[1] > 1 - BLIND_SHARE, len(state.position)
-        zero = torch.zeros_like(state.potential)
-        # Short trajectories lead out of the places where the surrogate is far too high.
-        is_short = noise.uniform[1] < SHORT_SHARE * (not self.is_accurate)
-        factor = tuning.length_factor * torch.where(is_short, 0.2, 1.0)
-        normals = noise.normal.view(self.moves, size)
-        uniforms = noise.uniform[2:].view(self.moves, -1)
-        trajectory = _inner_trajectory(tuning.inner.trajectory, factor, blind, self.moves * size)
-        inner_tuning = tuning.inner._replace(trajectory=trajectory)
+        blind, zero = noise.uniform[1] > 1 - BLIND_SHARE, torch.zeros_like(state.potential)
+        normals = noise.normal.view(self.moves, -1)
+        inner_tuning, uniforms = self._for_inner(tuning, noise, blind)
 
         def approximate(position: Tensor, values: Tensor) -> State:
             flat = State(position, zero, torch.zeros_like(position), values, zero, zero)
@@ -78,23 +76,48 @@ class DelayedAcceptance(Move):
             accepted, steps = walk.accepted + info["accepted"], walk.steps + info["steps"]
             return Walk(reached, walk.moves + 1, accepted, steps)
 
+        def jump(walk: Walk, own: Tensor) -> Walk:
+            if self.modes is None:
+                return walk
+            proposal = self.modes.jump(approximate, walk.state, own[1])
+            is_off = blind | (start.failure != 0)
+            reached, info = accept(walk.state, proposal, torch.where(is_off, 1, own[0]))
+            return walk._replace(state=reached, accepted=walk.accepted + info["accepted"])
+
         start = approximate(state.position, state.values)
         end = while_loop(
             lambda walk: (walk.moves < self.moves) & (start.failure == 0),
             move,
-            Walk(start, zero, zero, zero),
+            jump(Walk(start, zero, zero, zero), noise.uniform[2:4]),
         )
+        end = jump(end, noise.uniform[4:6])
         moved = end.accepted > 0
         proposed = when(moved, lambda: evaluate(end.state.position, state.values), state)
         errors = state.potential - start.potential, proposed.potential - end.state.potential
         statistics = {
             "steps": end.steps,
-            "energy": state.potential + normals[0].square().sum() / 2,
+            "energy": state.potential + normals[0, : len(state.position)].square().sum() / 2,
             "exact values": moved,
             "surrogate calls": (end.steps + 1) * ~blind,
             "judged surrogate": moved & ~blind,
         }
         return Proposal(proposed, torch.where(moved, errors[0] - errors[1], -math.inf), statistics)
+
+    @property
+    def _own_uniforms(self) -> int:
+        return 2 if self.modes is None else 6
+
+    def _for_inner(self, tuning: Tuning, noise: Noise, blind: Tensor) -> tuple[Any, Tensor]:
+        """The tuning of the inner moves, and a row of uniforms for each."""
+        uniforms = noise.uniform[self._own_uniforms :].view(self.moves, -1)
+        if isinstance(self.inner, DelayedAcceptance):  # A blind proposal is blind at every level.
+            is_flag = torch.arange(uniforms.size(1), device=uniforms.device) == 1
+            return tuning, torch.where(is_flag & blind, 1, uniforms)
+        # Short trajectories lead out of the places where the surrogate is far too high.
+        is_short = noise.uniform[1] < SHORT_SHARE * (not self.is_accurate)
+        factor = tuning.length_factor * torch.where(is_short, 0.2, 1.0)
+        trajectory = _inner_trajectory(tuning.inner.trajectory, factor, blind, len(noise.normal))
+        return tuning.inner._replace(trajectory=trajectory), uniforms
 
 
 def _inner_trajectory(tuned: Trajectory, factor: Tensor, blind: Tensor, normals: int) -> Trajectory:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.arguments import TunedKernel
+from ..kernels.arguments import SteeredKernel, TunedKernel
 from ..kernels.function_space import FunctionSpaceKernel
 from ..kernels.hamiltonian import HMC
 from ..kernels.kernel import Kernel
@@ -38,6 +38,8 @@ def describe(kernel: Kernel) -> dict[str, Any]:
         return description | {"kernels": [describe(part) for part in parts]}
     if isinstance(kernel, TunedKernel):
         description |= dict(zip(TUNING_KEYS, astuple(kernel._tuning), strict=True))
+    if isinstance(kernel, SteeredKernel) and kernel.max_solves:
+        description |= {"max_solves": kernel.max_solves}
     if isinstance(kernel, HMC | FunctionSpaceKernel):
         description |= {"reparam": kernel.reparam}
     return description | {"acceptance": kernel.acceptance}

@@ -72,12 +72,34 @@ def _from_2(node: Any, key: str = "") -> Any:
         return node
     if isinstance(node, list):
         return [_from_2(part) for part in node]
+    node = _learning_from_2(node) if "pilot" in node and "phase" in node else node
     added: dict[str, Any] = (
         {"is_capped": False} if "length_factor" in node and "turning_time" in node else {}
     )
     added |= {"compiled": None} if "warming_up" in node else {}
     added |= {"draws": None} if "stale" in node else {}
     return {key: _from_2(part, key) for key, part in node.items()} | added
+
+
+def _learning_from_2(old: dict[str, Any]) -> dict[str, Any]:
+    """A training that was under way starts again, and inherits the solves that it had."""
+    (phase, origin, since), inner, learner = old["phase"], old["inner"], None
+    if inner is None:
+        inner = old["pilot"]["chain"]
+    else:
+        inner = {"inner": inner, "time": old["time"] - since, "spent": 0.0, "dearest": 1.0}
+    if trainer := old["trainer"]:
+        batches = [batch for batch in (trainer["examples"], *trainer["round"]) if batch]
+        solves = [np.concatenate(column) for column in zip(*batches, strict=True)]
+        inherited = [*solves, np.full(len(solves[0]), np.nan)] if solves else None
+        learner = {"seed": 0, "pieces": 0, "solves": None, "inherited": inherited}
+    kept = {key: old[key] for key in ("time", "surrogate")}
+    return kept | {
+        "phase": [phase, origin, since],
+        "spent": 0.0,
+        "learner": learner,
+        "inner": inner,
+    }
 
 
 def _by_position(node: Any) -> Any:

@@ -82,7 +82,7 @@ class Scheduler:
             segment = run_segment(self._payload, 0, records[0].state, seconds, True, self._workers)
             self._finish_round([0], [segment])
             if not segment.is_learning:
-                if segment.time:
+                if segment.state["pieces"]:
                     records[1:] = [Record(branched(segment.state))] * (len(records) - 1)
                 return
 

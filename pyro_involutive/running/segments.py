@@ -116,7 +116,14 @@ class ChainRunner:
         version = self._fingerprint["version"] if self._fingerprint else VERSION
         room = state and state["room"]
         run = specification.start(
-            job.warmup_steps, job.args, job.kwargs, start, workers, version, room
+            job.warmup_steps,
+            job.args,
+            job.kwargs,
+            start,
+            workers,
+            version,
+            room,
+            len(job.initial_params),
         )
         self._run = run
         with run.solver_log:
@@ -160,6 +167,7 @@ class ChainRunner:
             self.pieces = state["pieces"]
         if state["random"] is None:
             seed_generator(self._job.seed, self._chain)
+            self._run.branch(self._chain)
         else:
             torch.set_rng_state(torch.tensor(state["random"], device="cpu"))
 

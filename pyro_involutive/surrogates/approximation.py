@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..native import attempt, live
+from ..native import Abort, attempt, live
 from ..posterior.black_box import BlackBox, intercepting
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.potential import Potential, gradient_of
+from ..posterior.probes import probes
+from ..posterior.pyro_program import Model
 
+Cheaper = Model | Sequence[Model] | None
 Shapes = Sequence[Sequence[int]]
 Network = Callable[[Tensor], tuple[Tensor, Tensor]]  # a `Regression`
 
@@ -26,27 +30,29 @@ class Example(NamedTuple):
     outputs: Tensor
     cotangent: Tensor  # the derivative of the potential by the outputs
     slope: Tensor  # cotangent @ the Jacobian of the outputs, or zeros if there is no gradient
+    inputs: Tensor  # a sum over the inputs of the black boxes, which shows whether they change
 
 
 class ModelSplit:
     """Divides a model into a cheap part that stays exact and outputs that are to be learned.
 
     The outputs are those of its black boxes. With none, or with a `cheaper` model, the one output
-    is the potential less the prior's or the cheaper model's.
+    is the potential less the prior's or the cheaper model's. Each of the `levels` is a cheaper way
+    to the same outputs, so if their black boxes give other shapes, the output is the potential too.
     """
 
-    def __init__(
-        self, exact: Potential, start: Values, cheaper: Callable[..., Any] | None = None
-    ) -> None:
-        self.exact, self.start, self.cheaper = exact, start, None
+    def __init__(self, exact: Potential, start: Values, cheaper: Cheaper = None) -> None:
+        self.exact, self.start = exact, start
         self.values = exact.density.layout.pack(start)
         self.position = exact.position_of(self.values)
+        self.cheaper = _with_model(exact, cheaper, start) if callable(cheaper) else None
+        models = [] if cheaper is None or callable(cheaper) else cheaper
+        self.levels = [_with_model(exact, model, start) for model in models]
         self.shapes: Shapes = []
-        if cheaper is None:
-            self.shapes = [list(y.shape) for y in self._solved(self.position, self.values)[1]]
-        else:
-            density = replace(exact.density, program=replace(exact.density.program, fn=cheaper))
-            self.cheaper = Potential(density, exact.charts, start, gradient=True)
+        if self.cheaper is None:
+            runs = [self._solved(x, self.position, self.values)[1] for x in (exact, *self.levels)]
+            shapes = [[list(y.shape) for y in solved] for solved in runs]
+            self.shapes = shapes[0] if all(other == shapes[0] for other in shapes) else []
 
     @property
     def outputs(self) -> int:
@@ -56,18 +62,13 @@ class ModelSplit:
         if learned is None:
             return self._base(position, values)
         outputs, tail = learned(position)
-        if not self.shapes:
-            return self._base(position, values) + outputs[0] + tail
-        sizes = [math.prod(shape) for shape in self.shapes]
-        parts = zip(outputs.split(sizes), self.shapes, strict=True)
-        with intercepting(lambda *call: torch.reshape(*next(parts))):
-            return self.exact.value(position, values) + tail
+        return self._given(outputs, position, values)[0] + tail
 
     def example(self, with_gradient: bool, position: Tensor, values: Tensor) -> Example:
         def compute() -> Example:
             with torch.set_grad_enabled(with_gradient or bool(self.shapes)):
                 x = position.detach().requires_grad_(with_gradient)
-                potential, solved = self._solved(x, values)
+                potential, solved, inputs = self._solved(self.exact, x, values)
                 if self.shapes:
                     outputs = torch.cat([y.reshape(-1) for y in solved])
                     cotangent = torch.cat([gradient_of(potential, y).reshape(-1) for y in solved])
@@ -75,22 +76,73 @@ class ModelSplit:
                     outputs = (potential - self._base(x, values)).reshape(1)
                     cotangent = torch.ones_like(outputs)
                 slope = gradient_of(outputs @ cotangent, x)
-            return Example(position, potential.detach(), outputs.detach(), cotangent, slope)
+            parts = potential, outputs, cotangent, slope, inputs
+            return Example(position, *(part.detach() for part in parts))
 
-        nothing = position.new_zeros(self.outputs)
-        failed = Example(position, position.new_full((), math.inf), nothing, nothing, 0 * position)
-        return attempt(compute, failed)[1]
+        return attempt(compute, self.failed(position))[1]
 
-    def _solved(self, position: Tensor, values: Tensor) -> tuple[Tensor, list[Tensor]]:
-        solved = []
+    def example_from(self, position: Tensor, outputs: Tensor, values: Tensor) -> Example:
+        """Without a solve, and so without a slope."""
+
+        def compute() -> Example:
+            with torch.enable_grad():
+                potential, inputs = self._given(
+                    y := outputs.detach().requires_grad_(), position, values
+                )
+                cotangent = gradient_of(potential, y)
+            return Example(position, potential.detach(), outputs, cotangent, 0 * position, inputs)
+
+        return attempt(compute, self.failed(position))[1]
+
+    def level_outputs(self, level: int, position: Tensor, values: Tensor) -> Tensor:
+        potential, solved, _ = self._solved(self.levels[level], position.detach(), values)
+        if self.shapes:
+            return torch.cat([y.detach().reshape(-1) for y in solved])
+        return (potential - self._base(position, values)).detach().reshape(1)
+
+    def solver_inputs(self, outputs: Tensor) -> Tensor:
+        """Which coordinates the outputs may depend on."""
+        if not self.shapes:
+            return torch.ones_like(self.position, dtype=torch.bool)
+        is_used = torch.zeros_like(self.position, dtype=torch.bool)
+        for offset in (0 * self.position, *0.1 * probes(self.position, 2)):
+            with torch.enable_grad(), suppress(Abort, torch.linalg.LinAlgError):
+                x = (self.position + offset).requires_grad_()
+                is_used |= gradient_of(self._given(outputs, x, self.values)[1], x) != 0
+        return is_used if is_used.any() else ~is_used
+
+    def failed(self, position: Tensor) -> Example:
+        zeros, infinity = position.new_zeros(self.outputs), position.new_full((), math.inf)
+        return Example(position, infinity, zeros, zeros, 0 * position, infinity)
+
+    def _given(self, outputs: Tensor, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential if these were the outputs, and the sum over the inputs."""
+        sums = [position.new_zeros(())]
+        if not self.shapes:
+            return self._base(position, values) + outputs[0], sums[0]
+        parts = zip(outputs.split(list(map(math.prod, self.shapes))), self.shapes, strict=True)
+
+        def answer(box: BlackBox, *inputs: Tensor) -> Tensor:
+            sums.extend(map(_summary, inputs))
+            return torch.reshape(*next(parts))
+
+        with intercepting(answer):
+            return self.exact.value(position, values), torch.stack(sums).sum()
+
+    def _solved(
+        self, model: Potential, position: Tensor, values: Tensor
+    ) -> tuple[Tensor, list[Tensor], Tensor]:
+        solved, sums = [], [position.new_zeros(())]
 
         def solve(box: BlackBox, *inputs: Tensor) -> Tensor:
+            box = box if model is self.exact else box.uncounted()
             y = box.solve(*(x if position.requires_grad else x.detach() for x in inputs))
             solved.append(y if y.requires_grad or self.cheaper else y.detach().requires_grad_())
+            sums.extend(map(_summary, inputs))
             return solved[-1].clone()
 
         with intercepting(solve):
-            return self.exact.value(position, values), solved
+            return model.value(position, values), solved, torch.stack(sums).sum()
 
     def _base(self, position: Tensor, values: Tensor) -> Tensor:
         if self.cheaper is not None:
@@ -99,6 +151,16 @@ class ModelSplit:
         density: Density = self.exact.density
         given, coordinates = density.layout.unpack(values), self.exact.layout.unpack(position)
         return -density.log_prior(given, coordinates, self.exact.charts)
+
+
+def _with_model(exact: Potential, model: Model, start: Values) -> Potential:
+    density = replace(exact.density, program=replace(exact.density.program, fn=model))
+    return Potential(density, exact.charts, start, gradient=True)
+
+
+def _summary(x: Tensor) -> Tensor:
+    weights = 2 + torch.arange(x.numel(), dtype=torch.float64, device=x.device).sin()
+    return x.double().reshape(-1) @ weights
 
 
 class SurrogatePotential(Potential):
@@ -115,6 +177,24 @@ class SurrogatePotential(Potential):
             position = position.detach().requires_grad_()
             potential = self.split.approximate(self.learned, position, values)
             return potential.detach(), gradient_of(potential, position), values
+
+
+class LevelPotential(SurrogatePotential):
+    """That of a cheaper level, with a learned correction of its outputs, and without a gradient."""
+
+    def __init__(self, split: ModelSplit, level: int, correction: Network) -> None:
+        super().__init__(split, None)
+        self._level, self._correction, self.has_gradient = level, correction, False
+
+    def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.no_grad():
+            outputs = self.split.level_outputs(self._level, position, values)
+            corrected = outputs + self._correction(position)[0], position.new_zeros(())
+            return (
+                self.split.approximate(lambda _: corrected, position, values),
+                0 * position,
+                values,
+            )
 
 
 class TemperedPotential(Potential):

@@ -3,7 +3,8 @@
 import time
 from collections import Counter
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,21 +17,21 @@ from .approximation import Example, ModelSplit
 
 WORTH_SENDING = 3e-3  # seconds per evaluation
 
+Evaluation = Callable[[Tensor, Tensor], Example]  # of a position and the values
+
 
 class _Evaluator:
-    def __init__(self, split: ModelSplit, with_gradient: bool, compile: bool) -> None:
-        self._split, self._with_gradient, self._compile = split, with_gradient, compile
+    def __init__(self, split: ModelSplit, fn: Evaluation, compile: bool) -> None:
+        self._split, self._fn, self._compile = split, fn, compile
 
-    def __reduce__(self) -> tuple[type, tuple[ModelSplit, bool, bool]]:
-        return _Evaluator, (self._split, self._with_gradient, self._compile)
+    def __reduce__(self) -> tuple[type, tuple[ModelSplit, Evaluation, bool]]:
+        return _Evaluator, (self._split, self._fn, self._compile)
 
     @cached_property
-    def example(self) -> Callable[[Tensor, Tensor], Example]:
-        split = self._split
-        example = partial(split.example, self._with_gradient)
+    def example(self) -> Evaluation:
         if not self._compile:
-            return example
-        return Compiler().compile(example, split.position, split.values)
+            return self._fn
+        return Compiler().compile(self._fn, self._split.position, self._split.values)
 
     def __call__(self, positions: Tensor) -> Example:
         examples = [self.example(position, self._split.values) for position in positions]
@@ -40,8 +41,8 @@ class _Evaluator:
 class ParallelEvaluator:
     """Turns positions into examples, a row each. The result is the same wherever it is computed."""
 
-    def __init__(self, split: ModelSplit, with_gradient: bool, settings: ChainSettings) -> None:
-        self._evaluator = _Evaluator(split, with_gradient, bool(settings.compile))
+    def __init__(self, split: ModelSplit, fn: Evaluation, settings: ChainSettings) -> None:
+        self._evaluator = _Evaluator(split, fn, bool(settings.compile))
         self._workers, self._warn, self._is_slow = settings.workers, settings.warn, False
         self._payload = Payload(self._evaluator, self._workers.threads if self._workers else 1)
 
@@ -77,3 +78,12 @@ def _evaluate(payload: Payload[_Evaluator], positions: Tensor) -> tuple[Example,
 
 def joined(*batches: Example) -> Example:
     return tree_map(lambda *parts: torch.cat(parts), *batches)
+
+
+def rows_of(examples: Example, index: Any) -> Example:
+    return tree_map(lambda column: column[index], examples)
+
+
+def finite(examples: Example) -> Example:
+    columns = [x.reshape(len(x), -1).isfinite().all(1) for x in examples[:-1]]
+    return rows_of(examples, torch.stack(columns).all(0))

@@ -27,8 +27,9 @@ class SamplerFactory(NamedTuple):
     exact: Potential  # without a gradient
     hamiltonian: MakeSampler
     gradient_free: MakeSampler
-    # Orthonormal rows that span the network's inputs, from draws and perhaps their gradients.
-    basis: Callable[[Tensor, Tensor | None], Tensor]
+    # Orthonormal rows that span the network's inputs, from points, perhaps the likelihood's
+    # gradients there, and the coordinates that it depends on.
+    basis: Callable[[Tensor, Tensor | None, Tensor], Tensor]
     has_reference: bool = False  # whether the potential leaves out a standard normal prior
 
     def differentiated(self, start: Values) -> Potential | None:
@@ -57,9 +58,10 @@ def approximate_chain(
 
 
 def euclidean_factory(exact: Potential, hamiltonian: MakeSampler) -> SamplerFactory:
-    def basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
-        if draws.size(1) <= MAX_INPUTS:
-            return torch.ones_like(draws[0]).diag()
+    def basis(draws: Tensor, gradients: Tensor | None, is_used: Tensor) -> Tensor:
+        if is_used.sum() <= MAX_INPUTS:
+            places = torch.arange(len(is_used), device=is_used.device)
+            return (places[is_used, None] == places).to(draws)
         return informed_directions(draws if gradients is None else gradients, MAX_RANK, threshold=0)
 
     return SamplerFactory(exact, hamiltonian, random_walk, basis)
@@ -70,7 +72,7 @@ def function_space_factory(field: GaussianField, hamiltonian: MakeSampler) -> Sa
         move = KickRotate(gradient_free)
         return kick_rotate(move, PCN_TUNING, field.widest_directions(), potential)
 
-    def basis(draws: Tensor, gradients: Tensor | None) -> Tensor:
+    def basis(draws: Tensor, gradients: Tensor | None, is_used: Tensor) -> Tensor:
         found = draws[:0] if gradients is None else informed_directions(gradients, MAX_RANK, FAINT)
         return found if len(found) else field.widest_directions()
 

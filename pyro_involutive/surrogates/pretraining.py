@@ -1,5 +1,6 @@
 """Train a surrogate before any sampling."""
 
+import math
 import warnings
 from functools import cache, partial
 from typing import Any
@@ -20,11 +21,12 @@ from ..posterior.layout import Values, quoted
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import Model, PyroProgram
 from ..workers import Workers
-from .approximation import ModelSplit
+from .approximation import Cheaper, ModelSplit
 from .factory import euclidean_factory
+from .learner import Learner
+from .learning import SETUP
 from .network import Architecture
-from .pilot import Pilot
-from .rounds import Trainer, TrainingSettings
+from .settings import TrainingSettings
 from .surrogate import Surrogate
 
 
@@ -34,8 +36,10 @@ def train_surrogate(
     *args: Any,
     draws: Values | None = None,
     network: Architecture | None = None,
-    cheaper: Model | None = None,
+    surrogate: Surrogate | None = None,
+    cheaper: Cheaper = None,
     max_points: int = TrainingSettings.max_points,
+    max_solves: int | None = None,
     init_strategy: InitStrategy | None = None,
     progress: bool = True,
     n_jobs: int | None = None,
@@ -45,38 +49,46 @@ def train_surrogate(
 
     Args:
         draws: Values of the latent sites to start from, as `MCMC.get_samples` returns them. By
-            default a pilot run finds some.
+            default a search finds the posterior.
+        surrogate: One to train further, perhaps on new data. Its solves are used again, and it
+            stays as it is.
         network: A function `(inputs, outputs) -> nn.Module` for an architecture of your own. The
             module maps a batch of whitened positions to standardised outputs.
-        cheaper: A cheaper model to correct. Pass the same one to the kernel.
+        cheaper: A cheaper model to correct, or a list of levels. Pass the same one to the kernel.
         max_points: The most exact evaluations to train on.
-        init_strategy: Where the pilot run starts.
+        max_solves: The most exact evaluations in all, adjoint ones included.
+        init_strategy: Where the search starts, in place of several draws from the prior.
         progress: Whether to show a progress bar.
         n_jobs: The workers that share slow solves, as in joblib. By default there are none, unless
             `joblib.parallel_config` names some.
     """
-    training, workers = TrainingSettings(network, cheaper, max_points), Workers.of(n_jobs, 1)
-    settings = ChainSettings(0, cache(warnings.warn), Compiler())
+    training, workers = (
+        TrainingSettings(network, cheaper, max_points, max_solves),
+        Workers.of(n_jobs, 1),
+    )
+    if not isinstance(surrogate, Surrogate | None):
+        raise TypeError("surrogate must come from train_surrogate or load_surrogate.")
+    settings = ChainSettings(
+        0, cache(warnings.warn), Compiler(), is_start_given=bool(init_strategy)
+    )
     settings = settings._replace(workers=workers if workers.jobs > 1 else None)
     with SolverLog():
         density, start = bind(PyroProgram(model, args, kwargs), Requirements(init_strategy))
         exact = Block(None).potential(density, start)
         factory = euclidean_factory(exact, partial(hmc, Leapfrog(), HMC_TUNING))
-        if draws is None:
-            pilot = Pilot(factory, start, settings)
-            while not pilot.is_over:
-                pilot.step()
-            positions, gradients, start = pilot.positions, pilot.gradients, pilot.chain.values()
-        else:
-            positions, gradients = _positions(exact, draws), None
+        positions = None if draws is None else _positions(exact, draws)
+        if positions is not None:
             start = density.layout.unpack(exact(positions[-1], density.layout.pack(start)).values)
-        split = ModelSplit(exact, start, cheaper)
-        trainer = Trainer(factory, split, training, settings, positions, gradients)
-        with tqdm(desc="Surrogate", unit=" points", disable=not progress) as bar:
-            while (surrogate := trainer.work()) is None:
-                bar.set_postfix(acceptance=f"{trainer.expected_acceptance:.2f}", refresh=False)
-                bar.update(trainer.evaluations - bar.n)
-        return surrogate
+        training = training.fitted_to(exact, start)
+        split, budget = ModelSplit(exact, start, training.cheaper), (max_solves or math.inf) - SETUP
+        if surrogate:
+            surrogate._require_fit(split)
+        learner = Learner(factory, split, training, settings, budget, positions, surrogate)
+        with tqdm(desc="Surrogate", unit=" solves", disable=not progress) as bar:
+            while (trained := learner.work()) is None:
+                bar.set_postfix(learner.progress(), refresh=False)
+                bar.update(learner.solves.spent - bar.n)
+        return trained
 
 
 def _positions(potential: Potential, draws: Values) -> Tensor:

@@ -1,195 +1,143 @@
-"""Learn a surrogate, in rounds of exploring with it and training it."""
+"""Train a surrogate, in rounds of exploring with it and fitting it."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..chains.chain import ChainSettings
-from ..native import tree_map
-from ..posterior.pyro_program import Model
-from ..snapshots import Snapshot, Stateful, plain, saved_as, tensors
 from .approximation import Example, ModelSplit
-from .evaluation import ParallelEvaluator, joined
+from .evaluation import finite, joined, rows_of
 from .factory import SamplerFactory
-from .network import Architecture
+from .settings import HELD_OUT
+from .solves import BATCH, Solves, Work
 from .surrogate import Surrogate, TrainingReport
-from .training import fit, set_coordinates
-from .validation import report_on
-from .walkers import WALKERS, Walkers
+from .training import fit
+from .validation import is_good, report_on
+from .walkers import Walkers
 
 MAX_HEAT = 2.0  # how far tempering takes the walkers, in widths of the typical set
 DISPLACED_SHARE = 0.4
 DISPLACEMENT = 3.0  # standard deviations
-MIN_DRAWS = 10
-HELD_OUT = 4 * WALKERS
 MAX_ROUND = 5000  # Each round reaches a little further into the tails, so there must be many.
 MAX_NUMBERS = 2**26  # in the training set
+PATIENCE, PROGRESS = 3, 0.85  # Training ends after so many rounds with no error below this share.
 
 
-@dataclass(frozen=True)
-class TrainingSettings:
-    """The user's choices on how to learn."""
-
-    network: Architecture | None = None
-    cheaper: Model | None = None
-    max_points: int = 30_000
-
-    def __post_init__(self) -> None:
-        is_function = callable(self.network) and not isinstance(self.network, nn.Module)
-        if not (self.network is None or is_function):
-            raise TypeError(
-                "network must be a function (inputs, outputs) -> nn.Module, since the pilot run "
-                "decides the two sizes."
-            )
-        if self.max_points < 2 * HELD_OUT:
-            raise ValueError(f"max_points must be at least {2 * HELD_OUT}, not {self.max_points}.")
-
-
-class Trainer(Stateful):
+class Rounds:
     """Each round draws new points from the surrogate's own posterior and evaluates them exactly.
 
     They are nearly independent, they lie where the surrogate would lead a chain, and before they
-    join the training set they measure its error honestly. The first round takes the given `draws`.
+    join the training set they measure its error honestly. `typical` are points that take the modes
+    in turn.
     """
-
-    _saved = saved_as(evaluations="evaluations", _wanted="wanted", _ceiling="ceiling")
-    _saved |= saved_as(_errors="errors", _order="order")
 
     def __init__(
         self,
         factory: SamplerFactory,
         split: ModelSplit,
-        training: TrainingSettings,
+        surrogate: Surrogate,
+        typical: Example,
+        has_slopes: bool,
         settings: ChainSettings,
-        draws: Tensor,
-        gradients: Tensor | None,
+        show: Callable[[TrainingReport], None],
     ) -> None:
-        self.factory, self.split, self.settings = factory, split, settings
-        self._network, self._draws, self._gradients = training.network, draws, gradients
-        self._with_gradient = factory.differentiated(split.start) is not None
-        self._evaluator = ParallelEvaluator(split, self._with_gradient, settings)
-        width = 2 * len(split.position) + 2 * split.outputs
-        self._limit = min(training.max_points, MAX_NUMBERS // width)
-        self._distinct = draws.unique(dim=0)
-        self._order = torch.randperm(len(self._distinct))[: self._limit]
-        self._basis = factory.basis(draws, gradients)
-        self._axes = self._basis * (draws @ self._basis.mT).std(0)[:, None]
-        self.evaluations, self._wanted, self._ceiling = 0, len(self._order), math.inf
-        self._errors = draws.new_zeros(HELD_OUT)
-        self._examples: Example | None = None
-        self._round: list[Example] = []
-        self._surrogate: Surrogate | None = None
-        self._walkers: Walkers | None = None
+        self._factory, self._split, self._settings, self._show = factory, split, settings, show
+        self.surrogate, self._has_slopes = surrogate, has_slopes
+        self._homes = typical.position[torch.arange(BATCH) % len(typical.position)]
+        self._rank = len(projection := surrogate.regression.projection)
+        basis = torch.linalg.qr(projection.mT)[0].mT
+        self._axes = basis * (typical.position @ basis.mT).std(0)[:, None]
+        self._sd = typical.position.std(0).clamp(min=1e-12)
+        self._ceiling = self._ceiling_of(typical)
+        self.walkers: Walkers | None = None
 
-    @property
-    def expected_acceptance(self) -> float:
-        return self._surrogate.report.expected_acceptance if self._surrogate else 0.0
+    def train(
+        self, solves: Solves, examples: Example, max_points: int, is_fitted: bool = False
+    ) -> Work[Example]:
+        """Returns the last held-out examples, and leaves the report with the surrogate."""
+        limit = min(max_points, MAX_NUMBERS // (2 * len(self._sd) + 2 * self._split.outputs))
+        examples, errors = rows_of(examples, slice(limit)), []
+        while True:
+            count = len(examples.position)
+            room = min(limit - count, solves.left - (held := self._held_out(solves)) - HELD_OUT)
+            is_last = room < max(HELD_OUT, count // 8)
+            if not is_fitted:
+                with torch.no_grad():
+                    fit(
+                        self.surrogate.regression,
+                        examples,
+                        self._has_slopes,
+                        bool(self._split.shapes),
+                        is_last,
+                    )
+                yield
+            fresh, report = yield from self.validate(solves, count, held)
+            errors.append(report.held_out_error)
+            if stopped := _why_to_stop(report, errors, is_last, room == limit - count):
+                self.surrogate.report = replace(report, stopped=stopped)
+                return fresh
+            wanted = int(min(max(min(count, MAX_ROUND), 3 * HELD_OUT), room)) - HELD_OUT
+            batches = [fresh]
+            for done in range(0, wanted - BATCH + 1, BATCH):
+                batches.append((yield from self._explore(solves, (done + BATCH / 2) / wanted))[0])
+            examples, is_fitted = joined(examples, finite(joined(*batches))), False
 
-    def work(self) -> Surrogate | None:
-        """Do one batch of evaluations or one fit, and return the surrogate if that was the last."""
-        done = sum(len(batch.position) for batch in self._round)
-        if done >= self._wanted:
-            return None if self._train() else self._surrogate
-        if self._surrogate is None:
-            self._evaluate(self._distinct[self._order[done : done + WALKERS]])
-            return None
-        self._explore(self._surrogate, done)
-        return self._validate(self._surrogate) if done + WALKERS == HELD_OUT else None
+    def validate(
+        self, solves: Solves, trained_on: int, count: int
+    ) -> Work[tuple[Example, TrainingReport]]:
+        self.walkers = self.walkers or Walkers(
+            self._factory, self.surrogate._attach(self._split), self._settings
+        )
+        self.walkers.warm_up(self._homes, self._sd)
+        batches = []
+        for _ in range(count // BATCH):
+            batches.append((yield from self._explore(solves, 0.0)))
+        fresh = joined(*(examples for examples, _ in batches))
+        errors = fresh.potential - torch.cat([expected for _, expected in batches])
+        report = replace(report_on(errors, trained_on), moves=self.walkers.moves)
+        # Where the surrogate was right, a walker has a better home than it had.
+        is_right = (errors - errors.median()).abs()[-BATCH:] < 2
+        is_right &= fresh.potential[-BATCH:] < self._ceiling
+        self._homes = torch.where(is_right[:, None], fresh.position[-BATCH:], self._homes)
+        self.surrogate._starts = self._homes
+        self._show(report)
+        return fresh, report
 
-    def snapshot(self) -> Snapshot:
-        return super().snapshot() | {
-            "examples": plain(self._examples),
-            "round": plain([joined(*self._round)] if self._round else []),
-            "surrogate": self._surrogate and self._surrogate._snapshot(),
-            "walkers": plain(self._walkers),
-        }
+    @staticmethod
+    def _held_out(solves: Solves) -> int:
+        return int(max(min(HELD_OUT, solves.left) // BATCH, 1) * BATCH)
 
-    def restore(self, saved: Snapshot) -> None:
-        super().restore(saved)
-        examples, batches = tensors([saved["examples"], saved["round"]], self._draws)
-        self._examples = examples and Example(*examples)
-        self._round = [Example(*batch) for batch in batches]
-        self._surrogate = self._walkers = None
-        if saved["surrogate"]:
-            self._surrogate = Surrogate._restored(self.split, self._network, saved["surrogate"])
-        if self._surrogate and saved["walkers"]:
-            self._walkers = self._new_walkers(self._surrogate)
-            self._walkers.restore(saved["walkers"])
-
-    def _evaluate(self, positions: Tensor) -> Example:
-        self._round.append(self._evaluator(positions))
-        self.evaluations += len(positions)
-        return self._round[-1]
-
-    def _new_walkers(self, surrogate: Surrogate) -> Walkers:
-        return Walkers(self.factory, surrogate._attach(self.split), self.settings)
-
-    def _explore(self, surrogate: Surrogate, done: int) -> None:
+    def _explore(self, solves: Solves, heat: float) -> Work[tuple[Example, Tensor]]:
         """After the held-out points, a round reaches further and further out. A surrogate's own
         draws avoid the places where it is too high, and those are where a chain would stick."""
-        assert self._examples is not None
-        if self._walkers is None:
-            self._walkers = self._new_walkers(surrogate)
-            self._walkers.warm_up(self._examples.position[0])
-        heat = max(done - HELD_OUT + WALKERS / 2, 0) / max(self._wanted - HELD_OUT, 1)
-        inputs, walkers = len(self._basis), self._walkers.positions
-        expected = self._walkers.advance(1 + heat * MAX_HEAT / inputs**0.5, 1 + (inputs < 20))
-        displaced = torch.rand_like(expected) < DISPLACED_SHARE * bool(self.split.shapes and heat)
-        exact = self._evaluate(walkers + displaced[:, None] * self._displacements()).potential
-        if done < HELD_OUT:
-            self._errors[done : done + WALKERS] = exact - expected
-        lost = ~displaced & ~(exact < self._ceiling)
-        walkers[lost] = self._examples.position[torch.randint(MIN_DRAWS, (int(lost.sum()),))]
+        walkers = self.walkers
+        assert walkers is not None
+        moves = max(walkers.moves, 1 + (self._rank < 20))
+        expected = walkers.advance(1 + heat * MAX_HEAT / self._rank**0.5, moves)
+        displaced = torch.rand_like(expected) < DISPLACED_SHARE * bool(self._split.shapes and heat)
+        exact = yield from solves.at(walkers.positions + displaced[:, None] * self._displacements())
+        is_lost = ~displaced & ~(exact.potential < self._ceiling)
+        walkers.positions[is_lost] = self._homes[is_lost]
+        return exact, expected
 
     def _displacements(self) -> Tensor:
         """Long steps along an axis or two, where a tail may hide. A simulator's output is smooth
         there however unlikely the point, so an emulator learns from it."""
-        axes = self._axes[torch.randint(len(self._axes), (WALKERS, 1 + len(self._axes) // 32))]
+        axes = self._axes[torch.randint(self._rank, (BATCH, 1 + self._rank // 32))]
         return DISPLACEMENT * (torch.randn_like(axes[..., :1]) * axes).sum(1)
 
-    def _validate(self, surrogate: Surrogate) -> Surrogate | None:
-        assert self._examples is not None
-        count = len(self._examples.position)
-        surrogate.report, room = report_on(self._errors, count), self._limit - count
-        if _is_good(surrogate.report) or self._is_full(count):
-            return surrogate
-        self._wanted = min(max(min(count, MAX_ROUND), 3 * HELD_OUT), room) // WALKERS * WALKERS
-        return None
-
-    def _is_full(self, count: int) -> bool:
-        return self._limit - count < max(HELD_OUT, self._limit // 8)
-
-    def _train(self) -> bool:
-        """Learn from this round, unless the model failed at all of its points."""
-        fresh = joined(*self._round)
-        finite = torch.stack([x.reshape(len(x), -1).isfinite().all(1) for x in fresh]).all(0)
-        fresh = tree_map(lambda column: column[finite], fresh)
-        if self._surrogate is None:
-            self._surrogate = self._untrained(fresh.potential)
-        self._examples = joined(self._examples, fresh) if self._examples else fresh
-        self._round, self._wanted, self._walkers = [], HELD_OUT, None
-        if finite.any():
-            emulates, is_last = bool(self.split.shapes), self._is_full(len(self._examples.position))
-            regression = self._surrogate.regression
-            with torch.no_grad():
-                fit(regression, self._examples, self._with_gradient, emulates, is_last)
-        return bool(finite.any())
-
-    def _untrained(self, potentials: Tensor) -> Surrogate:
-        if len(potentials) < MIN_DRAWS:
-            raise ValueError(f"A surrogate needs {MIN_DRAWS} distinct draws of finite density.")
-        # Points far less likely than these are a mistake of the surrogate's, not the posterior.
-        self._ceiling = float(potentials.median()) + 20 + 8 * len(self._basis) ** 0.5
-        surrogate = Surrogate._untrained(self.split, len(self._basis), self._network)
-        gradients = self._gradients
-        if gradients is not None and self.factory.has_reference:
-            gradients = gradients + self._draws
-        set_coordinates(surrogate.regression, self._draws, gradients, self._basis)
-        return surrogate
+    def _ceiling_of(self, typical: Example) -> float:
+        """Points far less likely than these are a mistake of the surrogate's, not the posterior."""
+        return float(typical.potential.quantile(0.25)) + 20 + 8 * self._rank**0.5
 
 
-def _is_good(report: TrainingReport) -> bool:
-    """A small training set says little about the tails, so it must fit almost perfectly."""
-    return report.expected_acceptance >= (0.85 if report.training_points >= 3 * HELD_OUT else 0.98)
+def _why_to_stop(report: TrainingReport, errors: list[float], is_last: bool, is_full: bool) -> str:
+    if is_good(report):
+        return "when it was accurate"
+    if is_last:
+        return "at max_points" if is_full else "at max_solves"
+    earlier = min(errors[:-PATIENCE], default=torch.inf)
+    has_gained = len(errors) <= PATIENCE or min(errors[-PATIENCE:]) < PROGRESS * earlier
+    return "" if has_gained else f"when {PATIENCE} rounds had not lowered its error"

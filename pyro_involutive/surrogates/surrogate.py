@@ -12,13 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from ..archive import write_arrays
+from ..moves.mode_jump import Modes
 from ..native import live
 from ..snapshots import Snapshot, plain, tensors
-from .approximation import ModelSplit, SurrogatePotential
+from .approximation import Example, ModelSplit, SurrogatePotential
 from .network import Architecture, Perceptron, Regression
 
 FORMAT = "pyro_involutive.surrogate"
-VERSION = 1
+VERSION = 2
+PARTS = ("starts", "means", "roots")
 
 
 @dataclass(frozen=True)
@@ -29,21 +31,26 @@ class TrainingReport:
     held_out_points: int = 0
     held_out_error: float = float("nan")  # the standard deviation of U - Ũ
     expected_acceptance: float = 0.0  # of independent proposals from the surrogate
+    stopped: str = ""  # why training ended
+    modes: int = 1  # that the search found, and that hold some of the mass
+    moves: int = 0  # on the surrogate, after which a chain has forgotten where it was
 
     def __str__(self) -> str:
         return (
             f"trained on {self.training_points} points; on {self.held_out_points} held-out points "
             f"the potential is off by {self.held_out_error:.2f}, for an expected acceptance of "
             f"{self.expected_acceptance:.2f}"
+            + (f"; it ended {self.stopped}" if self.stopped else "")
         )
 
 
-def _describe(split: ModelSplit) -> dict[str, Any]:
+def describe(split: ModelSplit) -> dict[str, Any]:
     """What a surrogate must have in common with the model that it is used on."""
     return {
         "sites": {name: list(shape) for name, shape in split.exact.layout.shapes.items()},
         "black box outputs": split.shapes,
         "corrects a cheaper model": split.cheaper is not None,
+        "levels": len(split.levels),
     }
 
 
@@ -54,7 +61,7 @@ class Surrogate(nn.Module):
     which it was last trained or sampled.
 
     Attributes:
-        report: Its held-out error and expected acceptance.
+        report: Its held-out error and expected acceptance, and why its training ended.
     """
 
     def __init__(self, problem: dict[str, Any], regression: Regression, is_default: bool) -> None:
@@ -62,6 +69,11 @@ class Surrogate(nn.Module):
         self.regression, self.report = regression.requires_grad_(False), TrainingReport()
         self._problem, self._is_default = problem, is_default
         self._potential: SurrogatePotential | None = None
+        self._corrections = nn.ModuleDict()  # of the levels that a chain goes through, by number
+        self._level_moves: dict[str, int] = {}  # on each of them, for one step on the next
+        self._starts: Tensor | None = None  # typical positions, which take the modes in turn
+        self._modes: Modes | None = None  # if there are several
+        self._solves: Example | None = None
 
     @staticmethod
     def _untrained(
@@ -69,21 +81,52 @@ class Surrogate(nn.Module):
     ) -> "Surrogate":
         size, device = len(split.position), split.position.device
         regression = Regression(size, inputs, split.outputs, architecture or Perceptron)
-        return Surrogate(_describe(split), regression.to(device), architecture is None)
+        return Surrogate(describe(split), regression.to(device), architecture is None)
 
     @staticmethod
     def _restored(
-        split: ModelSplit, architecture: Architecture | None, saved: Snapshot
+        problem: dict[str, Any], architecture: Architecture | None, saved: Snapshot, like: Tensor
     ) -> "Surrogate":
-        weights = tensors(saved["weights"], split.position)
-        surrogate = Surrogate._untrained(split, len(weights["projection"]), architecture)
-        surrogate.regression.load_state_dict(weights)
-        surrogate.report = TrainingReport(**saved["report"])
+        """A checkpoint or a file of version 1 has only the weights and the report."""
+        arrays = tensors(saved["weights"], like)
+        parts = {name: arrays.pop(name, None) for name in PARTS}
+        solves = [arrays.pop(f"solves.{name}", None) for name in Example._fields]
+
+        def regression(prefix: str) -> Regression:
+            names = (name for name in arrays if name.startswith(prefix))
+            own = {name.removeprefix(prefix): arrays.pop(name) for name in list(names)}
+            (inputs, size), outputs = own["projection"].shape, len(own["intercept"])
+            with torch.random.fork_rng(devices=[]):
+                found = Regression(size, inputs, outputs, architecture or Perceptron)
+            found.load_state_dict(own)
+            return found.to(like.device).requires_grad_(False)
+
+        moves = dict(saved.get("levels", {}))
+        corrections = {level: regression(f"level {level}.") for level in moves}
+        surrogate = Surrogate(problem, regression(""), architecture is None)
+        surrogate._corrections.update(corrections)
+        surrogate.report, surrogate._level_moves = TrainingReport(**saved["report"]), moves
+        surrogate._starts = parts["starts"]
+        surrogate._modes = (
+            None if parts["means"] is None else Modes.of(parts["means"], parts["roots"])
+        )
+        surrogate._solves = None if solves[0] is None else Example(*solves)
         return surrogate
 
-    def _snapshot(self) -> Snapshot:
+    def _snapshot(self, with_solves: bool = False) -> Snapshot:
         """Its keys are those of the file that `save` writes, whose format fixes them."""
-        return {"weights": plain(self.regression.state_dict()), "report": asdict(self.report)}
+        arrays: dict[str, Any] = dict(self.regression.state_dict())
+        for level, correction in self._corrections.items():
+            arrays |= correction.state_dict(prefix=f"level {level}.")
+        arrays |= dict(zip(PARTS, (self._starts, *(self._modes or (None, None))[:2]), strict=True))
+        if with_solves and self._solves:
+            arrays |= {f"solves.{name}": x for name, x in self._solves._asdict().items()}
+        weights = plain({name: x for name, x in arrays.items() if x is not None})
+        return {
+            "weights": weights,
+            "report": asdict(self.report),
+            "levels": dict(self._level_moves),
+        }
 
     def forward(self, position: Tensor) -> Tensor:
         if self._potential is None:
@@ -92,31 +135,36 @@ class Surrogate(nn.Module):
 
     def _attach(self, split: ModelSplit) -> SurrogatePotential:
         """Ũ for this model. Compiled code reads the weights anew at each call."""
-        for aspect, found in _describe(split).items():
-            if found != self._problem[aspect]:
-                raise ValueError(
-                    f"The surrogate does not fit this model and kernel. It was trained with "
-                    f"{aspect} {self._problem[aspect]}, but here it is {found}."
-                )
-        for tensor in (*self.regression.parameters(), *self.regression.buffers()):
+        self._require_fit(split)
+        for tensor in (*self.parameters(), *self.buffers()):
             if tensor.is_floating_point():
                 tensor.data = live(tensor.to(split.position.device))
         self._potential = SurrogatePotential(split, self.regression.eval())
         return self._potential
 
+    def _require_fit(self, split: ModelSplit) -> None:
+        for aspect, found in describe(split).items():
+            if found != (known := self._problem.get(aspect, 0)):
+                raise ValueError(
+                    f"The surrogate does not fit this model and kernel. It was trained with "
+                    f"{aspect} {known}, but here it is {found}."
+                )
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_potential": None}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy archive that holds no pickle. A failed write leaves an old file intact."""
+    def save(self, path: str | os.PathLike[str], solves: bool = True) -> None:
+        """Write a NumPy archive that holds no pickle. A failed write leaves an old file intact.
+
+        With `solves` it holds the exact evaluations too, for `train_surrogate(..., surrogate=)`.
+        """
         header = {
             "format": FORMAT,
             "version": VERSION,
             "problem": self._problem,
             "default network": self._is_default,
-            "report": asdict(self.report),
-        }
-        arrays = {name: x.cpu().numpy() for name, x in self.regression.state_dict().items()}
+        } | self._snapshot(solves)
+        arrays: Any = header.pop("weights")
         write_arrays(Path(path), {"header": np.array(json.dumps(header)), **arrays})
 
 
@@ -125,7 +173,7 @@ def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = 
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
-            weights = {name: torch.tensor(archive[name]) for name in archive if name != "header"}
+            weights = {name: archive[name] for name in archive if name != "header"}
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']}")
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -137,13 +185,8 @@ def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = 
         )
     if network is None and not header["default network"]:
         raise ValueError(f"{path} was trained with a network of your own. Pass the same network=.")
-    inputs, size = weights["projection"].shape
-    with torch.random.fork_rng(devices=[]):
-        regression = Regression(size, inputs, len(weights["intercept"]), network or Perceptron)
     try:
-        regression.load_state_dict(weights)
-    except RuntimeError as error:
+        saved = header | {"weights": weights}
+        return Surrogate._restored(header["problem"], network, saved, torch.zeros(()))
+    except (RuntimeError, KeyError) as error:
         raise ValueError(f"The weights in {path} do not fit the network: {error}") from error
-    surrogate = Surrogate(header["problem"], regression, network is None)
-    surrogate.report = TrainingReport(**header["report"])
-    return surrogate

@@ -19,13 +19,12 @@ MAX_LAST_STEPS = 8000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
 SLOPE_WEIGHT = 0.06
 RIDGE = 1e-4
+NEGLIGIBLE = 0.01  # An error of the potential that leaves nothing for the network to learn.
 RELEVANT_EXCESS = 2.5  # above the typical potential, in roots of the dimension
 LEAST_RELEVANCE = 0.002
 
 
-def set_coordinates(
-    regression: Regression, draws: Tensor, gradients: Tensor | None, basis: Tensor
-) -> None:
+def set_coordinates(regression: Regression, draws: Tensor, basis: Tensor) -> None:
     """Standardise the inputs within the span of the rows of `basis`.
 
     A potential is close to a quadratic, so it gets them whitened. A simulator is simplest in its
@@ -35,7 +34,7 @@ def set_coordinates(
     draws = draws @ basis.mT
     scale: Scale = Dense(draws.std(0).clamp(min=1e-12).diag())
     if regression.curvature.numel():
-        scale = mass.estimate(scale, draws, None if gradients is None else gradients @ basis.mT)
+        scale = mass.from_draws(scale, draws)
     regression.projection.copy_(scale.whiten(basis.mT).mT)
 
 
@@ -50,7 +49,7 @@ def fit(
     regression.radius.copy_(1.2 * x.norm(dim=1).quantile(0.99))
     is_first = not regression.spread.any()
     if is_first:
-        regression.logarithmic.copy_((data.outputs > 0).all(0) & emulates)
+        regression.logarithmic.copy_(_is_better_in_logs(x, data.outputs) & emulates)
     positive = regression.logarithmic != 0
     usable = ((data.outputs > 0) | ~positive).all(1)
     data, x = tree_map(lambda column: column[usable], (data, x))
@@ -75,6 +74,8 @@ def fit(
     weights = 1.5 * cotangents.abs().median(0).values * regression.spread
     unit = weights.norm().clamp(min=1e-12)
     slopes = None if slopes is None else slopes / unit
+    if is_first and (residuals * cotangents).sum(1).std() < NEGLIGIBLE:
+        return
     _train(
         regression,
         x,
@@ -85,6 +86,14 @@ def fit(
         _relevance(data.potential, x.size(1)) if emulates else torch.ones_like(data.potential),
         MAX_LAST_STEPS if is_last else MAX_STEPS,
     )
+
+
+def _is_better_in_logs(x: Tensor, outputs: Tensor) -> Tensor:
+    """Which outputs are positive, unless a plain linear fit suits them much better."""
+    design, logs = torch.cat([torch.ones_like(x[:, :1]), x], 1), outputs.clamp(min=1e-300).log()
+    fits = design @ _robust_fit(design, outputs), (design @ _robust_fit(design, logs)).exp()
+    plain, logarithmic = ((fitted - outputs).abs().mean(0) for fitted in fits)
+    return (outputs > 0).all(0) & (logarithmic < 1.5 * plain)
 
 
 def _relevance(potentials: Tensor, inputs: int) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .settings import HELD_OUT
 from .surrogate import TrainingReport
 
 
@@ -17,3 +18,8 @@ def report_on(errors: Tensor, training_points: int) -> TrainingReport:
     return TrainingReport(
         training_points, len(errors), float(finite.std()), float(pairs) / (len(errors) - 1)
     )
+
+
+def is_good(report: TrainingReport) -> bool:
+    """A small training set says little about the tails, so it must fit almost perfectly."""
+    return report.expected_acceptance >= (0.85 if report.training_points >= 3 * HELD_OUT else 0.98)

@@ -52,7 +52,7 @@ def find_start(
     chains can end in different modes and R-hat can see that."""
 
     def tried(position: Tensor) -> tuple[float, Tensor]:
-        with _failing_quietly():
+        with failing_quietly():
             if position.isfinite().all() and not (state := evaluate(position, values)).failure:
                 return float(state.potential), state.gradient
         return math.inf, torch.full_like(position, math.nan)
@@ -71,11 +71,11 @@ def find_start(
     add(position := potential.position_of(values))
     for attempt in range(MAX_GUESSES if guesses else 0):
         if attempt < len(RADII) or len(points) < 2:
-            with _failing_quietly():
-                add(_guess(potential, position, values, RADII[attempt % len(RADII)]))
+            with failing_quietly():
+                add(guess(potential, position, values, RADII[attempt % len(RADII)]))
     for radius in SMALL_RADII if guesses else ():
-        with _failing_quietly():
-            add(_guess(potential, position, values, radius), is_far_better)
+        with failing_quietly():
+            add(guess(potential, position, values, radius), is_far_better)
     if not points:
         return None
     points.sort(key=lambda point: point.potential)
@@ -93,7 +93,7 @@ def find_start(
     return Start(evaluate(points[0].position, values), None)
 
 
-def _guess(potential: Potential, like: Tensor, values: Tensor, radius: float | None) -> Tensor:
+def guess(potential: Potential, like: Tensor, values: Tensor, radius: float | None) -> Tensor:
     """White noise is drawn from its prior, since a field near its mean is not typical."""
     density = potential.density
     whites = set() if radius in SMALL_RADII else set(map(white, density.whitened))
@@ -121,7 +121,7 @@ def _highest(objective: Objective, points: list[Point]) -> Point:
 
 
 @contextmanager
-def _failing_quietly() -> Iterator[None]:
+def failing_quietly() -> Iterator[None]:
     """Guesses go where the chain itself never would, so no error of the model there is fatal."""
     try:
         yield

@@ -1,0 +1,133 @@
+"""From one start to a mode in few solves, by Levenberg and Marquardt's method."""
+
+from collections.abc import Callable, Generator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .approximation import Example
+from .evaluation import rows_of
+from .linear import Expansion, LinearEmulator
+
+MAX_JACOBIANS = 30
+FIRST_STEP, STEP = 1e-3, 0.1  # of a difference, in the prior's and in the posterior's widths
+LEAST_GAIN = 0.05
+HOPELESS = 0.02  # A start that gains less than this share of its lag per Jacobian is given up.
+MAX_DAMPING = 1e12
+
+
+class Mode(NamedTuple):
+    example: Example
+    height: float
+    root: Tensor  # of the covariance
+
+    @property
+    def log_mass(self) -> float:
+        return float(torch.linalg.svdvals(self.root).log().sum()) - self.height
+
+    def holds(self, position: Tensor) -> bool:
+        """Whether a position is not far outside the typical set."""
+        offset, size = position - self.example.position, self.root.size(1)
+        return bool(
+            (torch.linalg.pinv(self.root) @ offset).square().sum() < size + 6 * size**0.5 + 6
+        )
+
+
+class Descent:
+    """`mode` is the best that it has reached so far."""
+
+    def __init__(
+        self,
+        emulator: LinearEmulator,
+        start: Example,
+        has_slopes: bool,
+        others: Callable[[], list[Mode]],
+    ) -> None:
+        self._emulator, self._here, self._has_slopes, self._others = (
+            emulator,
+            start,
+            has_slopes,
+            others,
+        )
+        self._steps = FIRST_STEP * (emulator.axes @ emulator.basis.mT).norm(dim=0)
+        self._damping = 1.0
+        self.mode: Mode | None = None
+
+    def run(self) -> Generator[Tensor, Example, None]:
+        """It yields positions, and is sent their examples."""
+        emulator = self._emulator
+        for _ in range(MAX_JACOBIANS):
+            expansion, before = (yield from self._expansion()), self._height
+            root = emulator.root(expansion, self._here.position)
+            precision = torch.linalg.pinv(emulator.basis @ root).square().sum(0)
+            self._steps, self.mode = STEP * precision.rsqrt(), Mode(self._here, before, root)
+            yield from self._improve(expansion)
+            self.mode, others = Mode(self._here, self._height, root), self._others()
+            lower = [mode for mode in others if mode.height < self._height]
+            lag = max((self._height - mode.height for mode in lower), default=0.0)
+            if any(mode.holds(self._here.position) for mode in lower):
+                self.mode = None
+            if self.mode is None or before - self._height < max(LEAST_GAIN, HOPELESS * (lag - 10)):
+                return
+
+    @property
+    def _height(self) -> float:
+        return float(self._emulator.height(self._here))
+
+    def _improve(self, expansion: Expansion) -> Generator[Tensor, Example, None]:
+        """Step until one gains. While steps gain what they promise, no new Jacobian is needed."""
+        has_gained = False
+        while self._damping < MAX_DAMPING:
+            position, promised = self._emulator.minimum(expansion, self._damping)
+            if promised < LEAST_GAIN:
+                if has_gained or self._damping < 0.01 or promised <= 0:
+                    return
+                if self._emulator.minimum(expansion, 0.0)[1] < LEAST_GAIN or promised < 1e-3:
+                    return
+            there = rows_of((yield position[None]), 0)
+            share = (self._height - float(self._emulator.height(there))) / promised
+            if share > 0.02:
+                self._here, has_gained = there, True
+                self._damping *= 0.2 if share > 0.7 else 1.0 if share > 0.3 else 3.0
+                expansion = expansion.through(there, self._emulator.basis)
+                if share < 0.5 or not expansion.intercept.isfinite().all():
+                    return
+            elif has_gained:
+                return
+            else:
+                curvature = promised / float(
+                    (torch.linalg.pinv(self._emulator.axes.mT) @ (position - expansion.centre))
+                    .square()
+                    .sum()
+                )
+                self._damping = max(4 * self._damping, curvature)
+
+    def _expansion(self) -> Generator[Tensor, Example, Expansion]:
+        """By finite differences. One that fails is taken the other way."""
+        here, blank, steps = self._here, self._emulator.blank, self._steps.clone()
+        near = yield here.position + (moves := steps[:, None] * self._emulator.basis)
+        if (has_failed := ~near.potential.isfinite()).any():
+            steps[has_failed], moves[has_failed] = -steps[has_failed], -moves[has_failed]
+            near = yield here.position + moves
+        is_valid = near.potential.isfinite()
+        is_positive = (here.outputs > 0) & (near.outputs[is_valid] > here.outputs / 2).all(0)
+        blank = blank._replace(logarithmic=(is_positive & (len(here.outputs) > 1)).to(steps))
+        rises = (blank.targets(near.outputs) - (intercept := blank.targets(here.outputs))).where(
+            is_valid[:, None], 0
+        )
+        slope, curvature = rises / steps[:, None], blank.curvature
+        if curvature.numel() and self._has_slopes:
+            changes = (near.slope / near.cotangent - here.slope / here.cotangent) @ moves.mT
+            curvature = (changes + changes.mT) / 2
+        elif curvature.numel():
+            rows, columns = torch.tril_indices(len(steps), len(steps), device=steps.device)
+            far = yield here.position + moves[rows] + moves[columns]
+            second = (far.outputs - intercept - rises[rows] - rises[columns])[:, 0]
+            lower = curvature.index_put((rows, columns), second.where(far.potential.isfinite(), 0))
+            curvature = lower + lower.tril(-1).mT
+        if curvature.numel():
+            curvature = curvature.nan_to_num(0, 0, 0).where(is_valid & is_valid[:, None], 0)
+            curvature = curvature / (steps[:, None] * steps)
+            slope = slope - (steps * curvature.diagonal() / 2)[:, None]
+        return Expansion(here.position, intercept, slope, curvature, blank.logarithmic)

@@ -1,0 +1,115 @@
+"""The posterior with its outputs linear in the position, or with its one output quadratic."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..chains.chain import ChainSettings
+from ..native import Compiler, live, tree_map
+from .approximation import Example, ModelSplit, SurrogatePotential
+
+NEWTON_STEPS, HALVINGS = 12, 20
+DIFFERENCE = 1e-6
+LEAST_CURVATURE = 0.1  # in units of the prior's
+
+
+class Expansion(NamedTuple):
+    """The outputs, or the logarithms of some, along the rows of the basis."""
+
+    centre: Tensor
+    intercept: Tensor
+    slope: Tensor
+    curvature: Tensor
+    logarithmic: Tensor
+
+    def change(self, x: Tensor) -> Tensor:
+        return x @ self.slope + (x @ self.curvature @ x / 2 if self.curvature.numel() else 0)
+
+    def targets(self, outputs: Tensor) -> Tensor:
+        return torch.where(self.logarithmic != 0, outputs.log(), outputs)
+
+    def through(self, example: Example, basis: Tensor) -> "Expansion":
+        """Moved to a new point, with the least change of slope that fits both (Broyden)."""
+        x, targets = basis @ (example.position - self.centre), self.targets(example.outputs)
+        slope = self.slope + x[:, None] * (targets - self.intercept - self.change(x)) / (x @ x)
+        slope = slope + (self.curvature @ x)[:, None] if self.curvature.numel() else slope
+        return self._replace(centre=example.position, intercept=targets, slope=slope)
+
+
+class LinearEmulator:
+    """Priors and likelihood stay exact. It moves along `axes`, whose lengths are the prior's."""
+
+    def __init__(
+        self,
+        split: ModelSplit,
+        basis: Tensor,
+        axes: Tensor,
+        has_reference: bool,
+        settings: ChainSettings,
+    ) -> None:
+        self.basis, self.axes, self._has_reference = basis, axes, has_reference
+        self._values, zeros, rank = split.values, split.position.new_zeros, len(basis)
+        curvature = zeros((rank, rank) if split.outputs == 1 else (0, 0))
+        outputs = torch.ones_like(zeros(split.outputs))
+        self.blank = Expansion(
+            split.position, outputs, zeros(rank, len(outputs)), curvature, 0 * outputs
+        )
+        self._current: Expansion = tree_map(live, self.blank)
+        potential = SurrogatePotential(split, self._outputs)
+        self._potential = settings._replace(compiler=Compiler()).compiled(
+            potential, split.position, split.values
+        )
+
+    def height(self, example: Example) -> Tensor:
+        """Minus the log density."""
+        return example.potential + self._has_reference * example.position.square().sum(-1) / 2
+
+    def minimum(self, expansion: Expansion, damping: float) -> tuple[Tensor, float]:
+        """A position, and the gain that it promises. `damping` holds it near the centre."""
+        tree_map(Tensor.copy_, self._current, expansion)
+        offset = torch.zeros_like(self.axes[:, 0])
+
+        def damped(offset: Tensor) -> tuple[float, Tensor]:
+            height, gradient = self._at(expansion.centre + offset @ self.axes)
+            return height + damping * float(offset @ offset) / 2, gradient + damping * offset
+
+        first, gradient = height, _ = damped(offset)
+        for _ in range(NEWTON_STEPS if first < math.inf else 0):
+            sizes, axes = self._curvature(expansion.centre + offset @ self.axes)
+            step = -axes @ (gradient @ axes / (sizes + damping))
+            trials = ((x, *damped(x)) for x in (offset + step / 2**k for k in range(HALVINGS)))
+            if (found := next((x for x in trials if x[1] < height), None)) is None:
+                break
+            gain, (offset, height, gradient) = height - found[1], found
+            if gain < 0.01:
+                break
+        gain = first - height + damping * float(offset @ offset) / 2
+        return expansion.centre + offset @ self.axes, gain if first < math.inf else 0.0
+
+    def root(self, expansion: Expansion, position: Tensor) -> Tensor:
+        """Of the covariance of Laplace's approximation, with a column for each axis."""
+        tree_map(Tensor.copy_, self._current, expansion)
+        sizes, axes = self._curvature(position)
+        return self.axes.mT @ (axes * sizes.rsqrt() @ axes.mT)
+
+    def _curvature(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = self._at(position)[1]
+        rows = torch.stack([self._at(position + DIFFERENCE * axis)[1] for axis in self.axes])
+        hessian = ((rows - gradient) / DIFFERENCE).nan_to_num(0, 0, 0)
+        sizes, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
+        return sizes.abs().clamp(min=LEAST_CURVATURE), axes
+
+    def _at(self, position: Tensor) -> tuple[float, Tensor]:
+        state = self._potential(position, self._values)
+        if state.failure:
+            return math.inf, torch.full_like(self.axes[:, 0], math.nan)
+        height = float(state.potential + self._has_reference * (position @ position) / 2)
+        return height, self.axes @ (state.gradient + self._has_reference * position)
+
+    def _outputs(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        now = self._current
+        targets = now.intercept + now.change(self.basis @ (position - now.centre))
+        outputs = torch.where(now.logarithmic != 0, (targets * now.logarithmic).exp(), targets)
+        return outputs, position.new_zeros(())
