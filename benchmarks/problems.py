@@ -33,19 +33,24 @@ def membrane(adjoint=True, cells=32):
     return model
 
 
-def lynx_hare():
-    """posteriordb's Lotka-Volterra model, with SciPy's solver as a black box without an adjoint."""
-    data = dataset("hudson_lynx_hare")
-    times, observed = np.append(0.0, data["ts"]), torch.cat([data["y_init"][None], data["y"]])
+ODE_FAILURES = ODEintWarning, RuntimeWarning
+
+
+def populations(theta, start):
+    """Of hares and lynxes, in each of 21 years."""
 
     def rates(z, t, theta):
         return (theta[0] - theta[1] * z[1]) * z[0], (theta[3] * z[0] - theta[2]) * z[1]
 
-    def populations(theta, start):
-        with warnings.catch_warnings(action="error"):
-            return odeint(rates, start, times, args=(theta.tolist(),), rtol=1e-6, atol=1e-6)
+    with warnings.catch_warnings(action="error"):
+        return odeint(rates, start, np.arange(21.0), args=(theta.tolist(),), rtol=1e-6, atol=1e-6)
 
-    solve = pi.black_box(populations, failures=(ODEintWarning, RuntimeWarning))
+
+def lynx_hare():
+    """posteriordb's Lotka-Volterra model, with SciPy's solver as a black box without an adjoint."""
+    data = dataset("hudson_lynx_hare")
+    observed = torch.cat([data["y_init"][None], data["y"]])
+    solve = pi.black_box(populations, failures=ODE_FAILURES)
     typical, spread = torch.tensor([[1.0, 0.05, 1.0, 0.05], [0.5, 0.05, 0.5, 0.05]])
 
     def model():
@@ -125,7 +130,9 @@ def diffusion():
     places, random = (np.arange(24) + 0.5) / 24, np.random.default_rng(0)
     covariance, solve = 0.25 * np.exp(-np.abs(places[:, None] - places) / 0.3), diffusion_solver()
     truth = np.linalg.cholesky(covariance) @ random.normal(size=24)
-    return Simulated(solve, 0 * truth, covariance, solve(truth) + random.normal(0, 0.002, 30), 0.002)
+    return Simulated(
+        solve, 0 * truth, covariance, solve(truth) + random.normal(0, 0.002, 30), 0.002
+    )
 
 
 def seir(logs):
@@ -143,7 +150,10 @@ def seir(logs):
         for part in (0.5, 0.5, 1.0):
             ahead = (x + part * step * k for x, k in zip(state, slopes[-1], strict=True))
             slopes.append(rates(t + part * step, *ahead))
-        state = [x + step / 6 * (a + 2 * b + 2 * c + d) for x, a, b, c, d in zip(state, *slopes, strict=True)]
+        state = [
+            x + step / 6 * (a + 2 * b + 2 * c + d)
+            for x, a, b, c, d in zip(state, *slopes, strict=True)
+        ]
         if not all(-1 < x < 2e5 for x in state):
             raise pi.SolverFailure
         if index % 4 == 3:
@@ -153,7 +163,10 @@ def seir(logs):
 
 def epidemic():
     truth = np.log([0.8, 0.3, 0.2, 20, 10, 0.3, 30, 0.4])
-    mean, sd = np.log([0.6, 0.4, 0.25, 15, 15, 0.5, 25, 0.3]), np.array([0.7, 0.7, 0.7, 1, 1, 0.7, 0.5, 0.7])
+    mean, sd = (
+        np.log([0.6, 0.4, 0.25, 15, 15, 0.5, 25, 0.3]),
+        np.array([0.7, 0.7, 0.7, 1, 1, 0.7, 0.5, 0.7]),
+    )
     seen = seir(truth) + np.random.default_rng(0).normal(0, 0.15, 60)
     return Simulated(seir, mean, np.diag(sd**2), seen, 0.15)
 

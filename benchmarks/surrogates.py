@@ -1,4 +1,4 @@
-"""Learned surrogates against our own exact kernels. The membrane has a benchmark of its own."""
+"""Learned surrogates of expensive torch models, against our own exact kernels."""
 
 import argparse
 
@@ -6,7 +6,7 @@ import torch
 
 import pyro_involutive as pi
 
-from . import accuracy, data, problems
+from . import accuracy, problems
 from .harness import print_header, print_row
 from .runs import run
 
@@ -17,31 +17,6 @@ TIMED = {
     "gp": (problems.gp_hyperparameters, 100, 300),
     "logistic": (problems.logistic_regression, 200, 1000),
 }
-
-
-def lynx_hare(seeds):
-    print_header(
-        "seed",
-        "RandomWalk's least ESS per 1,000 solves",
-        "SurrogateHMC's",
-        "ratio",
-        "warm-up solves",
-        "worst error",
-    )
-    reference = data.reference_draws("hudson_lynx_hare-lotka_volterra")
-    model, start = problems.lynx_hare()
-    for seed in seeds:
-        walk = run(pi.RandomWalk(model, init_strategy=start), 4000, 12000, seed).per_solve()[1]
-        ours = run(pi.SurrogateHMC(model, init_strategy=start), WARMUP, 3000, seed)
-        least, error = ours.per_solve()[1], accuracy.worst_error(ours.draws, reference)
-        print_row(
-            seed,
-            f"{walk:.1f}",
-            f"{least:.0f}",
-            f"{least / walk:.1f}",
-            f"{ours.warmup_solves:,}",
-            f"{error:.1f}",
-        )
 
 
 def timed(name, seeds):
@@ -68,11 +43,9 @@ def timed(name, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--problems", nargs="+", choices=["lynx-hare", *TIMED], default=["lynx-hare", *TIMED]
-    )
+    parser.add_argument("--problems", nargs="+", choices=TIMED, default=list(TIMED))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     for problem in options.problems:
-        lynx_hare(options.seeds) if problem == "lynx-hare" else timed(problem, options.seeds)
+        timed(problem, options.seeds)

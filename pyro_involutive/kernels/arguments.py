@@ -87,7 +87,7 @@ class SteeredKernel(TunedKernel):
     surrogate: Surrogate | Callable[..., Any] | str | None = None
     cheaper: Cheaper = None
     network: Architecture | None = None
-    max_points: int = TrainingSettings.max_points
+    max_points: int | None = None
     max_solves: int | None = None
     fall_back: bool = True
 

@@ -30,6 +30,7 @@ from .solves import BATCH, Solves, Work
 from .surrogate import Surrogate, TrainingReport
 from .training import set_coordinates
 
+DEFAULT_SOLVES = 24_500
 CANDIDATES = 64
 MIN_DRAWS = 10
 FEWEST_EXAMPLES = 5 * BATCH
@@ -51,14 +52,10 @@ class Learner(Stateful):
     ) -> None:
         self._factory, self._split, self._training = factory, split, training
         self._settings, self._draws, self._earlier = settings, draws, earlier
-        size = len(split.position)
-        # An adjoint gives a number for each input, and a second solve one for each output.
-        wants_slopes = (
-            split.outputs < size or not split.shapes or factory.has_reference
-        ) and not split.levels
-        self._has_slopes = wants_slopes and factory.differentiated(split.start) is not None
+        self._has_slopes = not split.levels and factory.differentiated(split.start) is not None
+        is_bounded = training.max_solves or training.max_points
         evaluator = ParallelEvaluator(split, partial(split.example, self._has_slopes), settings)
-        self.solves = Solves(evaluator, 1 + self._has_slopes, budget)
+        self.solves = Solves(evaluator, 1 + self._has_slopes, budget if is_bounded else DEFAULT_SOLVES)
         if self.solves.left < FEWEST_EXAMPLES:
             raise ValueError(
                 f"max_solves={training.max_solves} leaves too few for a surrogate. Allow {math.ceil((training.max_solves or 0) + (1 + self._has_slopes) * FEWEST_EXAMPLES - budget)} or more."
@@ -162,7 +159,7 @@ class Learner(Stateful):
             return None
         examples = self._within(surrogate, self.solves.asked())
         yield from rounds.train(
-            self.solves, examples, self._training.max_points + len(examples.position), True
+            self.solves, examples, self._training.most_points + len(examples.position), True
         )
         return surrogate
 
@@ -225,12 +222,12 @@ class Learner(Stateful):
         if basis is None:
             assert self._draws is not None
             draws = self._draws.unique(dim=0)
-            draws, count = draws[torch.randperm(len(draws))], training.max_points
+            draws, count = draws[torch.randperm(len(draws))], training.most_points
         else:
             is_quadratic = split.outputs == 1 and not self._has_slopes
             count = max(HELD_OUT, 4 * len(basis), is_quadratic * len(basis) ** 2)
             draws = _laplace_draws(modes, max(count, 1000), self._factory.has_reference)
-        count = int(min(count, training.max_points, self.solves.left / 2))
+        count = int(min(count, training.most_points, self.solves.left / 2))
         first = finite((yield from self.solves.at(draws[:count])))
         if len(first.position) < MIN_DRAWS:
             raise ValueError(f"A surrogate needs {MIN_DRAWS} distinct draws of finite density.")
@@ -253,14 +250,20 @@ class Learner(Stateful):
             )
             most = len(reused.position) if self._inherited else len(first.position) // 2
             reused = rows_of(reused, torch.randperm(len(reused.position))[:most])
-            yield from rounds.train(self.solves, joined(first, reused), training.max_points)
+            yield from rounds.train(self.solves, joined(first, reused), training.most_points)
         surrogate.report = replace(surrogate.report, modes=max(len(modes), 1))
         return surrogate
 
     def _rounds(self, surrogate: Surrogate, typical: Example) -> Rounds:
         show = partial(setattr, self, "report")
         return Rounds(
-            self._factory, self._split, surrogate, typical, self._has_slopes, self._settings, show
+            self._factory,
+            self._split,
+            surrogate,
+            typical,
+            self._has_slopes,
+            self._settings,
+            show,
         )
 
     @staticmethod

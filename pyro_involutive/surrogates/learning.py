@@ -16,13 +16,14 @@ from .learner import Learner
 from .sampling import surrogate_chain
 from .settings import TrainingSettings
 from .surrogate import Surrogate, describe
+from .validation import is_poor
 
 MIN_WARMUP = 200
 NETWORK_WORK = 30_000  # multiplications in the gradient of the smallest default network
 PILOT_STEPS = 100  # in which the sites of other blocks settle
 FEWEST_STEPS, MOST_STEPS = 30, 300  # of warm-up that are exact, for a good and a poor surrogate
 SETUP = 20  # solves that a chain may take before its first step
-USELESS = 0.03  # An exact gradient does better than this expected acceptance.
+POOR, USELESS = 0.5, 0.03  # expected acceptances; an exact gradient does better than the second
 
 
 class LearningChain(DelegatingChain):
@@ -167,10 +168,10 @@ class LearningChain(DelegatingChain):
 
     def _adopt(self, surrogate: Surrogate, learner: Learner) -> None:
         self._surrogate, has_gradient = surrogate, self._exact.sampler.potential.has_gradient
-        if self._may_fall_back and has_gradient and surrogate.report.expected_acceptance < USELESS:
+        if self._may_fall_back and has_gradient and is_poor(surrogate.report, USELESS):
             self._give_up(f"is too poor to pay ({surrogate.report})", self._values_at(learner))
             return
-        if surrogate.report.expected_acceptance < 0.5:
+        if is_poor(surrogate.report, POOR):
             self._settings.warn(
                 f"A learned surrogate is poor, so the chain will mix slowly. It was {surrogate.report}."
             )
@@ -187,7 +188,7 @@ class LearningChain(DelegatingChain):
         elif phase == "in use":
             assert self._surrogate is not None
             self._keep(self._surrogate)
-            is_good = self._surrogate.report.expected_acceptance > 0.5
+            is_good = not is_poor(self._surrogate.report, POOR)
             exact = int(max(min(steps, share, FEWEST_STEPS if is_good else MOST_STEPS), 0))
             own = settings._replace(warmup_steps=exact)
             chain = surrogate_chain(factory, self._surrogate, self._training.cheaper, origin, own)

@@ -49,7 +49,7 @@ class Levels:
     def train(self, rounds: Rounds, exact: Solves, examples: Example) -> Work[None]:
         """`examples` are exact. Each pass fits the corrections, trains the network on the corrected
         coarsest level, and judges them all at new draws from it."""
-        surrogate, limit = rounds.surrogate, self._training.max_points
+        surrogate, limit = rounds.surrogate, self._training.most_points
         corrections = [self._blank(surrogate.regression) for _ in self._solves]
         coarse = examples.position
         for passes in range(1, MAX_ROUNDS + 1):

@@ -38,7 +38,7 @@ def train_surrogate(
     network: Architecture | None = None,
     surrogate: Surrogate | None = None,
     cheaper: Cheaper = None,
-    max_points: int = TrainingSettings.max_points,
+    max_points: int | None = None,
     max_solves: int | None = None,
     init_strategy: InitStrategy | None = None,
     progress: bool = True,
@@ -56,7 +56,8 @@ def train_surrogate(
             module maps a batch of whitened positions to standardised outputs.
         cheaper: A cheaper model to correct, or a list of levels. Pass the same one to the kernel.
         max_points: The most exact evaluations to train on.
-        max_solves: The most exact evaluations in all, adjoint ones included.
+        max_solves: The most exact evaluations in all, adjoint ones included. Without either
+            limit, training takes at most 24,500.
         init_strategy: Where the search starts, in place of several draws from the prior.
         progress: Whether to show a progress bar.
         n_jobs: The workers that share slow solves, as in joblib. By default there are none, unless

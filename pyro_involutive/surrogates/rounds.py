@@ -1,5 +1,6 @@
 """Train a surrogate, in rounds of exploring with it and fitting it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,9 +19,9 @@ from .validation import is_good, report_on
 from .walkers import Walkers
 
 MAX_HEAT = 2.0  # how far tempering takes the walkers, in widths of the typical set
-DISPLACED_SHARE = 0.4
+DISPLACED_SHARE = 0.2
 DISPLACEMENT = 3.0  # standard deviations
-MAX_ROUND = 5000  # Each round reaches a little further into the tails, so there must be many.
+MAX_ROUND = 3000  # Each round reaches a little further into the tails, so there must be many.
 MAX_NUMBERS = 2**26  # in the training set
 PATIENCE, PROGRESS = 3, 0.85  # Training ends after so many rounds with no error below this share.
 
@@ -47,10 +48,15 @@ class Rounds:
         self.surrogate, self._has_slopes = surrogate, has_slopes
         self._homes = typical.position[torch.arange(BATCH) % len(typical.position)]
         self._rank = len(projection := surrogate.regression.projection)
-        basis = torch.linalg.qr(projection.mT)[0].mT
-        self._axes = basis * (typical.position @ basis.mT).std(0)[:, None]
-        self._sd = typical.position.std(0).clamp(min=1e-12)
-        self._ceiling = self._ceiling_of(typical)
+        is_used = projection.any(0)
+        is_plain = is_used.sum() == self._rank  # Then the inputs are some of the coordinates.
+        self._basis = (
+            is_used.diag()[is_used].to(projection)
+            if is_plain
+            else torch.linalg.qr(projection.mT)[0].mT
+        )
+        self._ceiling = math.inf
+        self._follow(typical)
         self.walkers: Walkers | None = None
 
     def train(
@@ -74,7 +80,7 @@ class Rounds:
                     )
                 yield
             fresh, report = yield from self.validate(solves, count, held)
-            errors.append(report.held_out_error)
+            errors.append(report.typical_error)
             if stopped := _why_to_stop(report, errors, is_last, room == limit - count):
                 self.surrogate.report = replace(report, stopped=stopped)
                 return fresh
@@ -97,6 +103,7 @@ class Rounds:
         fresh = joined(*(examples for examples, _ in batches))
         errors = fresh.potential - torch.cat([expected for _, expected in batches])
         report = replace(report_on(errors, trained_on), moves=self.walkers.moves)
+        self._follow(fresh)
         # Where the surrogate was right, a walker has a better home than it had.
         is_right = (errors - errors.median()).abs()[-BATCH:] < 2
         is_right &= fresh.potential[-BATCH:] < self._ceiling
@@ -128,9 +135,17 @@ class Rounds:
         axes = self._axes[torch.randint(self._rank, (BATCH, 1 + self._rank // 32))]
         return DISPLACEMENT * (torch.randn_like(axes[..., :1]) * axes).sum(1)
 
-    def _ceiling_of(self, typical: Example) -> float:
-        """Points far less likely than these are a mistake of the surrogate's, not the posterior."""
-        return float(typical.potential.quantile(0.25)) + 20 + 8 * self._rank**0.5
+    def _follow(self, examples: Example) -> None:
+        """Take the posterior's place and scales from those of these that are likely enough. Points far
+        less likely than the best so far are a mistake of the surrogate's."""
+        ceiling = float(
+            examples.potential.nan_to_num(math.inf).kthvalue(1 + len(examples.position) // 4)[0]
+        )
+        self._ceiling = min(self._ceiling, ceiling + 20 + 8 * self._rank**0.5)
+        typical = examples.position[examples.potential < self._ceiling]
+        if len(typical) >= BATCH or not hasattr(self, "_sd"):
+            self._sd = typical.std(0).nan_to_num(1.0).clamp(min=1e-12)
+            self._axes = self._basis * (typical @ self._basis.mT).std(0).nan_to_num(1.0)[:, None]
 
 
 def _why_to_stop(report: TrainingReport, errors: list[float], is_last: bool, is_full: bool) -> str:

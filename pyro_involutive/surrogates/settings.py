@@ -18,7 +18,7 @@ HELD_OUT = 128
 class TrainingSettings:
     network: Architecture | None = None
     cheaper: Cheaper = None
-    max_points: int = 20_000
+    max_points: int | None = None
     max_solves: int | None = None
 
     def __post_init__(self) -> None:
@@ -34,13 +34,17 @@ class TrainingSettings:
         )
         if not (self.cheaper is None or all(map(callable, models))):
             raise TypeError("cheaper must be a Pyro model, or a list of them from coarse to fine.")
-        if self.max_points < 2 * HELD_OUT:
+        if self.most_points < 2 * HELD_OUT:
             raise ValueError(f"max_points must be at least {2 * HELD_OUT}, not {self.max_points}.")
         if not (
             self.max_solves is None
             or (isinstance(self.max_solves, Integral) and self.max_solves > 0)
         ):
             raise ValueError(f"max_solves must be a positive integer, not {self.max_solves!r}.")
+
+    @property
+    def most_points(self) -> int:
+        return 30_000 if self.max_points is None else self.max_points
 
     def fitted_to(self, exact: Potential, start: Values) -> "TrainingSettings":
         """A cheaper model without a gradient cannot steer, so it counts as a list of one."""

@@ -15,9 +15,9 @@ from .optimiser import Soap
 BATCH = 256
 EPOCHS = 60
 MIN_STEPS, MAX_STEPS = 400, 2000
-MAX_LAST_STEPS = 8000  # Earlier fits only have to show where to look.
+MAX_LAST_STEPS = 10_000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
-SLOPE_WEIGHT = 0.06
+SLOPE_WEIGHT = 0.25
 RIDGE = 1e-4
 NEGLIGIBLE = 0.01  # An error of the potential that leaves nothing for the network to learn.
 RELEVANT_EXCESS = 2.5  # above the typical potential, in roots of the dimension
@@ -46,7 +46,8 @@ def fit(
     Errors count by their effect on the potential: an output's by the typical size of its cotangent.
     """
     x = regression.features(data.position)
-    regression.radius.copy_(1.2 * x.norm(dim=1).quantile(0.99))
+    is_likely = _relevance(data.potential, x.size(1)) > 10 * LEAST_RELEVANCE
+    regression.radius.copy_(1.2 * x[is_likely | (not emulates)].norm(dim=1).quantile(0.99))
     is_first = not regression.spread.any()
     if is_first:
         regression.logarithmic.copy_(_is_better_in_logs(x, data.outputs) & emulates)

@@ -42,12 +42,12 @@ def doomed_run(checkpoint, chance):
     if chance.random() < 0.3:
         places = [(os, "replace"), (os, "fsync"), (np.lib.format, "write_array")]
         doom(*chance.choice([*places, (store.Store, "add")]), 4, "writing")
-    doom(pi.surrogates.pilot.Pilot, "step", 60, "pilot", chance.random() / 200)
-    doom(pi.surrogates.rounds.Trainer, "work", 4, "training", chance.random() / 3)
+    doom(pi.surrogates.descent.Descent, "_expansion", 200, "search")
+    doom(pi.surrogates.solves.Solves, "at", 80, "training", chance.random() / 30)
     doom(
         DelayedAcceptanceTuner,
         "update",
-        120,
+        40,
         "warm-up",
         chance.random() / 500,
     )

@@ -54,7 +54,7 @@ def test_twenty_kills_change_nothing(tmp_path):
     deaths = Counter(output.split())
     print(deaths)
     assert deaths.total() >= 20
-    assert {"pilot", "training", "writing"} <= deaths.keys()
+    assert {"search", "training", "writing"} <= deaths.keys()
     assert_identical(killed.run(tmp_path), unbroken)
 
 

@@ -104,11 +104,9 @@ def test_learning_carries_on_the_same(make, forgetful):
         return quietly(kernel, num_samples=20, warmup_steps=200, seed=1)
 
     unbroken = run()
-    segments = forgetful(
-        52
-    )  # The pilot takes 100 pieces, so the second rebuild falls in the training.
+    segments = forgetful(14)  # The first rebuilds fall in the search and in the training.
     assert_identical(run(), unbroken)
-    assert len(segments) > 250
+    assert len(segments) > 220
 
 
 @pytest.mark.parametrize("in_blocks", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -67,6 +67,7 @@ def test_learning_in_warm_up(kernel, forward):
     assert counts["exact values"] <= 10_000 < counts["surrogate calls"]
     assert counts["solver calls"] == (0 if forward is in_torch else counts["exact values"])
     assert counts["training"].training_points <= 600
+    assert counts["training"].stopped
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Simulators without a gradient, from the default start."""
