@@ -47,7 +47,7 @@ def compare(name, seeds, wanted):
     samplers = {"tinyDA": peers.with_tinyda_levels} if name == "levels" else peers.PEERS
     starts, found = in_peers_terms(problem, runs[0][0]), {}
     for peer in (peer for peer in wanted if peer in samplers):
-        np.random.seed(0)  # noqa: NPY002 (the peers draw from it)
+        np.random.seed(0)
         found[peer] = draws, ess, solves = samplers[peer](problem, starts)
         error = error_against(runs[0][0], problem.to_draws(draws))
         print_row(

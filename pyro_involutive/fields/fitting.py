@@ -85,7 +85,7 @@ class Fitter:
         noise: Tensor,
         goes_on: Callable[[], bool] = lambda: True,
     ) -> tuple[float, Tensor, PseudoData | None]:
-        """Newton's method from `noise`: the height and the point that it reaches, and the last fit."""
+        """Newton's method from `noise`: the height and the point reached, and the last fit."""
         height = self._height(values, noise)
         for _ in range(MAX_STEPS):
             if (data := fit(values | self._layout.unpack(noise))) is None or not goes_on():

@@ -25,7 +25,7 @@ MAX_INFORMATION = 1e12  # beyond which rounding would spoil the factorisation
 
 
 class Remainder(NamedTuple):
-    """What a low rank leaves out, as an observation of each element of the noise times its scale."""
+    """What a low rank leaves out, as observations of the noise times its prior scales."""
 
     precision: Tensor
     centre: Tensor

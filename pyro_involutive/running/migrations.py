@@ -92,7 +92,7 @@ def _learning_from_2(old: dict[str, Any]) -> dict[str, Any]:
         batches = [batch for batch in (trainer["examples"], *trainer["round"]) if batch]
         solves = [np.concatenate(column) for column in zip(*batches, strict=True)]
         inherited = [*solves, np.full(len(solves[0]), np.nan)] if solves else None
-        learner = {"seed": 0, "pieces": 0, "solves": None, "inherited": inherited}
+        learner = {"seed": 0, "pieces": 0, "solves": None, "inherited": inherited, "debt": 0}
     kept = {key: old[key] for key in ("time", "surrogate")}
     return kept | {
         "phase": [phase, origin, since],

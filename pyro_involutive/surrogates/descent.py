@@ -1,13 +1,13 @@
 """From one start to a mode in few solves, by Levenberg and Marquardt's method."""
 
 from collections.abc import Callable, Generator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .approximation import Example
 from .evaluation import rows_of
+from .laplace import Mode
 from .linear import Expansion, LinearEmulator
 
 MAX_JACOBIANS = 30
@@ -15,23 +15,6 @@ FIRST_STEP, STEP = 1e-3, 0.1  # of a difference, in the prior's and in the poste
 LEAST_GAIN = 0.05
 HOPELESS = 0.02  # A start that gains less than this share of its lag per Jacobian is given up.
 MAX_DAMPING = 1e12
-
-
-class Mode(NamedTuple):
-    example: Example
-    height: float
-    root: Tensor  # of the covariance
-
-    @property
-    def log_mass(self) -> float:
-        return float(torch.linalg.svdvals(self.root).log().sum()) - self.height
-
-    def holds(self, position: Tensor) -> bool:
-        """Whether a position is not far outside the typical set."""
-        offset, size = position - self.example.position, self.root.size(1)
-        return bool(
-            (torch.linalg.pinv(self.root) @ offset).square().sum() < size + 6 * size**0.5 + 6
-        )
 
 
 class Descent:
@@ -61,9 +44,12 @@ class Descent:
             expansion, before = (yield from self._expansion()), self._height
             root = emulator.root(expansion, self._here.position)
             precision = torch.linalg.pinv(emulator.basis @ root).square().sum(0)
-            self._steps, self.mode = STEP * precision.rsqrt(), Mode(self._here, before, root)
+            self._steps, self.mode = (
+                STEP * precision.rsqrt(),
+                Mode(self._here.position, before, root),
+            )
             yield from self._improve(expansion)
-            self.mode, others = Mode(self._here, self._height, root), self._others()
+            self.mode, others = Mode(self._here.position, self._height, root), self._others()
             lower = [mode for mode in others if mode.height < self._height]
             lag = max((self._height - mode.height for mode in lower), default=0.0)
             if any(mode.holds(self._here.position) for mode in lower):
@@ -80,11 +66,8 @@ class Descent:
         has_gained = False
         while self._damping < MAX_DAMPING:
             position, promised = self._emulator.minimum(expansion, self._damping)
-            if promised < LEAST_GAIN:
-                if has_gained or self._damping < 0.01 or promised <= 0:
-                    return
-                if self._emulator.minimum(expansion, 0.0)[1] < LEAST_GAIN or promised < 1e-3:
-                    return
+            if promised < LEAST_GAIN and (has_gained or self._is_at_minimum(expansion, promised)):
+                return
             there = rows_of((yield position[None]), 0)
             share = (self._height - float(self._emulator.height(there))) / promised
             if share > 0.02:
@@ -96,12 +79,14 @@ class Descent:
             elif has_gained:
                 return
             else:
-                curvature = promised / float(
-                    (torch.linalg.pinv(self._emulator.axes.mT) @ (position - expansion.centre))
-                    .square()
-                    .sum()
-                )
-                self._damping = max(4 * self._damping, curvature)
+                step = torch.linalg.pinv(self._emulator.axes.mT) @ (position - expansion.centre)
+                self._damping = max(4 * self._damping, promised / float(step @ step))
+
+    def _is_at_minimum(self, expansion: Expansion, promised: float) -> bool:
+        """A small gain may also be due to the damping."""
+        if promised < 1e-3 or self._damping < 0.01:
+            return True
+        return self._emulator.minimum(expansion, 0.0)[1] < LEAST_GAIN
 
     def _expansion(self) -> Generator[Tensor, Example, Expansion]:
         """By finite differences. One that fails is taken the other way."""

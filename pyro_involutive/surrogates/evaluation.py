@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -34,8 +34,7 @@ class _Evaluator:
         return Compiler().compile(self._fn, self._split.position, self._split.values)
 
     def __call__(self, positions: Tensor) -> Example:
-        examples = [self.example(position, self._split.values) for position in positions]
-        return tree_map(lambda *column: torch.stack(column), *examples)
+        return stacked([self.example(position, self._split.values) for position in positions])
 
 
 class ParallelEvaluator:
@@ -78,6 +77,10 @@ def _evaluate(payload: Payload[_Evaluator], positions: Tensor) -> tuple[Example,
 
 def joined(*batches: Example) -> Example:
     return tree_map(lambda *parts: torch.cat(parts), *batches)
+
+
+def stacked(rows: Sequence[Example]) -> Example:
+    return Example(*map(torch.stack, zip(*rows, strict=True)))
 
 
 def rows_of(examples: Example, index: Any) -> Example:

@@ -27,8 +27,8 @@ POOR, USELESS = 0.5, 0.03  # expected acceptances; an exact gradient does better
 
 
 class LearningChain(DelegatingChain):
-    """Trains a surrogate and samples with it, or warns and uses an exact kernel. All that is decided
-    before other chains branch off."""
+    """Trains a surrogate and samples with it, or warns and uses an exact kernel. All that is
+    decided before other chains branch off."""
 
     _saved = saved_as(_time="time")
 
@@ -173,7 +173,7 @@ class LearningChain(DelegatingChain):
             return
         if is_poor(surrogate.report, POOR):
             self._settings.warn(
-                f"A learned surrogate is poor, so the chain will mix slowly. It was {surrogate.report}."
+                f"A learned surrogate is poor, so the chain will mix slowly: {surrogate.report}."
             )
         self._begin("in use", self._values_at(learner), self._time)
         self.branch(0)

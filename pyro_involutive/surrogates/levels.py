@@ -6,18 +6,19 @@ The network is trained on the corrected coarsest level, so only the corrections 
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from ..native import Compiler, attempt
+from ..native import attempt
 from .approximation import Example, ModelSplit
-from .evaluation import ParallelEvaluator, finite, joined
+from .evaluation import ParallelEvaluator, finite, joined, stacked
 from .network import Perceptron, Regression
 from .rounds import Rounds
-from .settings import HELD_OUT, TrainingSettings
+from .settings import HELD_OUT
 from .solves import BATCH, Solves, Work
+from .task import Task
 from .training import fit
 from .validation import report_on
 
@@ -35,16 +36,14 @@ def _example(split: ModelSplit, level: int, position: Tensor, values: Tensor) ->
 
 
 class Levels:
-    def __init__(
-        self, split: ModelSplit, training: TrainingSettings, settings: ChainSettings
-    ) -> None:
-        self._split, self._training = split, training
+    def __init__(self, task: Task) -> None:
+        _, split, self._training, settings, _ = task
+        self._split = split
         evaluations = (partial(_example, split, level) for level in range(len(split.levels)))
-        self._evaluators = [ParallelEvaluator(split, fn, settings) for fn in evaluations]
-        self._solves = [Solves(evaluator) for evaluator in self._evaluators]
+        self._solves = [Solves(ParallelEvaluator(split, fn, settings)) for fn in evaluations]
         self.coarsest = self._solves[0]
         example = split.position, split.position.new_ones(split.outputs), split.values
-        self._scored = settings._replace(compiler=Compiler()).compiled(split.example_from, *example)
+        self._scored = task.compiled(split.example_from, *example)
 
     def train(self, rounds: Rounds, exact: Solves, examples: Example) -> Work[None]:
         """`examples` are exact. Each pass fits the corrections, trains the network on the corrected
@@ -63,7 +62,7 @@ class Levels:
                     fit(correction, finite(gaps), False, bool(self._split.shapes), False)
                 yield
             corrected = Solves(
-                lambda positions: self._corrected(self._coarse(positions), corrections[0])
+                lambda positions: self._corrected(self.coarsest.at_once(positions), corrections[0])
             )
             yield from rounds.train(corrected, finite((yield from corrected.at(coarse))), limit)
             coarse = finite(corrected.asked() or examples).position
@@ -91,18 +90,10 @@ class Levels:
             else "after the last round of corrections"
         )
         surrogate.report = replace(best, moves=report.moves, stopped=stopped)
-        for below, stage in zip(stages, stages[1:], strict=False):
+        for below, stage in pairwise(stages):
             surrogate._corrections[str(stage - 1)] = corrections[stage - 1]
             acceptance = max(reports[below].expected_acceptance, 1e-3)
             surrogate._level_moves[str(stage - 1)] = min(math.ceil(1.5 / acceptance), MAX_MOVES)
-
-    def _coarse(self, positions: Tensor) -> Example:
-        work = self.coarsest.at(positions)
-        try:
-            while True:
-                next(work)
-        except StopIteration as end:
-            return end.value
 
     def _corrected(self, raw: Example, correction: Regression) -> Example:
         rows = []
@@ -110,7 +101,7 @@ class Levels:
             rows.append(
                 self._scored(position, outputs + correction(position)[0], self._split.values)
             )
-        found = Example(*map(torch.stack, zip(*rows, strict=True)))
+        found = stacked(rows)
         return found._replace(potential=found.potential.where(raw.potential.isfinite(), math.inf))
 
     def _blank(self, like: Regression) -> Regression:

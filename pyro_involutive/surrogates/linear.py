@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from ..native import Compiler, live, tree_map
-from .approximation import Example, ModelSplit, SurrogatePotential
+from ..native import live, tree_map
+from .approximation import Example, SurrogatePotential
+from .task import Task
 
 NEWTON_STEPS, HALVINGS = 12, 20
 DIFFERENCE = 1e-6
@@ -41,15 +41,9 @@ class Expansion(NamedTuple):
 class LinearEmulator:
     """Priors and likelihood stay exact. It moves along `axes`, whose lengths are the prior's."""
 
-    def __init__(
-        self,
-        split: ModelSplit,
-        basis: Tensor,
-        axes: Tensor,
-        has_reference: bool,
-        settings: ChainSettings,
-    ) -> None:
-        self.basis, self.axes, self._has_reference = basis, axes, has_reference
+    def __init__(self, task: Task, basis: Tensor, axes: Tensor) -> None:
+        self.basis, self.axes, self._has_reference = basis, axes, task.factory.has_reference
+        split = task.split
         self._values, zeros, rank = split.values, split.position.new_zeros, len(basis)
         curvature = zeros((rank, rank) if split.outputs == 1 else (0, 0))
         outputs = torch.ones_like(zeros(split.outputs))
@@ -58,9 +52,7 @@ class LinearEmulator:
         )
         self._current: Expansion = tree_map(live, self.blank)
         potential = SurrogatePotential(split, self._outputs)
-        self._potential = settings._replace(compiler=Compiler()).compiled(
-            potential, split.position, split.values
-        )
+        self._potential = task.compiled(potential, split.position, split.values)
 
     def height(self, example: Example) -> Tensor:
         """Minus the log density."""

@@ -7,13 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from .approximation import Example, ModelSplit
+from .approximation import Example
 from .evaluation import finite, joined, rows_of
-from .factory import SamplerFactory
 from .settings import HELD_OUT
 from .solves import BATCH, Solves, Work
 from .surrogate import Surrogate, TrainingReport
+from .task import Task
 from .training import fit
 from .validation import is_good, report_on
 from .walkers import Walkers
@@ -36,16 +35,13 @@ class Rounds:
 
     def __init__(
         self,
-        factory: SamplerFactory,
-        split: ModelSplit,
+        task: Task,
         surrogate: Surrogate,
         typical: Example,
-        has_slopes: bool,
-        settings: ChainSettings,
         show: Callable[[TrainingReport], None],
     ) -> None:
-        self._factory, self._split, self._settings, self._show = factory, split, settings, show
-        self.surrogate, self._has_slopes = surrogate, has_slopes
+        self._factory, self._split, _, self._settings, self._has_slopes = task
+        self.surrogate, self._show = surrogate, show
         self._homes = typical.position[torch.arange(BATCH) % len(typical.position)]
         self._rank = len(projection := surrogate.regression.projection)
         is_used = projection.any(0)
@@ -56,7 +52,8 @@ class Rounds:
             else torch.linalg.qr(projection.mT)[0].mT
         )
         self._ceiling = math.inf
-        self._follow(typical)
+        self._sd, self._axes = torch.ones_like(self._homes[0]), self._basis
+        self._follow(typical, least=2)
         self.walkers: Walkers | None = None
 
     def train(
@@ -135,17 +132,17 @@ class Rounds:
         axes = self._axes[torch.randint(self._rank, (BATCH, 1 + self._rank // 32))]
         return DISPLACEMENT * (torch.randn_like(axes[..., :1]) * axes).sum(1)
 
-    def _follow(self, examples: Example) -> None:
-        """Take the posterior's place and scales from those of these that are likely enough. Points far
-        less likely than the best so far are a mistake of the surrogate's."""
+    def _follow(self, examples: Example, least: int = BATCH) -> None:
+        """Take the posterior's place and scales from those of these that are likely enough. Points
+        far less likely than the best so far are a mistake of the surrogate's."""
         ceiling = float(
             examples.potential.nan_to_num(math.inf).kthvalue(1 + len(examples.position) // 4)[0]
         )
         self._ceiling = min(self._ceiling, ceiling + 20 + 8 * self._rank**0.5)
         typical = examples.position[examples.potential < self._ceiling]
-        if len(typical) >= BATCH or not hasattr(self, "_sd"):
-            self._sd = typical.std(0).nan_to_num(1.0).clamp(min=1e-12)
-            self._axes = self._basis * (typical @ self._basis.mT).std(0).nan_to_num(1.0)[:, None]
+        if len(typical) >= least:
+            self._sd = typical.std(0).clamp(min=1e-12)
+            self._axes = self._basis * (typical @ self._basis.mT).std(0)[:, None]
 
 
 def _why_to_stop(report: TrainingReport, errors: list[float], is_last: bool, is_full: bool) -> str:

@@ -1,15 +1,15 @@
 """All the exact evaluations of a training, none of which is made twice."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..native import tree_map
 from .approximation import Example
-from .evaluation import joined
+from .evaluation import joined, stacked
 
 BATCH = 32  # They are evaluated together, so that many solves can run at once.
 
@@ -17,34 +17,47 @@ Result = TypeVar("Result")
 Work = Generator[None, None, Result]  # It yields wherever the run may be saved.
 
 
+class NotKnown(Exception):
+    """A replay has asked for a solve that was never made."""
+
+
 class Solves:
     """`cost` is the number of solves that an example takes, and `budget` bounds their total."""
 
     def __init__(
-        self, evaluate: Callable[[Tensor], Example], cost: int = 1, budget: float = math.inf
+        self,
+        evaluate: Callable[[Tensor], Example],
+        cost: int = 1,
+        budget: float = math.inf,
+        spent: int = 0,
     ) -> None:
-        self._evaluate, self._cost, self._budget = evaluate, cost, budget
+        self._evaluate, self._cost, self._budget, self.spent = evaluate, cost, budget, spent
         self._known: dict[bytes, Example] = {}
         self._asked: dict[bytes, None] = {}
-        self.spent = 0
+        self._is_replaying = False
 
     @property
     def left(self) -> float:
         """How many more examples the budget pays for."""
         return (self._budget - self.spent) / self._cost
 
-    def remember(self, examples: Example, is_paid: bool) -> None:
-        """Those that are paid for count as asked. The others wait for a replay to ask for them."""
-        for row in zip(*examples, strict=True):
-            self._known[key := _key(row[0])] = Example(*row)
-            if is_paid:
-                self._asked[key] = None
+    def inherit(self, examples: Example) -> None:
+        self._asked.update(dict.fromkeys(self._remember(examples)))
+
+    @contextmanager
+    def replaying(self, examples: Example | None) -> Iterator[None]:
+        """Answer from these alone. Each is paid for when it is asked for."""
+        self._is_replaying = True
+        if examples:
+            self._remember(examples)
+        yield
+        self._is_replaying = False
 
     def asked(self) -> Example | None:
-        return _stacked([self._known[key] for key in self._asked])
+        return stacked([self._known[key] for key in self._asked]) if self._asked else None
 
     def known(self) -> Example | None:
-        return _stacked(list(self._known.values()))
+        return stacked(list(self._known.values())) if self._known else None
 
     def at(self, positions: Tensor) -> Work[Example]:
         batches = []
@@ -53,18 +66,25 @@ class Solves:
             if new := {
                 key: x for key, x in zip(keys, batch, strict=True) if key not in self._known
             }:
-                rows = zip(*self._evaluate(torch.stack(list(new.values()))), strict=True)
-                self._known.update(zip(new, map(Example._make, rows), strict=True))
+                if self._is_replaying:
+                    raise NotKnown
+                self._remember(self._evaluate(torch.stack(list(new.values()))))
             self.spent += self._cost * len(set(keys) - self._asked.keys())
             self._asked.update(dict.fromkeys(keys))
-            batches.append(_stacked([self._known[key] for key in keys]))
+            batches.append(stacked([self._known[key] for key in keys]))
             yield
-        return joined(*filter(None, batches))
+        return joined(*batches)
+
+    def at_once(self, positions: Tensor) -> Example:
+        for _ in self.at(positions):
+            pass
+        return stacked([self._known[_key(position)] for position in positions])
+
+    def _remember(self, examples: Example) -> list[bytes]:
+        rows = {_key(row[0]): Example(*row) for row in zip(*examples, strict=True)}
+        self._known.update(rows)
+        return list(rows)
 
 
 def _key(position: Tensor) -> bytes:
     return position.cpu().numpy().tobytes()
-
-
-def _stacked(rows: list[Example]) -> Example | None:
-    return tree_map(lambda *column: torch.stack(column), *rows) if rows else None

@@ -31,7 +31,9 @@ class TrainingReport:
     held_out_points: int = 0
     held_out_error: float = float("nan")  # the standard deviation of U - Ũ
     expected_acceptance: float = 0.0  # of independent proposals from the surrogate
-    typical_error: float = 0.0  # the median deviation of U - Ũ, which a few far-off points leave alone
+    typical_error: float = (
+        0.0  # the median deviation of U - Ũ, which a few far-off points leave alone
+    )
     stopped: str = ""  # why training ended
     modes: int = 1  # that the search found, and that hold some of the mass
     moves: int = 0  # on the surrogate, after which a chain has forgotten where it was

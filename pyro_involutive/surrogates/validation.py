@@ -15,8 +15,13 @@ def report_on(errors: Tensor, training_points: int) -> TrainingReport:
     # With importance weights w, an independent proposal is accepted with E min(w, w') / E w.
     weights = (-finite).softmax(0).sort(descending=True).values
     pairs = 2 * (weights * torch.arange(len(weights), device=errors.device)).sum()
-    acceptance, typical = float(pairs) / (len(errors) - 1), (finite - finite.median()).abs().median()
-    return TrainingReport(training_points, len(errors), float(finite.std()), acceptance, float(typical))
+    acceptance, typical = (
+        float(pairs) / (len(errors) - 1),
+        (finite - finite.median()).abs().median(),
+    )
+    return TrainingReport(
+        training_points, len(errors), float(finite.std()), acceptance, float(typical)
+    )
 
 
 def is_good(report: TrainingReport) -> bool:

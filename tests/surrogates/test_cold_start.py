@@ -1,6 +1,7 @@
 """Learning from the default start: the search, several modes, the budget, levels and old solves."""
 
 import json
+import signal
 
 import numpy as np
 import pyro
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive import archive
 from pyro_involutive.moves.mode_jump import Modes
 from tests.running.runs import quietly
 from tests.statistics import assert_mean, assert_moments, run, samples
@@ -206,3 +208,24 @@ def test_a_surrogate_learns_beside_another_block():
     assert kernel.diagnostics()["blocks"][0]["surrogate"] == "in use"
     assert_posterior(draws)
     assert_mean(draws["other"], 1.5)
+
+
+@pytest.mark.slow
+def test_a_training_that_cannot_be_replayed_keeps_its_solves(tmp_path):
+    def solve(x):
+        if len(calls) == 300:
+            signal.raise_signal(signal.SIGINT)
+        return simulator(x)
+
+    (box, calls), options = counted(solve), {"warmup_steps": 200, "checkpoint": tmp_path, "seed": 1}
+    with pytest.raises(KeyboardInterrupt):
+        quietly(pi.SurrogateHMC(model), box, num_samples=5, **options)
+    saved = archive.read(tmp_path / "state.npz")
+    learner = saved["chains"][0]["state"]["run"]["chain"]["learner"]
+    learner["seed"] += 1
+    archive.write(tmp_path / "state.npz", saved)
+    quietly(kernel := pi.SurrogateHMC(model), box, num_samples=5, **options)
+    old, kept = (
+        set(map(tuple, x.tolist())) for x in (learner["solves"][0], kernel.surrogate._solves[0])
+    )
+    assert len(old) > 250 and old < kept
