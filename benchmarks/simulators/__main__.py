@@ -41,20 +41,8 @@ def error_against(draws, truth):
     return accuracy.worst_error(*(dict(enumerate(np.moveaxis(x, -1, 0))) for x in (draws, truth)))
 
 
-def compare(name, seeds, wanted):
-    problem = PROBLEMS[name]()
-    runs = [ours(problem, seed) for seed in seeds]
-    samplers = {"tinyDA": peers.with_tinyda_levels} if name == "levels" else peers.PEERS
-    starts, found = in_peers_terms(problem, runs[0][0]), {}
-    for peer in (peer for peer in wanted if peer in samplers):
-        np.random.seed(0)
-        found[peer] = draws, ess, solves = samplers[peer](problem, starts)
-        error = error_against(runs[0][0], problem.to_draws(draws))
-        print_row(
-            name, peer, "", f"{solves:,}", f"{ess:,.0f}", f"{solves / ess:.1f}", f"{error:.1f}", ""
-        )
-    truth = problem.to_draws(next(iter(found.values()))[0]) if found else None
-    for seed, (draws, warmup, solves, seconds) in zip(seeds, runs, strict=True):
+def print_ours(name, runs, truth):
+    for seed, (draws, warmup, solves, seconds) in enumerate(runs):
         ess, error = (
             peers.least_ess(draws),
             "" if truth is None else f"{error_against(draws, truth):.1f}",
@@ -62,6 +50,25 @@ def compare(name, seeds, wanted):
         error = f"x₁ > 0 in {(draws[..., 0] > 0).mean():.3f}" if name == "two-modes" else error
         figures = f"{warmup:,}", f"{solves:,}", f"{ess:,.0f}", f"{solves / ess:.1f}"
         print_row(name, f"ours, seed {seed}", *figures, error, f"{seconds:.0f}")
+
+
+def compare(name, seeds, wanted):
+    """Our errors are against the first peer, and a peer's against our first run."""
+    problem = PROBLEMS[name]()
+    runs = [ours(problem, seed) for seed in range(seeds)]
+    samplers = {"tinyDA": peers.with_tinyda_levels} if name == "levels" else peers.PEERS
+    starts, wanted = in_peers_terms(problem, runs[0][0]), [x for x in wanted if x in samplers]
+    if not wanted:
+        print_ours(name, runs, None)
+    for peer in wanted:
+        np.random.seed(0)
+        draws, ess, solves = samplers[peer](problem, starts)
+        if peer == wanted[0]:
+            print_ours(name, runs, problem.to_draws(draws))
+        error = error_against(runs[0][0], problem.to_draws(draws))
+        print_row(
+            name, peer, "", f"{solves:,}", f"{ess:,.0f}", f"{solves / ess:.1f}", f"{error:.1f}", ""
+        )
 
 
 if __name__ == "__main__":
@@ -73,6 +80,6 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     warnings.filterwarnings("ignore", category=RuntimeWarning)
     columns = "warm-up solves", "all solves", "least ESS", "solves per ESS"
-    print_header("problem", "sampler", *columns, "error against the first peer", "seconds")
+    print_header("problem", "sampler", *columns, "worst error", "seconds")
     for name in options.problems:
-        compare(name, range(options.seeds), options.peers)
+        compare(name, options.seeds, options.peers)

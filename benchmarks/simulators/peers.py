@@ -8,12 +8,13 @@ import io
 import math
 
 import numpy as np
+import torch
 from scipy import stats
 
 from .. import accuracy
 from .problems import meshes
 
-SOLVES, FINE_SOLVES, SUBCHAIN = 100_000, 1500, 6
+SOLVES, FINE_SOLVES, SUBCHAIN = 100_000, 1000, 6
 
 
 def least_ess(draws):
@@ -60,10 +61,12 @@ def with_pocomc(problem, starts):
     import pocomc
 
     log_likelihood = counting(problem.log_likelihood)
+    torch.set_default_dtype(torch.float32)  # Its flows need that.
     sampler = pocomc.Sampler(
         pocomc.Prior(problem.priors), log_likelihood, flow="nsf3", random_state=0
     )
     sampler.run(n_total=4096, n_evidence=0, progress=False)
+    torch.set_default_dtype(torch.float64)
     points, weights, *_ = sampler.posterior()
     ess, random = weights.sum() ** 2 / (weights @ weights), np.random.default_rng(0)
     return (
@@ -119,4 +122,4 @@ def with_tinyda_levels(problem, starts):
     return draws, least_ess(draws), solve.calls
 
 
-PEERS = {"emcee": with_emcee, "pocoMC": with_pocomc, "tinyDA": with_tinyda}
+PEERS = {"emcee": with_emcee, "tinyDA": with_tinyda, "pocoMC": with_pocomc}

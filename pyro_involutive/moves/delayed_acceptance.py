@@ -21,7 +21,10 @@ from .trajectory import Trajectory
 INNER_MOVES = 3
 # This share of the proposals ignores the surrogate, which may be wrong about where the mass is.
 BLIND_SHARE = 0.04
-SHORT_SHARE = 0.1
+# Short trajectories lead out of the places where the surrogate is far too high. Where the error of
+# a learned one shows such a place, most trajectories are short.
+SHORT_SHARE, STUCK_SHARE = 0.1, 0.9
+STUCK_ERROR = -3.0
 
 
 class Tuning(NamedTuple):
@@ -51,6 +54,7 @@ class DelayedAcceptance(Move):
     # One move of HMC does better than independence, if the surrogate is accurate.
     moves: int = INNER_MOVES
     is_accurate: bool = False
+    is_learned: bool = False  # so that its error is about zero where it is right
     modes: Modes | None = None  # A jump between them comes before and after, to keep the symmetry.
 
     def noise_sizes(self, normals: int, uniforms: int) -> tuple[int, int]:
@@ -60,7 +64,6 @@ class DelayedAcceptance(Move):
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         blind, zero = noise.uniform[1] > 1 - BLIND_SHARE, torch.zeros_like(state.potential)
         normals = noise.normal.view(self.moves, -1)
-        inner_tuning, uniforms = self._for_inner(tuning, noise, blind)
 
         def approximate(position: Tensor, values: Tensor) -> State:
             flat = State(position, zero, torch.zeros_like(position), values, zero, zero)
@@ -85,6 +88,9 @@ class DelayedAcceptance(Move):
             return walk._replace(state=reached, accepted=walk.accepted + info["accepted"])
 
         start = approximate(state.position, state.values)
+        share = self._short_share(state.potential - start.potential)
+        is_short = noise.uniform[1] < share
+        inner_tuning, uniforms = self._for_inner(tuning, noise, blind, is_short)
         end = while_loop(
             lambda walk: (walk.moves < self.moves) & (start.failure == 0),
             move,
@@ -94,6 +100,11 @@ class DelayedAcceptance(Move):
         moved = end.accepted > 0
         proposed = when(moved, lambda: evaluate(end.state.position, state.values), state)
         errors = state.potential - start.potential, proposed.potential - end.state.potential
+        back = self._short_share(errors[1])
+        choice = torch.where(
+            is_short, back / share, (1 - BLIND_SHARE - back) / (1 - BLIND_SHARE - share)
+        )
+        log_ratio = errors[0] - errors[1] + torch.where(blind, 0, choice.log())
         statistics = {
             "steps": end.steps,
             "energy": state.potential + normals[0, : len(state.position)].square().sum() / 2,
@@ -101,20 +112,26 @@ class DelayedAcceptance(Move):
             "surrogate calls": (end.steps + 1) * ~blind,
             "judged surrogate": moved & ~blind,
         }
-        return Proposal(proposed, torch.where(moved, errors[0] - errors[1], -math.inf), statistics)
+        return Proposal(proposed, torch.where(moved, log_ratio, -math.inf), statistics)
 
     @property
     def _own_uniforms(self) -> int:
         return 2 if self.modes is None else 6
 
-    def _for_inner(self, tuning: Tuning, noise: Noise, blind: Tensor) -> tuple[Any, Tensor]:
+    def _short_share(self, error: Tensor) -> Tensor:
+        """The chance of a short trajectory, which enters the ratio as in a mixture of kernels."""
+        usual = SHORT_SHARE * (not self.is_accurate)
+        is_stuck = (2 * (STUCK_ERROR - error)).sigmoid().nan_to_num(0.0) * self.is_learned
+        return usual + (STUCK_SHARE - usual) * is_stuck
+
+    def _for_inner(
+        self, tuning: Tuning, noise: Noise, blind: Tensor, is_short: Tensor
+    ) -> tuple[Any, Tensor]:
         """The tuning of the inner moves, and a row of uniforms for each."""
         uniforms = noise.uniform[self._own_uniforms :].view(self.moves, -1)
         if isinstance(self.inner, DelayedAcceptance):  # A blind proposal is blind at every level.
             is_flag = torch.arange(uniforms.size(1), device=uniforms.device) == 1
             return tuning, torch.where(is_flag & blind, 1, uniforms)
-        # Short trajectories lead out of the places where the surrogate is far too high.
-        is_short = noise.uniform[1] < SHORT_SHARE * (not self.is_accurate)
         factor = tuning.length_factor * torch.where(is_short, 0.2, 1.0)
         trajectory = _inner_trajectory(tuning.inner.trajectory, factor, blind, len(noise.normal))
         return tuning.inner._replace(trajectory=trajectory), uniforms

@@ -18,7 +18,7 @@ from .validation import is_good, report_on
 from .walkers import Walkers
 
 MAX_HEAT = 2.0  # how far tempering takes the walkers, in widths of the typical set
-DISPLACED_SHARE = 0.2
+DISPLACED_SHARE = 0.35
 DISPLACEMENT = 3.0  # standard deviations
 MAX_ROUND = 3000  # Each round reaches a little further into the tails, so there must be many.
 MAX_NUMBERS = 2**26  # in the training set
@@ -133,8 +133,8 @@ class Rounds:
         return DISPLACEMENT * (torch.randn_like(axes[..., :1]) * axes).sum(1)
 
     def _follow(self, examples: Example, least: int = BATCH) -> None:
-        """Take the posterior's place and scales from those of these that are likely enough. Points
-        far less likely than the best so far are a mistake of the surrogate's."""
+        """Take the posterior's place and scales from those of these that are likely enough.
+        Points far less likely than the best so far are a mistake of the surrogate's."""
         ceiling = float(
             examples.potential.nan_to_num(math.inf).kthvalue(1 + len(examples.position) // 4)[0]
         )

@@ -44,7 +44,9 @@ def surrogate_chain(
     report = surrogate.report if surrogate else TrainingReport()
     is_accurate = report.expected_acceptance > ACCURATE
     moves = max(report.moves, 1 if is_accurate else INNER_MOVES)
-    move = DelayedAcceptance(inner.transition.evaluate, sampler.move, moves, is_accurate, modes)
+    move = DelayedAcceptance(
+        inner.transition.evaluate, sampler.move, moves, is_accurate, bool(surrogate), modes
+    )
     sizes = move.noise_sizes(factory.exact.layout.size, sampler.uniforms)
     for level, correction in surrogate._corrections.items() if surrogate else ():
         corrected = LevelPotential(split, int(level), correction)
