@@ -22,7 +22,7 @@ INNER_MOVES = 3
 # This share of the proposals ignores the surrogate, which may be wrong about where the mass is.
 BLIND_SHARE = 0.04
 # Short trajectories lead out of the places where the surrogate is far too high. Where the error of
-# a learned one shows such a place, most trajectories are short.
+# a learned one shows such a place, most trajectories are short, and elsewhere hardly any.
 SHORT_SHARE, STUCK_SHARE = 0.1, 0.9
 STUCK_ERROR = -3.0
 
@@ -53,7 +53,6 @@ class DelayedAcceptance(Move):
     # Several moves make a proposal nearly independent, which is the best use of a rare acceptance.
     # One move of HMC does better than independence, if the surrogate is accurate.
     moves: int = INNER_MOVES
-    is_accurate: bool = False
     is_learned: bool = False  # so that its error is about zero where it is right
     modes: Modes | None = None  # A jump between them comes before and after, to keep the symmetry.
 
@@ -120,7 +119,7 @@ class DelayedAcceptance(Move):
 
     def _short_share(self, error: Tensor) -> Tensor:
         """The chance of a short trajectory, which enters the ratio as in a mixture of kernels."""
-        usual = SHORT_SHARE * (not self.is_accurate)
+        usual = 0.0 if self.is_learned else SHORT_SHARE
         is_stuck = (2 * (STUCK_ERROR - error)).sigmoid().nan_to_num(0.0) * self.is_learned
         return usual + (STUCK_SHARE - usual) * is_stuck
 

@@ -100,6 +100,13 @@ class ModelSplit:
             return torch.cat([y.detach().reshape(-1) for y in solved])
         return (potential - self._base(position, values)).detach().reshape(1)
 
+    def values_at(self, position: Tensor) -> Values:
+        """Of all the sites. The model runs no further than those of the position."""
+        density = self.exact.density
+        names = [name for name in density.names if density.moved(name) in self.exact.charts]
+        with torch.no_grad():
+            return self.start | self.exact.run(position, self.values, until=names).values
+
     def solver_inputs(self, outputs: Tensor) -> Tensor:
         """Which coordinates the outputs may depend on."""
         if not self.shapes:
@@ -177,6 +184,15 @@ class SurrogatePotential(Potential):
             position = position.detach().requires_grad_()
             potential = self.split.approximate(self.learned, position, values)
             return potential.detach(), gradient_of(potential, position), values
+
+    def start_among(self, positions: Tensor | None) -> Values:
+        """The values at the first of these where it is finite, and else those of the split."""
+        valid = (
+            x
+            for x in (() if positions is None else positions)
+            if not self(x, self.split.values).failure
+        )
+        return next(map(self.split.values_at, valid), self.split.start)
 
 
 class LevelPotential(SurrogatePotential):

@@ -91,7 +91,7 @@ class Rounds:
         self, solves: Solves, trained_on: int, count: int
     ) -> Work[tuple[Example, TrainingReport]]:
         self.walkers = self.walkers or Walkers(
-            self._factory, self.surrogate._attach(self._split), self._settings
+            self._factory, self.surrogate._attach(self._split), self._settings, self._homes
         )
         self.walkers.warm_up(self._homes, self._sd)
         batches = []

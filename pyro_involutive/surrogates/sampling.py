@@ -35,18 +35,15 @@ def surrogate_chain(
     potential = SurrogatePotential(split, None) if surrogate is None else surrogate._attach(split)
     sampler = factory.hamiltonian(potential)
     starts, modes = (surrogate._starts, surrogate._modes) if surrogate else (None, None)
-    inner = approximate_chain(sampler, start, settings, SURROGATE_WARMUP)
-    if starts is not None and not inner.transition.evaluate(starts[0], split.values).failure:
+    inner = approximate_chain(sampler, potential.start_among(starts), settings, SURROGATE_WARMUP)
+    if starts is not None:
         inner.tuner.reset(starts.std(0).clamp(min=1e-12))
-        inner.move_to_position(starts[0].clone())
     for _ in range(SURROGATE_WARMUP):
         inner.step()
     report = surrogate.report if surrogate else TrainingReport()
     is_accurate = report.expected_acceptance > ACCURATE
     moves = max(report.moves, 1 if is_accurate else INNER_MOVES)
-    move = DelayedAcceptance(
-        inner.transition.evaluate, sampler.move, moves, is_accurate, bool(surrogate), modes
-    )
+    move = DelayedAcceptance(inner.transition.evaluate, sampler.move, moves, bool(surrogate), modes)
     sizes = move.noise_sizes(factory.exact.layout.size, sampler.uniforms)
     for level, correction in surrogate._corrections.items() if surrogate else ():
         corrected = LevelPotential(split, int(level), correction)

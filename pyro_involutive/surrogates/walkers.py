@@ -18,9 +18,13 @@ class Walkers:
     """Several positions, which one tuned chain moves in turn."""
 
     def __init__(
-        self, factory: SamplerFactory, potential: SurrogatePotential, settings: ChainSettings
+        self,
+        factory: SamplerFactory,
+        potential: SurrogatePotential,
+        settings: ChainSettings,
+        homes: Tensor,
     ) -> None:
-        start = potential.split.start
+        start = potential.start_among(homes)
         self._tempered = TemperedPotential(potential, start)
         sampler = factory.hamiltonian(self._tempered)
         self._chain = approximate_chain(sampler, start, settings, WARMUP)
@@ -33,7 +37,8 @@ class Walkers:
         self._tempered.temperature.fill_(1.0)
         chain.restore(self._untuned)
         chain.tuner.reset(sd)
-        chain.move_to_position(starts[0].clone())
+        valid = (x for x in starts if not chain.transition.evaluate(x, chain.state.values).failure)
+        chain.move_to_position(next(valid, starts[0]).clone())
         draws = []
         for _ in range(WARMUP + MEASURED):
             chain.step()
