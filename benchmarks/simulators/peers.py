@@ -21,14 +21,6 @@ def least_ess(draws):
     return accuracy.least_ess(dict(enumerate(np.moveaxis(draws, -1, 0))))
 
 
-def log_prior_of(problem):
-    if all(prior.dist.name == "norm" for prior in problem.priors):
-        return lambda x: -x @ x / 2
-    return lambda x: sum(
-        prior.logpdf(value) for prior, value in zip(problem.priors, x, strict=True)
-    )
-
-
 def counting(fn):
     def counted(x):
         counted.calls += 1
@@ -42,7 +34,7 @@ def with_emcee(problem, starts):
     """Differential evolution, which beats the stretch move on these."""
     import emcee
 
-    log_prior, log_likelihood = log_prior_of(problem), counting(problem.log_likelihood)
+    log_prior, log_likelihood = problem.log_prior, counting(problem.log_likelihood)
 
     def log_density(x):
         return prior + log_likelihood(x) if (prior := log_prior(x)) > -math.inf else prior
@@ -93,7 +85,7 @@ def with_tinyda(problem, starts):
     import tinyDA
 
     class Prior:
-        logpdf, mean = staticmethod(log_prior_of(problem)), starts.mean(0)
+        logpdf, mean = staticmethod(problem.log_prior), starts.mean(0)
 
     class Likelihood:
         logpdf = loglike = staticmethod(float)

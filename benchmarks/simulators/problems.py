@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     priors: list  # frozen distributions of SciPy
     log_likelihood: Callable
     to_draws: Callable  # from rows of the peers' parameters to ours, in the order of the sites
+    log_prior: Callable = lambda z: -z @ z / 2  # up to a constant, and quicker than SciPy's
 
 
 def of_simulated(problem, kernel=None):
@@ -49,10 +50,17 @@ def lynx_hare():
             return -math.inf
         return np.nan_to_num(-(errors**2 / 2 + np.log(x[:2])).sum(), nan=-math.inf)
 
+    def log_prior(x):
+        if (x <= 0).any():
+            return -math.inf
+        logs, rates = np.log(x[[0, 1, 6, 7]]), (x[2:6] - [1, 0.05] * 2) / ([0.5, 0.05] * 2)
+        errors = logs - [-1, -1, math.log(10), math.log(10)]
+        return -(errors @ errors + rates @ rates) / 2 - logs.sum()
+
     rates = [stats.truncnorm(-m / s, math.inf, m, s) for m, s in [(1, 0.5), (0.05, 0.05)] * 2]
     priors = [stats.lognorm(1, scale=math.exp(-1))] * 2 + rates + [stats.lognorm(1, scale=10)] * 2
     return Problem(
-        lambda: pi.SurrogateHMC(problems.lynx_hare()), priors, log_likelihood, np.asarray
+        lambda: pi.SurrogateHMC(problems.lynx_hare()), priors, log_likelihood, np.asarray, log_prior
     )
 
 

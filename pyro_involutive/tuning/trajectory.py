@@ -18,7 +18,7 @@ SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest
 STEP_JITTER, TREE_JITTER = 0.7, 0.4
 LENGTH_ACCEPTANCE = 0.65
 COLLAPSED = 1e-5
-HALF_PERIOD = 3.5  # of a standard normal, once the step has been jittered
+CAPPED_TIME = 4.5  # With jitter, a little over half the period of a standard normal.
 BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
@@ -70,7 +70,7 @@ class TrajectoryTuner(Stateful):
         self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
-        self.is_capped = False  # whether the trees after warm-up end at half a period
+        self.is_capped = False  # whether the trees after warm-up end at `CAPPED_TIME`
         self.publish()
 
     def has_collapsed(self) -> bool:
@@ -120,8 +120,8 @@ class TrajectoryTuner(Stateful):
         if settings.single_step:
             shortest = longest = step
         elif self.is_capped and self.is_warm:
-            step = HALF_PERIOD / 2 ** math.ceil(math.log2(HALF_PERIOD / step))
-            shortest = longest = 0.27 * HALF_PERIOD  # A tree of more than twice this stops growing.
+            step = CAPPED_TIME / 2 ** math.ceil(math.log2(CAPPED_TIME / step))
+            shortest = longest = 0.27 * CAPPED_TIME  # A tree of more than twice this stops growing.
         elif settings.trajectory_length and not settings.adapt_step_size:
             shortest = longest = step * self._fixed_count()
         else:
