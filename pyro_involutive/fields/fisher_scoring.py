@@ -75,7 +75,7 @@ def thinned(density: Density, data: PseudoData, points: Sequence[Values], rank: 
     """With so many residuals, and of the others only the diagonal, where the prior has one."""
     data = data._replace(mixture=(mixture := data.mixture[-rank:]))
     predictor, squares, slopes = data.predictor, [], []
-    others = probes(data.centre, len(points) * (count := math.ceil(PROBES / len(points))))
+    others = probes(data.centre, len(points) * (count := math.ceil(PROBES / len(points))), seed=2)
     for values, own in zip(
         points, (others - others @ mixture.mT @ mixture).split(count), strict=True
     ):

@@ -57,7 +57,7 @@ class Fitter:
         """How much the log of the posterior over its approximation varies under the latter, at
         these hyperparameters. Below one, most independent proposals would be accepted."""
         colour = conditional(self._density, data, values).colour if data else lambda noise: noise
-        points = probes(self._layout.pack(values), TEST_POINTS)
+        points = probes(self._layout.pack(values), TEST_POINTS, seed=1)
         errors = [self._height(values, colour(x)) - float(x.square().sum()) / 2 for x in points]
         return float(points.new_tensor(errors).std().nan_to_num(math.inf, math.inf))
 

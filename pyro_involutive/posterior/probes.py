@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 
-def probes(like: Tensor, count: int = 1) -> Tensor:
-    """`count` standard normal tensors shaped like `like`."""
-    generator = torch.Generator().manual_seed(0)
+def probes(like: Tensor, count: int = 1, seed: int = 0) -> Tensor:
+    """`count` standard normal tensors shaped like `like`. Independent sets need their own seeds."""
+    generator = torch.Generator().manual_seed(seed)
     noise = torch.randn(count, *like.shape, generator=generator, dtype=torch.float64, device="cpu")
     return noise.to(like.device)
 
