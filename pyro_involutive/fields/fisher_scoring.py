@@ -11,13 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..moves.mass import stretched
 from ..posterior.density import Density
 from ..posterior.jacobians import pulled_back, pushed_forward
 from ..posterior.layout import Values
 from ..posterior.potential import gradient_of
 from ..posterior.probes import probes
 from .predictor import Predictor
-from .standardised import PseudoData, Remainder
+from .standardised import PseudoData, Remainder, conditional
 
 MAX_RANK, MAX_NUMBERS = 256, 2**22
 INFORMED = 0.05  # A direction with less information than this is left to the prior.
@@ -73,12 +74,14 @@ def scored(density: Density, predictor: Predictor, points: Sequence[Values]) -> 
 
 def thinned(density: Density, data: PseudoData, points: Sequence[Values], rank: int) -> PseudoData:
     """With so many residuals, and of the others only the diagonal, where the prior has one."""
-    data = data._replace(mixture=(mixture := data.mixture[-rank:]))
     predictor, squares, slopes = data.predictor, [], []
+    # A residual keeps only its excess over the first one left out, since the diagonal has the rest.
+    information = conditional(density, data, points[-1]).geometry.rows[-1 - rank :].square().sum(1)
+    shares, axes = (information[0] / information[1:]).clamp(max=1), data.mixture[-rank:]
+    data = data._replace(mixture=(mixture := (1 - shares).sqrt()[:, None] * axes))
     others = probes(data.centre, len(points) * (count := math.ceil(PROBES / len(points))), seed=2)
-    for values, own in zip(
-        points, (others - others @ mixture.mT @ mixture).split(count), strict=True
-    ):
+    others = stretched(others, axes, shares.sqrt())
+    for values, own in zip(points, others.split(count), strict=True):
         with torch.enable_grad():
             noise, priors = (
                 predictor.layout(density).pack(values).requires_grad_(),

@@ -84,7 +84,7 @@ def _from_2(node: Any, key: str = "") -> Any:
 def _learning_from_2(old: dict[str, Any]) -> dict[str, Any]:
     """A training that was under way starts again, and inherits the solves that it had."""
     (phase, origin, since), inner, learner = old["phase"], old["inner"], None
-    if inner is None:
+    if phase not in ("in use", "dropped"):
         inner = old["pilot"]["chain"]
     else:
         inner = {"inner": inner, "time": old["time"] - since, "spent": 0.0, "dearest": 1.0}

@@ -207,5 +207,7 @@ def test_todays_keys_are_those_that_the_migration_gives(version, name, tmp_path)
     old = saved["chains"][0]
     stored.run(name, tmp_path, old["rows"])
     new = archive.read(tmp_path / "state.npz")["chains"][0]
-    keys = {key for key in structure(new["state"]) if "/coordinates" not in key}  # It is optional.
-    assert keys == structure(migrated(old["state"], version, saved["columns"]))
+    states = new["state"], migrated(old["state"], version, saved["columns"])
+    optional = "/coordinates", "/surrogate/"  # The surrogate's format has a test of its own.
+    found, expected = ({k for k in structure(x) if not any(map(k.count, optional))} for x in states)
+    assert found == expected
