@@ -16,6 +16,7 @@ from ..workers import ONE_AT_A_TIME, Payload
 from .approximation import Example, ModelSplit
 
 WORTH_SENDING = 3e-3  # seconds per evaluation
+FEWEST_TIMED = 32  # A smaller batch counts as so many, since one call may be slow by chance.
 
 Evaluation = Callable[[Tensor, Tensor], Example]  # of a position and the values
 
@@ -66,7 +67,9 @@ class ParallelEvaluator:
             evaluator.example  # noqa: B018 (compiling is no part of the time)
             start = time.perf_counter()
             examples = evaluator(positions)
-        self._is_slow = time.perf_counter() - start > WORTH_SENDING * len(positions)
+        self._is_slow = time.perf_counter() - start > WORTH_SENDING * max(
+            len(positions), FEWEST_TIMED
+        )
         return examples
 
 

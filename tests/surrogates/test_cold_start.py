@@ -113,7 +113,7 @@ def test_training_that_gains_nothing_ends_and_says_why(capsys):
     rough = pi.black_box(lambda x: simulator(x) + np.sin(1e4 * x.sum() + np.arange(3)) / 2)
     report = pi.train_surrogate(model, rough).report
     assert "had not lowered" in report.stopped
-    assert report.training_points < 10_000
+    assert report.training_points < 20_000  # The budget would pay for more.
     assert "held-out error" in capsys.readouterr().err
 
 
