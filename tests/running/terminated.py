@@ -21,7 +21,7 @@ if __name__ == "__main__":
 
     def on_solve():
         calls.append(1)
-        if len(calls) == 200:
+        if len(calls) == 300:  # The search and warm-up take up to 110.
             os.write(1, f"{os.getpid()}\n".encode())
 
     scheduler.SHORTEST_SEGMENT = 600  # Only the signal can end a segment.

@@ -59,12 +59,12 @@ def learning_inf_hmc(model, **options):
 def test_learning_in_warm_up(kernel, forward):
     """The run is long, since a rare visit to the posterior's thin arm can last a hundred draws."""
     kernel = kernel(model, fall_back=False, compile=True, max_points=600)
-    mcmc = run(kernel, forward, draws=10_000, warmup=300)
+    mcmc = run(kernel, forward, draws=40_000, warmup=300)
     assert_posterior(mcmc.get_samples())
     counts = mcmc.kernel.diagnostics()
     assert counts["acceptance rate"] > 0.7
     assert counts["exact gradients"] == counts["adjoint calls"] == 0
-    assert counts["exact values"] <= 10_000 < counts["surrogate calls"]
+    assert counts["exact values"] <= 40_000 < counts["surrogate calls"]
     assert counts["solver calls"] == (0 if forward is in_torch else counts["exact values"])
     assert counts["training"].training_points <= 600
     assert counts["training"].stopped
