@@ -22,6 +22,11 @@ def with_costs(info: dict[str, Any], potential: Potential) -> dict[str, Any]:
     return info
 
 
+def solves_of(info: Info) -> float:
+    """The exact evaluations of a step, adjoint ones included."""
+    return info.get("exact values", 0) + info.get("exact gradients", 0)
+
+
 def merged(infos: Sequence[Info]) -> Info:
     """What several steps did, as the one draw that they make together."""
     failures = [info["failure"] for info in infos]

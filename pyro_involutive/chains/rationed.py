@@ -5,6 +5,7 @@ from types import MappingProxyType
 from ..snapshots import saved_as
 from ..tuning.tuner import Info
 from .chain import Chain, DelegatingChain, Draws
+from .counts import solves_of
 
 IDLE: Info = MappingProxyType({"accepted": 0.0, "failure": 0.0})
 
@@ -27,7 +28,7 @@ class RationedChain(DelegatingChain):
         if not is_due or self._spent + 2 * self._dearest - 1 > self._budget:
             return IDLE
         info = self.inner.step()
-        cost = info.get("exact values", 0) + info.get("exact gradients", 0)
+        cost = solves_of(info)
         self._spent, self._dearest = self._spent + cost, max(self._dearest, cost)
         return info
 

@@ -68,14 +68,11 @@ class JumpChain(Chain):
     def diagnostics(self) -> dict[str, Any]:
         is_native = self._paths["native"] > self._paths["eager"]
         reason = self._settings.compiler.reason or self._compiled.reason or RARE
+        reason = reason if self._settings.compile else "compile=False"
         return {
             "path": "native" if is_native else "eager",
             "draws by path": dict(self._paths),
-            "fallback reason": None
-            if is_native
-            else reason
-            if self._settings.compile
-            else "compile=False",
+            "fallback reason": None if is_native else reason,
             "callbacks": sorted(self._compiled.callbacks),
         }
 

@@ -153,18 +153,14 @@ class StandardisedDensity(Density):
         until: Collection[str] = (),
         seen: dict[str, Any] | None = None,
     ) -> ModelRun:
-        coordinates, charts, predictor = (
-            dict(coordinates or {}),
-            dict(charts or {}),
-            self.data.predictor,
-        )
-        own = {name: coordinates.pop(name, given[name]) for name in self._layout.shapes}
+        coordinates, charts, layout = dict(coordinates or {}), dict(charts or {}), self._layout
+        own = {name: coordinates.pop(name, given[name]) for name in layout.shapes}
         own_charts = {name: charts.pop(name) for name in own if name in charts}
         log_weight: Any = 0.0
         if own_charts or coordinates or not until:
             gaussian = conditional(self.plain, self.data, given, coordinates, charts)
-            noise = gaussian.colour(self._layout.pack(own))
-            given = given | predictor.layout(self.plain).unpack(noise)
+            noise = gaussian.colour(layout.pack(own))
+            given = given | self.data.predictor.layout(self.plain).unpack(noise)
             measured = (own[n] for n, chart in own_charts.items() if isinstance(chart, Reference))
             log_weight = gaussian.log_jacobian + sum(x.square().sum() / 2 for x in measured)
         run = self.plain.run(given, coordinates, charts, until, seen)

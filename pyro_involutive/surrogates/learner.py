@@ -157,11 +157,8 @@ class Learner(Stateful):
         modes: list[Mode],
         levels: Levels | None,
     ) -> Work[Surrogate]:
-        (factory, split, training, *_), earlier, self._phase = (
-            self._task,
-            self.solves.asked(),
-            "training",
-        )
+        factory, split, training, *_ = self._task
+        earlier, self._phase = self.solves.asked(), "training"
         count = int(min(count, training.most_points, self.solves.left / 2))
         first = finite((yield from self.solves.at(draws[:count])))
         if len(first.position) < MIN_DRAWS:

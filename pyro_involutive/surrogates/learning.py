@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..chains.chain import ChainSettings, DelegatingChain, Draws, InvalidStart
+from ..chains.counts import solves_of
 from ..chains.metropolis import MetropolisChain
 from ..chains.rationed import IDLE, RationedChain
 from ..posterior.layout import Values
@@ -91,9 +92,8 @@ class LearningChain(DelegatingChain):
         if self._phase == "pilot" and self._spent > self._left() / 4:
             return IDLE
         info = self.inner.step()
-        self._spent += (self._phase == "pilot") * (
-            info.get("exact values", 0) + info.get("exact gradients", 0)
-        )
+        if self._phase == "pilot":
+            self._spent += solves_of(info)
         return info
 
     def step_many(self, most: int) -> Draws | None:

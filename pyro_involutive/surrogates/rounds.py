@@ -58,8 +58,8 @@ class Rounds:
 
     def train(
         self, solves: Solves, examples: Example, max_points: int, is_fitted: bool = False
-    ) -> Work[Example]:
-        """Returns the last held-out examples, and leaves the report with the surrogate."""
+    ) -> Work[None]:
+        """It leaves the report with the surrogate."""
         limit = min(max_points, MAX_NUMBERS // (2 * len(self._sd) + 2 * self._split.outputs))
         examples, errors = rows_of(examples, slice(limit)), []
         while True:
@@ -80,7 +80,7 @@ class Rounds:
             errors.append(report.typical_error)
             if stopped := _why_to_stop(report, errors, is_last, room == limit - count):
                 self.surrogate.report = replace(report, stopped=stopped)
-                return fresh
+                return
             wanted = int(min(max(min(count, MAX_ROUND), 3 * HELD_OUT), room)) - HELD_OUT
             batches = [fresh]
             for done in range(0, wanted - BATCH + 1, BATCH):

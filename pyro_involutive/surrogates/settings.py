@@ -28,11 +28,8 @@ class TrainingSettings:
                 "network must be a function (inputs, outputs) -> nn.Module, since training "
                 "decides the two sizes."
             )
-        is_list = isinstance(self.cheaper, list | tuple) and len(self.cheaper) > 0
-        models = (
-            self.cheaper if isinstance(self.cheaper, list | tuple) and is_list else [self.cheaper]
-        )
-        if not (self.cheaper is None or all(map(callable, models))):
+        models = self.cheaper if isinstance(self.cheaper, list | tuple) else [self.cheaper]
+        if not (self.cheaper is None or (models and all(map(callable, models)))):
             raise TypeError("cheaper must be a Pyro model, or a list of them from coarse to fine.")
         if self.most_points < 2 * HELD_OUT:
             raise ValueError(f"max_points must be at least {2 * HELD_OUT}, not {self.max_points}.")
