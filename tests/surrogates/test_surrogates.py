@@ -138,10 +138,11 @@ def test_train_save_load_and_sample(network, tmp_path, capsys):
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 
 
-def test_a_file_of_format_version_1_opens():
-    mcmc = run(
-        pi.SurrogateHMC(model, pi.load_surrogate(VERSION_1)), pi.black_box(simulator), warmup=100
-    )
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_file_opens(version):
+    surrogate = pi.load_surrogate(VERSION_1.with_stem(f"version_{version}"))
+    assert (surrogate._solves is not None) == (version > 1)
+    mcmc = run(pi.SurrogateHMC(model, surrogate), pi.black_box(simulator), warmup=100)
     assert mcmc.kernel.diagnostics()["acceptance rate"] > 0.8
     assert_posterior(mcmc.get_samples())
 
