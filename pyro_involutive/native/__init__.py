@@ -11,6 +11,7 @@ from .randomness import PRIVATE_SEED
 from .rows import Rows
 from .sparse import factorise, substitute
 from .specialised import Specialised
+from .threads import loop_threads
 from .tracer import active_tracer, trace
 from .trees import copy_tree, leaves, tree_map
 
@@ -35,6 +36,7 @@ __all__ = [
     "is_traced",
     "leaves",
     "live",
+    "loop_threads",
     "opaque",
     "plan_elimination",
     "require",

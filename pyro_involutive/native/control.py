@@ -15,6 +15,9 @@ from .lowering import fail_if_any
 from .tracer import Tracer, active_tracer
 from .trees import Tree, leaves, tree_map
 
+_WHILE, _WHEN = "while (FLAG != 0) TRY(BODY);", "if (FLAG != 0) TRY(BODY);"
+_ATTEMPT = "{ int s = BODY; if (s < 0) return s; if (s) { DEFAULTS FLAG = s; } }"
+
 
 def while_loop(
     proceed: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree
@@ -30,8 +33,7 @@ def while_loop(
         state = step(carried[1])
         return proceed(state), state
 
-    code = "DEFAULTS while (FLAG != 0) TRY(BODY);"
-    return _nested(tracer, code, body, (proceed(state), state))[1]
+    return _nested(tracer, _WHILE, body, (proceed(state), state))[1]
 
 
 def when(condition: Tensor, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -39,8 +41,7 @@ def when(condition: Tensor, compute: Callable[[], Tree], otherwise: Tree) -> Tre
     tracer = active_tracer()
     if tracer is None:
         return compute() if condition else otherwise
-    code = "DEFAULTS if (FLAG != 0) TRY(BODY);"
-    return _nested(tracer, code, lambda start: (start[0], compute()), (condition, otherwise))[1]
+    return _nested(tracer, _WHEN, lambda start: (start[0], compute()), (condition, otherwise))[1]
 
 
 def attempt(compute: Callable[[], Tree], otherwise: Tree) -> tuple[Tensor, Tree]:
@@ -52,8 +53,7 @@ def attempt(compute: Callable[[], Tree], otherwise: Tree) -> tuple[Tensor, Tree]
             return success, compute()
         except (Abort, torch.linalg.LinAlgError) as error:
             return success + status_of(error), otherwise
-    code = "{ int s = BODY; if (s < 0) return s; if (s) { DEFAULTS FLAG = s; } }"
-    return _nested(tracer, code, lambda _: (success, compute()), (success, otherwise))
+    return _nested(tracer, _ATTEMPT, lambda _: (success, compute()), (success, otherwise))
 
 
 def require(condition: Tensor, code: int, message: str | Callable[[], str]) -> None:
@@ -68,7 +68,8 @@ def require(condition: Tensor, code: int, message: str | Callable[[], str]) -> N
 def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: Tree) -> Tree:
     """Trace `body` in a scope of its own, which reads and writes one set of buffers.
 
-    In `code`, DEFAULTS fills those with `defaults`, FLAG is the first of them, and BODY runs it.
+    In `code`, FLAG is the first of them and BODY runs it. They are filled with `defaults` where it
+    says DEFAULTS, or else before it.
     """
     outer = current_scope()
     initial = [view.stored() for view in tracer.read(defaults)]
@@ -77,9 +78,10 @@ def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: T
         result = tree_map(_alike, defaults, body(tracer.stand_ins(defaults, carried)))
         tracer.deliver(result, carried)
     copies = " ".join(f"COPY({{w[{i}]}}, {{r[{i}]}}, {b.size});" for i, b in enumerate(carried))
+    updates, is_once = 0 if "DEFAULTS" in code else len(carried), code == _WHEN
     code = code.replace("{", "{{").replace("}", "}}")
     code = code.replace("DEFAULTS", copies).replace("FLAG", "*{w[0]}").replace("BODY", "{body}")
-    outer.routine(code, initial, writes=carried, body=inner)
+    outer.routine(code, initial, writes=carried, body=inner, updates=updates, runs_body_once=is_once)
     return tracer.stand_ins(result, carried)
 
 

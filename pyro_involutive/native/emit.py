@@ -1,55 +1,79 @@
-"""A traced function as C source, with a plan for its memory."""
+"""A traced function as C source."""
 
-import math
-from collections import defaultdict
-from collections.abc import Container, Iterable, Sequence
+import re
+from collections.abc import Container, Sequence
+from typing import NamedTuple
 
+import numpy as np
+import torch
+
+from .allocation import Workspace
 from .errors import WRONG_ASSUMPTION
-from .fusion import Block, schedule
+from .fusion import Block, Step, schedule
 from .graph import Buffer, Routine, Scope
 from .hoisting import watched
-from .loops import BlockWriter
+from .loops import Loop
+from .rolling import rolled
+from .statements import Statements
+from .threads import POOL
 
-ALIGNMENT = 8  # doubles in a cache line
 STEPS_PER_FUNCTION = 100
 FUNCTION_LENGTH = 300  # An empty function takes as long to compile as so many characters.
+_PLAIN, _CHUNK = "void {}(FRAME, const long *at)", "void {}(FRAME, const long *at, long chunk)"
+_FALLIBLE = "int {}(FRAME, const long *at)"
+
+
+class _Function(NamedTuple):
+    name: str
+    calls: list[Sequence[int]]  # the offsets that each gives it
 
 
 class Emitter:
-    """Writes `int run(w, io, links)`.
+    """Writes `int run(w, io, links)`, and `run_apart` for results that are none of the arguments.
 
-    `w` is a workspace of `size` doubles that also holds the constants, `io` points at the
-    arguments and results, and `links` at BLAS, callbacks and other compiled functions. `redo` is
-    the link of a callback that makes the whole call eagerly, should the trace not hold for it.
+    `w` is the workspace, `io` points at the arguments and results, and `links` at BLAS, callbacks
+    and other compiled functions. `redo` is the link of a callback that makes the whole call
+    eagerly, should the trace not hold for it.
     """
 
-    def __init__(self, scope: Scope, io: Sequence[Buffer], redo: int | None) -> None:
-        self.size = self.work = 0
-        self.offsets: dict[Buffer, int] = {}
-        self._io = {buffer: index for index, buffer in enumerate(io)}
-        self._homes: dict[Buffer, Buffer] = {}  # whose memory a buffer shares
-        self._vacant: dict[int, list[int]] = defaultdict(list)
-        self._functions: dict[tuple[str, str, str], str] = {}
+    def __init__(
+        self, scope: Scope, arguments: list[Buffer], results: list[Buffer], redo: int | None
+    ) -> None:
+        self.workspace, self.work = Workspace(arguments + results), 0
+        self._link = scope.link
+        self._functions: dict[tuple[str, str], _Function] = {}
+        self._tables: list[int] = []
         entry = self._scope(scope)
-        heads = [
-            f"OWN {result} {name}({kind})" for (result, kind, _), name in self._functions.items()
-        ]
-        bodies = [body for _, _, body in self._functions]
-        self.source = "".join(f"{head};\n" for head in heads)
-        lengths = [0, 0]  # The halves can be compiled at the same time, since nothing is inlined.
-        for head, body in zip(heads, bodies, strict=True):
-            lengths[half := lengths.index(min(lengths))] += len(body) + FUNCTION_LENGTH
-            self.source += f"#if HALVES & {1 + half}\n{head} {{\n{body}\n}}\n#endif\n"
-        self.scalar_length = sum(len(body) for _, kind, body in self._functions if kind == "FRAME")
+        staging = [n for x in results for n in (self.workspace.fresh(x.size), x.size)]
+        staging_at = self._table([len(arguments), len(results), *staging])
+        tables = torch.from_numpy(np.array(self._tables, np.int64).view(np.float64))
+        address = self.workspace.address(Buffer(len(tables), data=tables))
         eager = "status" if redo is None else f"((Callback)links[{redo}])(io)"
-        self.source += (
-            f"#if HALVES & 1\nint run(FRAME) {{ int status = {entry}; "
-            f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n#endif\n"
+        self.source = (
+            f"#define TABLES ((const long *){address})\n{self._definitions()}#if HALVES & 1\n"
+            f"int run_apart(FRAME) {{ int status = {entry}; "
+            f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n"
+            f"int run(FRAME) {{ return staged(run_apart, w, io, links, {staging_at}); }}\n#endif\n"
         )
 
-    def _function(self, result: str, parameters: str, lines: Iterable[str]) -> str:
-        key = (result, parameters, "\n".join(lines))
-        return self._functions.setdefault(key, f"f{len(self._functions)}")
+    def _definitions(self) -> str:
+        """The halves can be compiled at the same time, since nothing is inlined."""
+        heads, bodies, lengths = [], [], [0, 0]
+        for (kind, body), (name, calls) in self._functions.items():
+            heads.append(head := "OWN " + kind.format(name))
+            lengths[half := lengths.index(min(lengths))] += len(body) + FUNCTION_LENGTH
+            bodies.append(f"#if HALVES & {1 + half}\n{head} {{\n{_filled(body, calls)}\n}}\n#endif")
+        return ";\n".join([*heads, "\n".join(bodies)]) + "\n"
+
+    def _table(self, numbers: Sequence[int]) -> str:
+        self._tables += numbers
+        return f"(TABLES + {len(self._tables) - len(numbers)})" if numbers else "0"
+
+    def _function(self, kind: str, body: str, *calls: Sequence[int]) -> str:
+        function = _Function(f"f{len(self._functions)}", [])
+        function = self._functions.setdefault((kind, body), function)
+        function.calls.extend(calls)
+        return function.name
 
     def _sequence(self, lines: list[str]) -> str:
         """A call that runs `lines` and returns a status."""
@@ -57,115 +81,71 @@ class Emitter:
             starts = range(0, len(lines), STEPS_PER_FUNCTION)
             calls = [self._sequence(lines[start : start + STEPS_PER_FUNCTION]) for start in starts]
             return self._sequence([f"TRY({call});" for call in calls])
-        return self._function("int", "FRAME", [*lines, "return 0;"]) + "(w, io, links)"
+        return self._function(_FALLIBLE, "\n".join([*lines, "return 0;"])) + "(w, io, links, 0)"
+
+    def _loop(self, body: str, turns: list[list[int]]) -> str:
+        name = self._function(_FALLIBLE, f"{body}\nreturn 0;", *turns)
+        at = [offset for turn in turns for offset in turn]
+        call = f"{name}(w, io, links, (const long *){self._table(at)} + k * {len(turns[0])})"
+        return f"for (long k = 0; k < {len(turns)}; k++) TRY({call});"
 
     def _scope(self, scope: Scope) -> str:
         steps, hoisted = schedule(scope)
         seldom = {x for x in steps if (x.is_hoisted if isinstance(x, Block) else x in hoisted)}
-        lasting = self._reserve(scope, steps, seldom)
-        last_use = {buffer: step for step in steps for buffer in _buffers(step)}
-        for buffer in (*lasting, *(source for _, source in scope.results)):
-            last_use.pop(buffer, None)
-        expiring = defaultdict(list)
-        for buffer, step in last_use.items():
-            if buffer.scope is scope:
-                expiring[step].append(buffer)
-        homes = _built_in_place(scope, steps, self._io)
-        self._homes |= {source: home for source, home in homes.items() if source not in lasting}
+        dying = self.workspace.plan(scope, steps, _lasting(scope, steps, seldom) if seldom else {})
         is_current, lines = self._watch(watched(hoisted)) if hoisted else ("", [])
-        for step in steps:
+        for time, step in enumerate(steps):
             line = self._block(step) if isinstance(step, Block) else self._routine(step)
             lines.append(f"if (!{is_current}) {{ {line} }}" if step in seldom else line)
-            for buffer in expiring[step]:
-                self._vacant[buffer.size].append(self.offsets[buffer])
-        for target, source in scope.results:
-            if self._homes.get(source) is not target:
-                ends = f"{self._address(target)}, {self._address(source)}"
-                lines.append(f"COPY({ends}, {target.size});")
-        return self._sequence([*lines, f"{is_current} = 1;"] if hoisted else lines)
-
-    def _reserve(
-        self, scope: Scope, steps: Sequence[Block | Routine], seldom: Container[Block | Routine]
-    ) -> set[Buffer]:
-        """Give memory of their own to the results of hoisted steps that other steps read."""
-        read = {buffer for step in steps if step not in seldom for buffer in _buffers(step)}
-        read.update(source for _, source in scope.results)
-        lasting = [x for step in steps if step in seldom for x in _buffers(step) if x in read]
-        for buffer in lasting:
-            if buffer.scope is scope and buffer not in self.offsets:
-                self.offsets[buffer] = self._fresh(buffer.size)
-        return set(lasting)
+            self.workspace.release(dying[time])
+        lines += filter(None, (self._copy(*pair) for pair in scope.results))
+        lines += [f"{is_current} = 1;"] if hoisted else []
+        return self._sequence([x if isinstance(x, str) else self._loop(*x) for x in rolled(lines)])
 
     def _watch(self, spans: Sequence[tuple[Buffer, int, int]]) -> tuple[str, list[str]]:
         """A flag for whether hoisted results are current, and the lines that may clear it."""
-        flag = f"w[{self._fresh(1)}]"
+        fresh, address = self.workspace.fresh, self.workspace.address
+        flag = f"w[{fresh(1)}]"
         return flag, [
-            f"watch(&{flag}, w + {self._fresh(count)}, {self._address(buffer, start)}, {count});"
+            f"watch(&{flag}, w + {fresh(count)}, {address(buffer, start)}, {count});"
             for buffer, start, count in spans
         ]
 
     def _block(self, block: Block) -> str:
-        writer = BlockWriter(block, self._address)
-        self.work += len(block.nodes) * math.prod(block.domain)
-        if not block.domain:
-            return self._function("void", "FRAME", writer.lines()) + "(w, io, links);"
-        parameters = ", ".join(f"double *{name}" for name in writer.arguments.values())
-        return (
-            f"{self._function('void', parameters, writer.lines())}({', '.join(writer.arguments)});"
-        )
+        writer = (Loop if block.domain else Statements)(block, self.workspace)
+        body, at = writer.text(), self._table(writer.offsets)
+        self.work += sum(node.work for node in block.nodes)
+        if not isinstance(writer, Loop) or writer.chunks == 1:
+            return f"{self._function(_PLAIN, body, writer.offsets)}(w, io, links, {at});"
+        self.workspace.release(writer.scratch)
+        name, pool = self._function(_CHUNK, body, writer.offsets), self._link(POOL)
+        call = f"((Parallel)links[{pool}])({name}, w, io, links, {at}, {writer.chunks});"
+        return " ".join([call, *writer.folds])
 
     def _routine(self, routine: Routine) -> str:
         self.work += routine.work
-        reads = [self._address(buffer) for buffer in routine.reads]
-        writes = [self._address(buffer) for buffer in routine.writes]
-        return routine.code.format(
-            r=reads, w=writes, body=routine.body and self._scope(routine.body)
-        )
+        reads = list(map(self.workspace.address, routine.reads))
+        writes = list(map(self.workspace.address, routine.writes))
+        copies = map(self._copy, routine.writes[: routine.updates], routine.reads)
+        body = routine.body and self._scope(routine.body)
+        return "".join(copies) + routine.code.format(r=reads, w=writes, body=body)
 
-    def _address(self, buffer: Buffer, offset: int = 0) -> str:
-        while buffer in self._homes:
-            buffer = self._homes[buffer]
-        if buffer in self._io:
-            return f"(io[{self._io[buffer]}] + {offset})"
-        if buffer.link is not None:
-            return f"((double *)links[{buffer.link}] + {offset})"
-        if buffer not in self.offsets:
-            self.offsets[buffer] = self._allocate(buffer)
-        return f"(w + {self.offsets[buffer] + offset})"
-
-    def _allocate(self, buffer: Buffer) -> int:
-        if buffer.data is None and self._vacant[buffer.size]:
-            return self._vacant[buffer.size].pop()
-        return self._fresh(buffer.size)
-
-    def _fresh(self, size: int) -> int:
-        start = self.size + (-self.size % ALIGNMENT if size >= ALIGNMENT else 0)
-        self.size = start + size
-        return start
+    def _copy(self, target: Buffer, source: Buffer) -> str:
+        to, start = map(self.workspace.address, (target, source))
+        if to == start:
+            return ""
+        return f"*{to} = *{start};" if target.size == 1 else f"COPY({to}, {start}, {target.size});"
 
 
-def _built_in_place(
-    scope: Scope, steps: Sequence[Block | Routine], io: Container[Buffer]
-) -> dict[Buffer, Buffer]:
-    """The results that need no copy, since their target's old contents are dead by then.
-
-    That is unknown for the results of the whole program, which may be its arguments.
-    """
-    first: dict[Buffer, int] = {}
-    last: dict[Buffer, int] = {}
-    for time, step in enumerate(steps):
-        for buffer in _buffers(step):
-            first.setdefault(buffer, time)
-            last[buffer] = time
-
-    def may_share(target: Buffer, source: Buffer) -> bool:
-        dies, is_born = last.get(target, -1), first.get(source, -1)
-        if dies == is_born >= 0 and isinstance(step := steps[dies], Block):
-            return step.may_overwrite(target, source)
-        return dies < is_born
-
-    return {s: t for t, s in scope.results if t not in io and may_share(t, s)}
+def _filled(body: str, calls: Sequence[Sequence[int]]) -> str:
+    """An offset that is the same in all calls is written out, and the others are looked up."""
+    columns = enumerate(zip(*calls, strict=True))
+    fields = [str(x[0]) if x.count(x[0]) == len(x) else f"at[{k}]" for k, x in columns]
+    return re.sub(r"\$(\d+)", lambda field: fields[int(field[1])], body)
 
 
-def _buffers(step: Block | Routine) -> Iterable[Buffer]:
-    return step.buffers() if isinstance(step, Block) else (*step.reads, *step.writes)
+def _lasting(scope: Scope, steps: Sequence[Step], seldom: Container[Step]) -> dict[Buffer, None]:
+    """The buffers of hoisted steps that other steps read."""
+    read = {buffer for step in steps if step not in seldom for buffer in step.buffers}
+    read.update(source for _, source in scope.results)
+    return dict.fromkeys(x for step in steps if step in seldom for x in step.buffers if x in read)

@@ -19,6 +19,10 @@ from torch import Tensor
 
 Shape = tuple[int, ...]
 
+# The two expressions that read a whole buffer: one element of it, and its product with a row of a
+# constant matrix. Such a matrix lies in tiles of so many rows, as `vectors.h` describes.
+LOOKUP, DOT, TILE = "buffer[{0}]", "buffer . {0}", 64
+
 _clock = itertools.count()
 
 
@@ -71,7 +75,7 @@ class Buffer:
 class Expr:
     """One double at each point of `domain`.
 
-    With `args` it is the C expression `code` of them, in which `{buffer}` may be indexed. Without,
+    With `args` it is the C expression `code` of them, or a `LOOKUP` or `DOT` of `buffer`. Without,
     it is `region` of `buffer`, or else the literal `code`.
     """
 
@@ -84,17 +88,50 @@ class Expr:
     is_exact: bool = False  # whether it must round as torch does, since a discontinuity follows
     order: int = field(default_factory=_clock.__next__)
 
+    @property
+    def is_product(self) -> bool:
+        return self.code == DOT
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.domain) * (self.buffer.size if self.buffer and self.is_product else 1)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.args and self.buffer is not None and self.buffer.data is not None
+
 
 @dataclass(eq=False, slots=True)
 class Store:
-    """Write `value` to a region. With `combine` (+, * or max), reduce along its zero strides."""
+    """Write `value` to a region. With `combine` (+, * or max), reduce along its zero strides.
+
+    With `at` it is the transpose of a `LOOKUP` or, if `combine` says so, of a `DOT`: it adds each
+    value at a constant index, or adds that multiple of a constant row.
+    """
 
     buffer: Buffer
     region: Region
     value: Expr
     phase: int
     combine: str | None = None
+    at: Expr | None = None
     order: int = field(default_factory=_clock.__next__)
+
+    @property
+    def args(self) -> tuple[Expr]:
+        return (self.value,)
+
+    @property
+    def domain(self) -> Shape:
+        return self.region.shape
+
+    @property
+    def is_product(self) -> bool:
+        return self.combine == DOT
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.domain) * (self.buffer.size if self.is_product else 1)
 
 
 @dataclass(eq=False, slots=True)
@@ -108,7 +145,13 @@ class Routine:
     body: Scope | None = None
     work: int = 0  # multiplications, roughly
     is_pure: bool = False  # whether it depends on `reads` alone, and does nothing but write
+    updates: int = 0  # So many of the first `writes` start as copies of the first `reads`.
+    runs_body_once: bool = False  # at most
     order: int = field(default_factory=_clock.__next__)
+
+    @property
+    def buffers(self) -> tuple[Buffer, ...]:
+        return *self.reads, *self.writes
 
 
 LITERALS = {
@@ -125,6 +168,7 @@ class Scope:
         self.links: list[Any] = parent.links if parent else []
         self.numbers: dict[str, Buffer] = parent.numbers if parent else {}
         self.constants: dict[tuple[int, int], Buffer] = parent.constants if parent else {}
+        self.tiles: dict[tuple[Buffer, Region], Buffer] = parent.tiles if parent else {}
         self.stored: dict[tuple[Any, ...], Buffer] = {}  # by their contents
         self.effects: list[Routine] = []
         self.results: list[tuple[Buffer, Buffer]] = []  # (to, from), copied when all else is done
@@ -172,10 +216,18 @@ class Scope:
         buffer: Buffer,
         region: Region,
         value: Expr,
-        combine: str | None = None,
         after: int = 0,
     ) -> None:
-        buffer.writers.append(Store(buffer, region, value, max(value.phase, after), combine))
+        buffer.writers.append(Store(buffer, region, value, max(value.phase, after)))
+
+    def reduce(
+        self, size: int, region: Region, value: Expr, combine: str, at: Expr | None = None
+    ) -> Buffer:
+        """A buffer that one store with `combine` fills."""
+        if (key := (size, region, value, combine, at)) not in self.stored:
+            self.stored[key] = buffer = Buffer(size, self)
+            buffer.writers.append(Store(buffer, region, value, value.phase, combine, at))
+        return self.stored[key]
 
     def routine(
         self,
@@ -188,6 +240,8 @@ class Scope:
         writes: Sequence[Buffer] = (),
         work: int = 0,
         is_pure: bool = True,
+        updates: int = 0,
+        runs_body_once: bool = False,
     ) -> list[Buffer]:
         """Add a routine that fills `writes`, or new buffers of the given sizes.
 
@@ -205,7 +259,7 @@ class Scope:
         phase = max((self.ready(buffer) for buffer in reads), default=0)
         if effect and self.effects:
             phase = max(phase, self.effects[-1].phase)
-        routine = Routine(code, reads, writes, phase, body, work, is_pure)
+        routine = Routine(code, reads, writes, phase, body, work, is_pure, updates, runs_body_once)
         for buffer in writes:
             buffer.writers.append(routine)
         if effect:

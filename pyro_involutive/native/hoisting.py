@@ -1,7 +1,6 @@
 """The part of a scope that need not run again while some arguments stay as they are."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from .graph import Buffer, Expr, Routine, Scope, Store
 
@@ -14,6 +13,8 @@ def hoisted(scope: Scope, nodes: Sequence[Node]) -> set[Node]:
     """Those of the live `nodes`, in order, that follow from constants and from arguments that
     seldom change."""
     found: set[Node] = set()
+    if not any(buffer.seldom_changes for buffer in _read_by(nodes)):
+        return found
     buffers: dict[Buffer, bool] = {}
 
     def holds(buffer: Buffer) -> bool:
@@ -50,13 +51,21 @@ def watched(nodes: Iterable[Node]) -> list[tuple[Buffer, int, int]]:
             continue
         if isinstance(node, Expr) and node.buffer:
             spans[node.buffer, 0, node.buffer.size] = None
-        for value in node.args if isinstance(node, Expr) else [node.value]:
+        for value in node.args:
             if value.buffer and (region := value.region):
                 spans[value.buffer, region.offset, region.last + 1 - region.offset] = None
     return [span for span in spans if span[0].seldom_changes]
 
 
+def _read_by(nodes: Iterable[Node]) -> Iterator[Buffer]:
+    for node in nodes:
+        if isinstance(node, Routine):
+            yield from node.reads
+        else:
+            yield from (part.buffer for part in (node, *node.args) if part.buffer)
+
+
 def _work(node: Node) -> int:
     if isinstance(node, Routine):
         return node.work or MIN_WORK * ("Callback" in node.code)
-    return math.prod(node.domain) if isinstance(node, Expr) else 0
+    return node.work

@@ -1,89 +1,203 @@
-"""One block as the body of a C function."""
+"""A block over a domain as a nest of loops in vectors, which threads may share."""
 
-from collections.abc import Callable
+from collections.abc import Collection
+from typing import NamedTuple
 
+from .allocation import ALIGNMENT, Workspace
 from .fusion import Block
-from .graph import Buffer, Expr, Region, Store
-
-Address = Callable[[Buffer, int], str]
-
-_NEUTRAL = {"+": "0.0", "*": "1.0", "max": "-INFINITY"}
-_COMBINE = {"+": "{0} += {1};", "*": "{0} *= {1};", "max": "{0} = {1} > {0} ? {1} : {0};"}
+from .graph import DOT, Buffer, Expr, Store
+from .nests import Nest, function_of, is_call
+from .statements import Statements
 
 
-class BlockWriter:
-    """Writes a block. A loop takes its pointers as `arguments`, so equal loops compile once."""
+class _Reduction(NamedTuple):
+    neutral: str
+    step: str
+    across_lanes: str
 
-    def __init__(self, block: Block, address: Address) -> None:
-        self.block, self.address = block, address
-        self.arguments: dict[str, str] = {}
-        self._names: dict[Expr, str] = {}
+
+_REDUCTIONS = {
+    "+": _Reduction("0.0", "{0} + {1}", "sum_of"),
+    "*": _Reduction("1.0", "{0} * {1}", "product_of"),
+    "max": _Reduction("-INFINITY", "CHOOSE({1} > {0}, {1}, {0})", "max_of"),
+}
+_FOLDS = {"+": "'+'", DOT: "'+'", "*": "'*'", "max": "'>'"}
+
+
+class Loop(Statements):
+    """With several `chunks` it takes one of them as an argument, and `folds` follow them all."""
+
+    number, truth, negation = "V", "Mask", "~"
+
+    def __init__(self, block: Block, workspace: Workspace) -> None:
+        super().__init__(block, workspace)
+        self._nest = nest = Nest(block, workspace.home)
+        self._axis, self._has_tail, self.chunks = nest.axis, nest.has_tail, nest.chunks
+        self.folds: list[str] = []
+        self.scratch: list[Buffer] = []
+        self._kept: dict[Expr, str] = {}  # for all stages: an invariant, or an element of a tile
+        self._masked: dict[str, str] = {}
+        # What comes before and after the nest, and before and after each row of a stage.
         self._before: list[str] = []
-        self._inside: list[str] = []
-        self._reductions: list[tuple[str, str, str]] = []  # accumulator, operator, destination
-        for node in block.nodes:
+        self._after: list[str] = []
+        self._opening: list[str] = []
+        self._closing: list[str] = []
+
+    def text(self) -> str:
+        stages, texts = self._nest.stages, []
+        for index, nodes in enumerate(stages):
+            later = {arg for stage in stages[index + 1 :] for node in stage for arg in node.args}
+            texts.append(self._stage(nodes, later))
+        return "\n".join([*self._before, self._nest.around_stages("\n".join(texts)), *self._after])
+
+    def _stage(self, nodes: list[Expr | Store], needed_later: Collection[Expr | Store]) -> str:
+        self.body, self._opening, self._closing, self._numbers, self._truths = [], [], [], {}, {}
+        self._masked, calls = {}, []
+        for node in nodes:
             if isinstance(node, Store):
                 self._store(node)
+            elif is_call(node):
+                tile = self._keep(node, self.value(node.args[0]))
+                calls.append(f"tile_{function_of(node.code)}({tile}, k);")
             else:
-                table = node.buffer and self._pointer(node.buffer, 0)
-                value = node.code.format(*map(self._name, node.args), buffer=table)
-                self._define(node, value, self._inside)
+                self._compute(node)
+                if node in needed_later:
+                    self._keep(node, self.value(node))
+        return "\n".join([self._nest.around_stage(self._opening, self.body, self._closing), *calls])
 
-    def lines(self) -> list[str]:
-        if not self.block.domain:
-            return self._before + self._inside
-        *outer, inner = (
-            f"for (long i{axis} = 0; i{axis} < {size}; i{axis}++) {{"
-            for axis, size in enumerate(self.block.domain)
-        )
-        clauses = "".join(f" reduction({op}:{name})" for name, op, _ in self._reductions)
-        return [
-            *self._before,
-            *outer,
-            *(f"double {name} = {_NEUTRAL[op]};" for name, op, _ in self._reductions),
-            "#pragma omp simd" + clauses,
-            inner,
-            *self._inside,
-            "}",
-            *(_COMBINE[op].format(element, name) for name, op, element in self._reductions),
-            "}" * len(outer),
-        ]
+    def _tile(self) -> str:
+        self._before.append(f"V x{len(self._before)}[TILE / W];")
+        return f"x{len(self._before) - 1}"
 
-    def _pointer(self, buffer: Buffer, offset: int) -> str:
-        address = self.address(buffer, offset)
-        if not self.block.domain:
-            return address
-        return self.arguments.setdefault(address, f"p{len(self.arguments)}")
+    def _keep(self, node: Expr, value: str) -> str:
+        self._kept[node] = f"{(tile := self._tile())}[k]"
+        self.body.append(f"{tile}[k] = {value};")
+        return tile
 
-    def _element(self, buffer: Buffer, region: Region) -> str:
-        terms = (f"i{axis} * {stride}" for axis, stride in enumerate(region.strides) if stride)
-        return f"{self._pointer(buffer, region.offset)}[{' + '.join(terms) or 0}]"
+    def _pointer(self, buffer: Buffer, offset: int = 0, kind: str = "double") -> str:
+        base, offset_field = self._place(buffer, offset)
+        name = f"p{len(self._before)}"
+        self._before.append(f"{kind} *{name} = ({kind} *)({base} + {offset_field});")
+        return name
 
-    def _define(self, value: Expr, code: str, lines: list[str]) -> None:
-        self._names[value] = f"v{len(self._names)}"
-        lines.append(f"double {self._names[value]} = {code};")
+    def _moving(self, pointer: str, strides: tuple[int, ...]) -> str:
+        return " + ".join([pointer, *(f"i{a} * {x}" for a, x in enumerate(strides) if x)])
 
-    def _name(self, value: Expr) -> str:
-        if value not in self._names:
-            source = self.block.imported.get(value, value)
-            if source.buffer is None or source.region is None:
-                return source.code
-            invariant = self.block.domain and not source.domain
-            element = self._element(source.buffer, source.region)
-            self._define(value, element, self._before if invariant else self._inside)
-        return self._names[value]
+    def _invariant(self, source: Expr, code: str) -> str:
+        self._kept[source] = name = f"s{len(self._before)}"
+        self._before.append(f"V {name} = ALL({code});")
+        return name
+
+    def _as_number(self, truth: str) -> str:
+        return self._define("V", f"KEEP({truth}, ALL(1.0))")
+
+    def _load(self, source: Expr) -> str:
+        if source in self._kept:
+            return self._kept[source]
+        if source.buffer is None or source.region is None:
+            return self._invariant(source, source.code)
+        if not source.domain:
+            return self._invariant(source, self._element(source.buffer, source.region.offset))
+        strides = source.region.strides
+        at = self._moving(self._pointer(source.buffer, source.region.offset), strides)
+        return self._define("V", self._read(at, strides[self._axis]))
+
+    def _read(self, at: str, stride: int) -> str:
+        if stride == 0:
+            return f"ALL(*({at}))"
+        if stride == 1:
+            return f"LOAD({at})" if self._has_tail else f"AT({at})"
+        if self._has_tail:
+            return f"LOAD_STRIDED({at}, {stride})"
+        return f"(V){{LANES(STEP, {at}, {stride})}}"
+
+    def _write(self, at: str, stride: int, value: str) -> str:
+        if stride == 1:
+            return f"STORE({at}, {value});" if self._has_tail else f"AT({at}) = {value};"
+        if self._has_tail:
+            return f"STORE_STRIDED({at}, {stride}, {value});"
+        return f"LANES(PUT, {at}, {stride}, {value});"
+
+    def _indices(self, index: Expr) -> str:
+        """Constant indices as integers, laid out for this nest."""
+        assert index.buffer and index.region
+        table, strides = self.workspace.integers(index.buffer, index.region, self._axis)
+        return self._moving(self._pointer(table, kind="int"), strides)
+
+    def _rows(self, rows: Expr) -> str:
+        assert rows.buffer and rows.region
+        return f"{self._pointer(rows.buffer)} + t * {rows.region.strides[0]}"
+
+    def _look_up(self, node: Expr, table: Buffer) -> str:
+        (index,), pointer = node.args, self._pointer(table)
+        if node.code == DOT:
+            tile = self._tile()
+            self._opening.append(f"rows_times({tile}, {self._rows(index)}, {pointer}, {table.size});")
+            return f"{tile}[k]"
+        if index.is_constant:
+            return f"(V){{LANES(PICK, {pointer}, {self._indices(index)})}}"
+        return f"(V){{LANES(PICK_AT, {pointer}, {self._live(self.value(index), '0.0')})}}"
+
+    def _live(self, value: str, neutral: str) -> str:
+        if not self._has_tail:
+            return value
+        code = f"KEEP(live, {value})" if neutral == "0.0" else f"CHOOSE(live, {value}, {neutral})"
+        if code not in self._masked:
+            self._masked[code] = self._define("V", code)
+        return self._masked[code]
 
     def _store(self, store: Store) -> None:
-        value, element = self._name(store.value), self._element(store.buffer, store.region)
+        value, region = self.value(store.value), store.region
         if store.combine is None:
-            self._inside.append(f"{element} = {value};")
+            at = self._moving(self._pointer(store.buffer, region.offset), region.strides)
+            self.body.append(self._write(at, region.strides[self._axis], value))
+        elif store.at is None:
+            self._reduce(store, value, _REDUCTIONS[store.combine])
+        elif store.combine == DOT:
+            self._multiply(store, self._live(value, "0.0"), store.at)
+        else:
+            target, value = self._target(store, "0.0"), self._live(value, "0.0")
+            self.body.append(f"LANES(ADD_AT, {target}, {self._indices(store.at)}, {value});")
+
+    def _target(self, store: Store, start: str | None = None) -> str:
+        """Where a reduction goes, filled with `start`. Chunks that would share it get a copy."""
+        size = store.buffer.size
+        if self.chunks == 1 or store.region.strides[self._nest.long_axis]:
+            target = self._pointer(store.buffer)
+        else:
+            room = size + -size % ALIGNMENT
+            self.scratch.append(copies := Buffer(room * self.chunks))
+            self._before.append(f"{(target := self._pointer(copies))} += chunk * {room};")
+            ends = ", ".join(map(self.workspace.address, (store.buffer, copies)))
+            kind = _FOLDS[str(store.combine)]
+            self.folds.append(f"fold({ends}, {size}, {room}, {self.chunks}, {kind});")
+        if start:
+            self._before.append(f"fill({target}, {size}, {start});")
+        return target
+
+    def _reduce(self, store: Store, value: str, kind: _Reduction) -> None:
+        strides = store.region.strides
+        is_direct = not any(strides) or (self._nest.is_final(store) and not self._nest.cuts_rows)
+        at = self._moving(self._target(store, None if is_direct else kind.neutral), strides)
+        if stride := strides[self._axis]:
+            old = self._define("V", self._read(at, stride))
+            new = self._define("V", kind.step.format(old, value))
+            self.body.append(self._write(at, stride, new))
             return
-        size, start = store.buffer.size, self._pointer(store.buffer, 0)
-        self._before.append(
-            f"for (long i = 0; i < {size}; i++) {start}[i] = {_NEUTRAL[store.combine]};"
-        )
-        if store.region.strides[-1] == 0:
-            accumulator = f"a{len(self._reductions)}"
-            self._reductions.append((accumulator, store.combine, element))
-            element = accumulator
-        self._inside.append(_COMBINE[store.combine].format(element, value))
+        total = f"a{len(self._before)}"
+        self.body.append(f"{total} = {kind.step.format(total, self._live(value, kind.neutral))};")
+        is_per_row = any(strides)
+        self._before.append(f"V {total} = ALL({kind.neutral});")
+        self._opening += [f"{total} = ALL({kind.neutral});"] * is_per_row
+        result = f"{kind.across_lanes}({total})"
+        if not is_direct:
+            result = f"({kind.step.format(f'ALL(*({at}))', f'ALL({result})')})[0]"
+        (self._closing if is_per_row else self._after).append(f"*({at}) = {result};")
+
+    def _multiply(self, store: Store, value: str, rows: Expr) -> None:
+        size, target, tile = store.buffer.size, self._target(store), self._tile()
+        sums = f"{tile}_sums"
+        self._before.append(f"V {sums}[{size}]; fill((double *){sums}, {size} * W, 0.0);")
+        self.body.append(f"{tile}[k] = {value};")
+        self._closing.append(f"times_rows({sums}, {self._rows(rows)}, {tile}, {size});")
+        self._after.append(f"for (long j = 0; j < {size}; j++) {target}[j] = sum_of({sums}[j]);")

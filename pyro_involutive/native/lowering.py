@@ -7,7 +7,7 @@ leave the call to torch.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .arrays import Array, View
 from .errors import INDEX_ERROR, LINALG_ERROR
-from .graph import Expr, Region, current_scope, dense_strides
+from .graph import LOOKUP, Buffer, Expr, Region, Shape, current_scope, dense_strides
 from .pointwise import DIVIDE, MAXIMUM, MULTIPLY, Operand, add, elementwise, exactly, reduction
 from .rounding import COMPARISONS
 
@@ -43,6 +43,8 @@ C_FUNCTIONS = [
     *("asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
     *("floor", "ceil", "trunc", "lgamma", "digamma"),
 ]
+MAX_INDEXED = 2**28  # elements; constant indices are C ints
+SCATTER_COPIES = 4
 _LOGIC = {"and": "&", "or": "|", "xor": "^"}
 _MINIMUM = "({0} < {1}) | ({0} != {0}) ? {0} : {1}"
 
@@ -241,19 +243,42 @@ def _in_range(offsets: View, size: int) -> View:
 
 
 @lowers("take")
-def _take(out: Tensor, source: View, offsets: View) -> View:
-    index = "int" if source.numel < 2**31 else "long"  # Few processors convert vectors to long.
-    lookup = partial(current_scope().apply, f"{{buffer}}[({index}){{0}}]", buffer=source.stored())
+def _take(out: Tensor, source: View, offsets: View) -> View | None:
+    if source.numel > MAX_INDEXED:
+        return None
+    lookup = partial(current_scope().apply, LOOKUP, buffer=source.stored())
     return elementwise(lookup, _in_range(offsets, source.numel))
 
 
 @lowers("put")
 def _put(out: Tensor, base: View, offsets: View, values: View, accumulate: bool) -> View:
-    sizes = f"{base.numel}, {offsets.numel}, {accumulate:d}"
-    code = f"put({{w[0]}}, {{r[0]}}, {{r[1]}}, {{r[2]}}, {sizes});"
-    reads = [base.stored(), _in_range(offsets, base.numel).stored(), values.stored()]
-    result = View.of_routine(code, reads, base.shape)
+    offsets = _in_range(offsets, base.numel)
+    is_fused = accumulate and offsets.shape == values.shape and base.numel <= MAX_INDEXED
+    if is_fused and all(x.is_constant and x.domain for x in offsets.lanes()):
+        result = add(base, _scattered(offsets, values, base.shape))
+    else:
+        code = f"put({{w[0]}}, {{r[1]}}, {{r[2]}}, {offsets.numel}, {accumulate:d});"
+        reads = [view.stored() for view in (base, offsets, values)]
+        (written,) = current_scope().routine(code, reads, [base.numel], updates=1)
+        result = View.of_buffer(written, base.shape)
     return converted(result, torch.bool) if out.dtype == torch.bool else result
+
+
+def _scattered(offsets: View, values: View, shape: Shape) -> View:
+    """The sum of the values at each of these constant offsets, within the loop that makes them."""
+    scope, size, parts = current_scope(), math.prod(shape), []
+    for index, value in zip(offsets.lanes(), values.lanes(), strict=True):
+        assert index.buffer and index.buffer.data is not None and index.region
+        nowhere, copies = Region(index.domain, (0,) * len(index.domain), 0), 1
+        if math.prod(index.domain) >= 2 * SCATTER_COPIES * size:
+            # Each addition to a sum waits for the one before, so neighbours go to different copies.
+            indices, copies = index.buffer.data.as_strided(*index.region), SCATTER_COPIES
+            turns = torch.arange(indices.numel()).view_as(indices) % copies
+            spread = Buffer(indices.numel(), data=(indices + size * turns).flatten())
+            index = scope.load(spread, Region.dense(index.domain))
+        sums = View.of_buffer(scope.reduce(copies * size, nowhere, value, "+", index), (copies, size))
+        parts.append(reduction("+", sums, [0]).whole())
+    return reduce(add, parts).whole()._replace(shape=shape, strides=dense_strides(shape))
 
 
 def fail_if_any(flags: View, status: int) -> None:

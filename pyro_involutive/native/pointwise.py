@@ -12,8 +12,10 @@ from .arrays import Array, View, lanes_of
 from .graph import LITERALS, ONE, ZERO, Buffer, Expr, Region, Store, current_scope, dense_strides
 
 ADD, MULTIPLY, DIVIDE = "{0} + {1}", "{0} * {1}", "{0} / {1}"
+SUBTRACT, NEGATE, SQUARE = "{0} - {1}", "-{0}", "{0} * {0}"
 TIMES_RECIPROCAL = "{1} * {0}"  # a division by a scalar in a loop, unless it must be exact
 MAXIMUM = "({0} > {1}) | ({0} != {0}) ? {0} : {1}"
+_SCALINGS = (MULTIPLY, TIMES_RECIPROCAL, NEGATE)
 
 Operand = View | float
 
@@ -136,6 +138,19 @@ def reduction(combine: str, view: View, axes: Collection[int]) -> View:
     return View(Array(math.prod(shape), pieces), shape, dense_strides(shape))
 
 
+def _is_affine(value: Expr) -> bool:
+    """Whether a sum of these values follows from that of one operand, the others being scalars.
+    An offset is left in the sum where it may cancel a large part of each term."""
+    varying = [arg for arg in value.args if arg.domain]
+    if len(varying) != 1 or value.code not in (*_SCALINGS, ADD, SUBTRACT):
+        return False
+    term = varying[0]
+    while value.code not in _SCALINGS and _is_affine(term):
+        term = next(arg for arg in term.args if arg.domain)
+    is_square = term.code == SQUARE or (term.code == MULTIPLY and term.args[0] is term.args[1])
+    return value.code in _SCALINGS or is_square or term.code.startswith(("log", "fabs("))
+
+
 def _reduce_loop(combine: str, value: Expr, target: Region) -> Expr:
     """Reduce `value` along the loops in which `target` has stride zero."""
     scope = current_scope()
@@ -143,11 +158,17 @@ def _reduce_loop(combine: str, value: Expr, target: Region) -> Expr:
     size = math.prod(result.shape)
     if combine == "+" and not value.domain:
         return compute(MULTIPLY, value, number(math.prod(target.shape) // size))
+    if combine == "+" and _is_affine(value):
+        terms = (
+            _reduce_loop("+", x, target) if x.domain or value.code in (ADD, SUBTRACT) else x
+            for x in value.args
+        )
+        if value.code == TIMES_RECIPROCAL:
+            return compute(DIVIDE, next(terms), value.args[1].args[1])
+        return compute(value.code, *terms)
     steps = iter(result.strides)
     region = Region(target.shape, tuple(next(steps) if s else 0 for s in target.strides), 0)
-    buffer = Buffer(size, scope)
-    scope.store(buffer, region, value, combine)
-    total = scope.load(buffer, result)
+    total = scope.load(scope.reduce(size, region, value, combine), result)
     if combine != "max":
         return total
     nans = _reduce_loop("+", compute("{0} != {0} ? 1.0 : 0.0", value), target)  # C's max drops them

@@ -10,6 +10,7 @@ import torch
 from scipy.linalg import cython_blas, cython_lapack
 from torch import Tensor, UntypedStorage
 
+from . import threads
 from .assumptions import Assumptions
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
@@ -25,12 +26,11 @@ from .errors import (
 )
 from .graph import current_scope
 from .memory import as_doubles, from_doubles, real_shape, real_size
+from .prelude import prelude
+from .threads import POOL
 from .toolchain import Library
 from .tracer import Tracer, active_tracer, trace
 from .trees import leaves, with_leaves
-
-# Characters of scalar code, on which full optimisation takes up to four times as long.
-MAX_OPTIMISED = 200_000
 
 
 class Program:
@@ -44,20 +44,18 @@ class Program:
     def __init__(
         self, fn: Callable[..., Any], *args: Any, assumed: Assumptions | None = None
     ) -> None:
-        scope, io, self.example, self.is_single, may_redo = trace(fn, args, assumed)
+        scope, inputs, outputs, self.example, self.is_single, may_redo = trace(fn, args, assumed)
         self._redo = Callback(
             "", lambda *x: fn(*with_leaves(args, x)), *map(leaves, (args, self.example))
         )
         self._shapes = [tensor.shape for tensor in leaves(args)]
         self._links, self._has_effects = scope.links, bool(scope.effects)
-        emitter = Emitter(scope, io, scope.link(self._redo) if may_redo else None)
+        emitter = Emitter(scope, inputs, outputs, scope.link(self._redo) if may_redo else None)
         self.source, self.work = emitter.source, emitter.work
-        self._library = Library(emitter.source, is_hasty=emitter.scalar_length > MAX_OPTIMISED)
-        self._workspace = torch.zeros(emitter.size + 1, dtype=torch.float64)
-        for buffer, offset in emitter.offsets.items():
-            if buffer.data is not None:
-                self._workspace[offset : offset + buffer.size] = buffer.data
-                buffer.data = None
+        self._library = Library(emitter.source, prelude(emitter.source))
+        if POOL in self._links:
+            threads.library()
+        self._workspace = emitter.workspace.filled()
 
     @property
     def callbacks(self) -> list[str]:
@@ -128,11 +126,13 @@ class Program:
     def _frame(self) -> tuple[Any, ctypes.c_void_p, Any]:
         """The entry point, the workspace and the links, once the compiler is done."""
         links = _pointer_array([_address(link) for link in self._links])
-        return self._code.run, ctypes.c_void_p(self._workspace.data_ptr()), links
+        return self._code.run, ctypes.c_void_p(self._workspace.ctypes.data), links
 
     @cached_property
     def _frame_table(self) -> Any:
-        return _pointer_array([ctypes.cast(part, ctypes.c_void_p).value for part in self._frame])
+        """For calls from other programs, whose results never overlap their arguments."""
+        parts = self._code.run_apart, *self._frame[1:]
+        return _pointer_array([ctypes.cast(part, ctypes.c_void_p).value for part in parts])
 
     def _record(self, tracer: Tracer, args: Any) -> Any:
         scope = current_scope()
@@ -165,6 +165,8 @@ def _address(link: Program | Callback | UntypedStorage | str) -> int | None:
         return link.data_ptr()
     if isinstance(link, Callback):
         return ctypes.cast(link.pointer, ctypes.c_void_p).value
+    if link == POOL:
+        return ctypes.cast(threads.pool().parallel, ctypes.c_void_p).value
     if sys.byteorder != "little":
         raise Unsupported("BLAS is called in a way that needs a little-endian processor")
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[link]

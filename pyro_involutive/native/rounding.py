@@ -17,7 +17,7 @@ _SUMS = {"add", "sub", "rsub", "neg", "sum", "cumsum", "_to_copy", "copy"}
 
 def to_single(x: View) -> View:
     """For +, -, *, / and roots, rounding the double's result gives exactly that of float32."""
-    return elementwise("(double)(float){0}", x)
+    return elementwise("single({0})", x)
 
 
 def single_operands(name: str, result: Any, arguments: list[Any], operands: list[Any]) -> list[Any]:

@@ -1,19 +1,8 @@
-/* What generated code calls. It includes no header, since parsing one costs more than most models.
-   Matrices are row-major, so BLAS and LAPACK see their transposes. */
-
-#define INFINITY __builtin_inf()
-#define NAN __builtin_nan("")
-#define PI 3.14159265358979323846
-#define COPY(to, from, count) __builtin_memcpy(to, from, (count) * sizeof(double))
-#define TRY(...) do { int status = __VA_ARGS__; if (status) return status; } while (0)
-#define APART static __attribute__((noinline, unused))
-#define OWN __attribute__((noinline, visibility("hidden")))
-#define FRAME double *restrict w, double *const *io, void *const *links
+/* The routines that generated code calls. Matrices are row-major, so BLAS and LAPACK see their
+   transposes. */
 
 /* BLAS is built with integers of 32 or of 64 bits. Both read these, since low bytes come first. */
 typedef long long Integer;
-typedef int (*Entry)(FRAME);
-typedef int (*Callback)(double *const *buffers);
 typedef void (*Fortran5)(void *, void *, void *, void *, void *);
 typedef void (*Fortran6)(void *, void *, void *, void *, void *, void *);
 typedef void (*Fortran9)(void *, void *, void *, void *, void *, void *, void *, void *, void *);
@@ -21,32 +10,6 @@ typedef void (*Fortran11)(void *, void *, void *, void *, void *, void *, void *
                           void *, void *);
 typedef void (*Fortran13)(void *, void *, void *, void *, void *, void *, void *, void *, void *,
                           void *, void *, void *, void *);
-
-static inline double digamma(double x) {
-  if (x == 0) return __builtin_copysign(INFINITY, -x);
-  double sum = 0;
-  if (x < 0) {
-    if (x == trunc(x)) return NAN;
-    sum = -PI / tan(PI * (x - trunc(x)));
-    x = 1 - x;
-  }
-  for (; x < 10; x++) sum -= 1 / x;
-  double r = 1 / (x * x);
-  return sum + log(x) - 0.5 / x - r * (1. / 12 - r * (1. / 120 - r * (1. / 252 - r * (1. / 240
-         - r * (1. / 132 - r * (691. / 32760 - r / 12))))));
-}
-
-static inline double trigamma(double x) {
-  double sum = 0, sign = 1;
-  if (x < 0.5) {
-    double s = sin(PI * x);
-    sum = -PI * PI / (s * s), sign = -1, x = 1 - x;
-  }
-  for (; x < 10; x++) sum += 1 / (x * x);
-  double r = 1 / (x * x);
-  return sign * (sum + (1 + 0.5 / x + r * (1. / 6 - r * (1. / 30 - r * (1. / 42 - r * (1. / 30
-         - r * 5. / 66))))) / x);
-}
 
 APART int differs(double *report, long first, const double *x, const double *expected, long count) {
   for (long i = 0; i < count; i++)
@@ -67,9 +30,21 @@ static inline void scan(double *y, const double *x, long outer, long length, lon
   }
 }
 
-APART void put(double *y, const double *base, const double *offsets, const double *values,
-               long size, long count, int accumulate) {
-  COPY(y, base, size);
+APART void fill(double *y, long count, double value) {
+  long i = 0;
+  for (; i + W <= count; i += W) AT(y + i) = ALL(value);
+  for (; i < count; i++) y[i] = value;
+}
+
+/* Combine the results of a loop's chunks, in their order. */
+APART void fold(double *y, const double *x, long size, long stride, long chunks, char kind) {
+  COPY(y, x, size);
+  while (x += stride, --chunks)
+    for (long i = 0; i < size; i++)
+      y[i] = kind == '+' ? y[i] + x[i] : kind == '*' ? y[i] * x[i] : x[i] > y[i] ? x[i] : y[i];
+}
+
+APART void put(double *y, const double *offsets, const double *values, long count, int accumulate) {
   for (long i = 0; i < count;) { /* A run of equal offsets is summed in a register. */
     double at = offsets[i], total = y[(long)at];
     do total = accumulate ? total + values[i] : values[i];
@@ -190,7 +165,6 @@ APART void factorise(PLAN, long sides, double *restrict d, double *restrict l, d
         for (long b = a + 1; b < end; b++) l[*target++] -= f * l[b];
       else {
         long shift = starts[j + 1 + a - first] - a - 1;
-#pragma omp simd
         for (long b = a + 1; b < end; b++) l[b + shift] -= f * l[b];
       }
     }
@@ -216,7 +190,6 @@ APART void factorise_back(PLAN, long sides, long pairs, double *restrict gd, dou
         }
       else {
         long shift = starts[j + 1 + a - first] - a - 1;
-#pragma omp simd reduction(+ : total)
         for (long b = a + 1; b < end; b++) total += gl[b + shift] * l[b], gl[b] -= f * gl[b + shift];
       }
       gl[a] -= f * gd[rows[a]] + total * inverse;
@@ -245,6 +218,18 @@ APART void substitute_back(PLAN, double *restrict g, double *restrict gd, double
     for (long a = starts[j]; a < starts[j + 1]; a++)
       gl[a] = -share * x[rows[a]], g[rows[a]] -= share * l[a];
   }
+}
+
+/* Call `entry` with results of its own, which may then overwrite its arguments. `at` has the number
+   of arguments and of results, and then the offset in `w` and the size of each result. */
+APART int staged(Entry entry, FRAME, const long *at) {
+  long first = at[0], count = at[1];
+  double *own[first + count + 1];
+  for (long i = 0; i < first; i++) own[i] = io[i];
+  for (long i = 0; i < count; i++) own[first + i] = w + at[2 + 2 * i];
+  TRY(entry(w, own, links));
+  for (long i = 0; i < count; i++) COPY(io[first + i], own[first + i], at[3 + 2 * i]);
+  return 0;
 }
 
 #if HALVES & 1

@@ -117,12 +117,10 @@ def _call(
     arguments = [f"links[{scope.link(storage_of(plan.packed))}]", len(plan.order), plan.levels[-1]]
     arguments += [*numbers, *(f"{{w[{i}]}}" for i in range(len(written)))]
     arguments += [f"{{r[{i}]}}" for i in range(len(changed), len(reads))]
-    code = "".join(f"COPY({{w[{i}]}}, {{r[{i}]}}, {sizes[i]}); " for i in range(len(changed)))
-    code += f"{name}({', '.join(map(str, arguments))});"
+    code = f"{name}({', '.join(map(str, arguments))});"
     work = len(plan.rows) + plan.work * name.startswith("factorise")
-    return tracer.stand_ins(
-        tuple(map(torch.zeros_like, written)), scope.routine(code, reads, sizes, work=work)
-    )
+    buffers = scope.routine(code, reads, sizes, work=work, updates=len(changed))
+    return tracer.stand_ins(tuple(map(torch.zeros_like, written)), buffers)
 
 
 class _Factorise(torch.autograd.Function):

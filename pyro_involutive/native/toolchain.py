@@ -13,51 +13,23 @@ import weakref
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import platformdirs
 
 from .errors import Unsupported
-from .lowering import C_FUNCTIONS
 
 # NaN and infinity mean rejection, so nothing here lets the compiler assume that they are absent.
 # A fused multiply-add rounds once where torch rounds twice, so the compiler may not choose one.
-FLAGS = ["-shared", "-fPIC", "-pipe", "-w", "-fopenmp-simd", "-ffp-contract=off"]
-FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
+# The source is in vectors and has no common subexpressions, which leaves little for -O2 to find.
+FLAGS = ["-O1", "-shared", "-fPIC", "-pipe", "-w", "-ffp-contract=off", "-fno-strict-aliasing"]
+FLAGS += ["-fno-math-errno", "-fno-trapping-math", "-fno-asynchronous-unwind-tables"]
 FLAGS += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
 MIN_HALVED = 12_000  # characters of source
 
-
-class Linking(NamedTuple):
-    has_vector_maths: bool  # glibc's, with which loops of `exp` and `log` are vectorised
-    flags: list[str]
-
-
-# Each is tried if the one before fails. The last leaves all symbols to the running process, which
-# suits a compiler for another C library.
-LINKINGS = [
-    Linking(True, ["-lmvec", "-lm"]),
-    Linking(False, ["-lm"]),
-    Linking(False, ["-nostdlib"]),
-]
+# Each is tried if the one before fails. The first leaves all symbols to the running process, which
+# is the quickest, and suits a compiler for another C library.
+LINKINGS = [["-nostdlib"], ["-lm"]]
 _working: dict[tuple[str, ...], int] = {}  # for each compiler, the linking that last worked
-
-
-@cache
-def _prelude(has_vector_maths: bool) -> str:
-    """Declarations and helpers."""
-    vector_maths = None
-    with suppress(OSError):
-        vector_maths = ctypes.CDLL("libmvec.so.1") if has_vector_maths else None
-    arities = dict.fromkeys([*C_FUNCTIONS, "fabs", "rint"], 1)
-    arities.update(dict.fromkeys(["pow", "atan2", "hypot", "fmod"], 2))
-    del arities["digamma"]
-    lines = []
-    for name, arity in arities.items():
-        if hasattr(vector_maths, f"_ZGVdN4{'v' * arity}_{name}"):
-            lines.append("#pragma omp declare simd notinbranch")
-        lines.append(f"double {name}({', '.join(['double'] * arity)});")
-    return "\n".join([*lines, Path(__file__).with_name("runtime.h").read_text()])
 
 
 @cache
@@ -112,10 +84,10 @@ class Library:
     short would kill the process.
     """
 
-    def __init__(self, source: str, is_hasty: bool = False) -> None:
-        self._source, self._compiler = source, _compiler()
-        self._flags = ["-O1" if is_hasty else "-O2", *FLAGS]
-        identity = repr((_prelude(True), source, self._compiler, self._flags, _processor()))
+    def __init__(self, source: str, prelude: str = "") -> None:
+        self._source, self._compiler = prelude + source, _compiler()
+        self._is_halved = len(source) > MIN_HALVED
+        identity = repr((self._source, self._compiler, FLAGS, _processor()))
         self._path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.so"
         self._linking = _working.get(self._compiler, 0)
         self._build = None if self._path.exists() else self._start()
@@ -140,13 +112,12 @@ class Library:
 
     def _start(self) -> tuple[list[subprocess.Popen[str]], Path]:
         """A long source is compiled in two halves at once, to be linked later."""
-        has_vector_maths, libraries = LINKINGS[self._linking]
-        jobs = [["-DHALVES=3", "source.c", "-o", "library.so", *libraries]]
-        if len(self._source) > MIN_HALVED:
+        jobs = [["-DHALVES=3", "source.c", "-o", "library.so", *LINKINGS[self._linking]]]
+        if self._is_halved:
             jobs = [[f"-DHALVES={half}", "-c", "source.c", "-o", f"{half}.o"] for half in (1, 2)]
         try:
             folder = Path(tempfile.mkdtemp(dir=self._path.parent))
-            (folder / "source.c").write_text(_prelude(has_vector_maths) + self._source)
+            (folder / "source.c").write_text(self._source)
             processes = [self._run(job, folder) for job in jobs]
         except OSError as error:
             raise Unsupported(f"the C compiler could not be run: {error}") from error
@@ -154,20 +125,18 @@ class Library:
         return processes, folder
 
     def _run(self, arguments: list[str], folder: Path) -> subprocess.Popen[str]:
-        command = [*self._compiler, *self._flags, *arguments]
+        command = [*self._compiler, *FLAGS, *arguments]
         return subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
 
     def _finish(self, processes: list[subprocess.Popen[str]], folder: Path) -> ctypes.CDLL:
         try:
             _wait(processes)
             if len(processes) > 1:
-                libraries = LINKINGS[self._linking].flags
+                libraries = LINKINGS[self._linking]
                 processes.append(self._run(["1.o", "2.o", "-o", "library.so", *libraries], folder))
                 _wait(processes[-1:])
             with open(folder / "sealed.so", "wb") as file:
                 file.write(_sealed((folder / "library.so").read_bytes()))
-                file.flush()
-                os.fsync(file.fileno())
             os.replace(folder / "sealed.so", self._path)
             return _opened(self._path)
         finally:

@@ -320,7 +320,8 @@ active_tracer = _active.get
 
 class Trace(NamedTuple):
     scope: Scope
-    io: list[Buffer]  # the arguments, then the results
+    arguments: list[Buffer]
+    results: list[Buffer]
     example: Any  # a result, for its structure, shapes and types
     is_single: bool  # whether some of it is computed in float32
     may_redo: bool  # whether a call that fails half way can be made again eagerly
@@ -352,5 +353,5 @@ def trace(
         tracer.deliver(result, outputs)
     example = tree_map(Tensor.detach, result)
     return Trace(
-        scope, inputs + outputs, example, tracer.is_single, not (tracer.is_random or assumed)
+        scope, inputs, outputs, example, tracer.is_single, not (tracer.is_random or assumed)
     )

@@ -1,0 +1,58 @@
+"""What stands before a program's own source: declarations, and the headers that it needs."""
+
+import ctypes
+import re
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from .lowering import C_FUNCTIONS
+
+_ARITIES = dict.fromkeys([*C_FUNCTIONS, "fabs", "rint", "trigamma"], 1)
+_ARITIES |= dict.fromkeys(["pow", "atan2", "hypot", "fmod"], 2)
+_WIDTH = """
+#if defined(__AVX512F__)
+#define W 8
+#elif defined(__AVX2__) && defined(__FMA__)
+#define W 4
+#else
+#define W 2
+#endif
+"""
+
+
+@cache
+def header(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+@cache
+def _vector_maths() -> ctypes.CDLL | None:
+    """Glibc's, for the rarer functions. Without it they go lane by lane."""
+    with suppress(OSError):
+        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+    return None
+
+
+def prelude(source: str) -> str:
+    own = header("vectors.h") + header("elementary.h")
+    declarations = (
+        f"double {name}({', '.join(['double'] * arity)});\n"
+        for name, arity in _ARITIES.items()
+        if f" {name}(double" not in header("basics.h")
+    )
+    used = sorted(_ARITIES.keys() & re.findall(r"\b(?:v|tile)_(\w+)\(", source))
+    others = (_on_vectors(x) for x in used if not re.search(rf"\bv_{x}\(|BY_LANE\({x}", own))
+    tiled = (f"ON_TILES({name})\n" for name in used if f"tile_{name}(" in source)
+    parts = _WIDTH, *declarations, header("basics.h"), own, *others, *tiled, header("runtime.h")
+    return "".join(parts)
+
+
+def _on_vectors(name: str) -> str:
+    arity = _ARITIES[name]
+    by_lane = f"#define v_{name}(...) {('each', 'each_pair')[arity - 1]}({name}, __VA_ARGS__)\n"
+    wide, narrow = (f"_ZGV{kind}{'v' * arity}_{name}" for kind in ("eN8", "dN4"))
+    if not (hasattr(_vector_maths(), wide) and hasattr(_vector_maths(), narrow)):
+        return by_lane
+    head = f"V v_{name}({', '.join('V' * arity)}) __asm__"
+    return f'#if W == 8\n{head}("{wide}");\n#elif W == 4\n{head}("{narrow}");\n#else\n{by_lane}#endif\n'
