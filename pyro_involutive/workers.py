@@ -14,6 +14,7 @@ import pyro
 import torch
 
 from .caching import cached
+from .native import loop_threads
 
 Content = TypeVar("Content")
 
@@ -28,6 +29,7 @@ class Workers(NamedTuple):
 
     jobs: int
     threads: int
+    is_optional: bool = False  # whether the user has left it open if there are workers at all
 
     @staticmethod
     def of(n_jobs: int | None, threads: int) -> "Workers":
@@ -40,9 +42,13 @@ class Workers(NamedTuple):
         """As many workers as the cores have room for, unless the user says how many."""
         import joblib
 
-        if n_jobs is None:
-            n_jobs = joblib.parallel.get_active_backend()[1] or joblib.cpu_count() // threads or 1
-        return Workers.of(n_jobs, threads)
+        backend, configured = joblib.parallel.get_active_backend()
+        if (n_jobs := configured if n_jobs is None else n_jobs) is not None:
+            return Workers.of(n_jobs, threads)
+        is_default = isinstance(backend, joblib.parallel.LokyBackend)
+        return Workers.of(joblib.cpu_count() // threads or 1, threads)._replace(
+            is_optional=is_default
+        )
 
     def able_to_take(self, payload: "Payload[Any]", warn: Callable[[str], None]) -> "Workers":
         try:
@@ -60,17 +66,25 @@ class Workers(NamedTuple):
         payload: "Payload[Any]",
         calls: Sequence[tuple[Any, ...]],
         may_retry: Callable[[], bool] = lambda: True,
+        meanwhile: Callable[[], Any] | None = None,
     ) -> list[Any]:
-        """`fn(payload, *call)` is pure, so calls that are lost with a worker are made again."""
+        """`fn(payload, *call)` is pure, so calls that are lost with a worker are made again.
+        This process does `meanwhile` while it waits for others, if the backend lets it."""
         import joblib
 
+        payload.cores = max(torch.get_num_threads() // self.jobs, 1)
         if self.jobs == 1:
             return [fn(payload, *call) for call in calls]
-        losses = 0
+        backend, losses = joblib.parallel.get_active_backend()[0], 0
+        is_lazy = meanwhile and backend.supports_return_generator and not backend.uses_threads
         while True:
             try:
-                parallel = joblib.Parallel(self.jobs, batch_size=1, max_nbytes=None)
-                return list(parallel(joblib.delayed(fn)(payload, *call) for call in calls))
+                kind = "generator" if is_lazy else "list"
+                parallel = joblib.Parallel(self.jobs, return_as=kind, batch_size=1, max_nbytes=None)
+                results = parallel(joblib.delayed(fn)(payload, *call) for call in calls)
+                if meanwhile and is_lazy:
+                    meanwhile()
+                return list(results)
             except ModuleNotFoundError as error:
                 if not payload.include_module(error.name or ""):
                     raise
@@ -88,6 +102,7 @@ class Payload(Generic[Content]):
         self._content: Content | None = content
         self._dtype = torch.get_default_dtype()
         self._by_value: set[str] = set()
+        self.cores = 1  # that long compiled loops may use, which changes no result
 
     @cached_property
     def packed(self) -> bytes:
@@ -112,7 +127,7 @@ class Payload(Generic[Content]):
 
     @contextmanager
     def opened(self) -> Iterator[Content]:
-        with _settings(self._dtype, self._threads):
+        with _settings(self._dtype, self._threads), loop_threads(max(self.cores, self._threads)):
             if self._content is not None:
                 yield self._content
             else:

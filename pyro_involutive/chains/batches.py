@@ -4,7 +4,7 @@ from ..moves.accept import Noise
 from .chain import Draws
 from .counts import with_costs
 from .noise import refill_rows
-from .transition import Transition
+from .transition import Kept, Transition
 
 MAX_DRAWS = 512
 MAX_NUMBERS = 2**17
@@ -22,8 +22,8 @@ class BatchedTransition:
         self._room = max(1, min(MAX_DRAWS, MAX_NUMBERS // sum(map(len, (state.values, *noise)))))
         self._noise = Noise(*(part.new_zeros(self._room, len(part)) for part in noise))
         self._infos = state.values.new_zeros(self._room, len(transition.statistics))
-        self._values = state.values.new_zeros(self._room, len(state.values))
-        self._advance = transition.bind_many(self._noise, self._infos, self._values)
+        self.rows = Kept(*(x.new_zeros(self._room, *x.shape) for x in Kept.of(state)))
+        self._advance = transition.bind_many(self._noise, self._infos, self.rows)
         self._steps = 1024.0
 
     def advance(self, most: int) -> Draws | None:
@@ -36,4 +36,5 @@ class BatchedTransition:
         potential, columns = self._transition.potential, self._infos[:count].numpy().T.copy()
         infos = with_costs(dict(zip(self._transition.statistics, columns, strict=True)), potential)
         self._steps = infos["steps"].mean() if "steps" in infos else 1.0
-        return Draws(potential.density.layout.unpack_rows(self._values[:count].clone()), infos)
+        values = self.rows.values[:count].clone()
+        return Draws(potential.density.layout.unpack_rows(values), infos)

@@ -79,6 +79,10 @@ class Chain(Stateful, ABC):
         """After warm-up, take up to `most` steps in one call of compiled code, if possible."""
         return None
 
+    def warm_up_many(self, most: int) -> Draws | None:
+        """The same in warm-up, as far as the tuning stays the same."""
+        return None
+
     def count(self, infos: Infos) -> None:
         """Take note of some draws from `step_many` that the driver has kept."""
         for part in self.parts():

@@ -39,11 +39,13 @@ class DrawBuffer:
             self._discard()
             self._streak = 0
             self.run.move_to({name: x.as_subclass(torch.Tensor) for name, x in params.items()})
-        self._streak += not self.run.warmup_left
+        self._streak += 1
         if self._served == len(self._ahead):
             self._refill()
         if self._ahead:
             self._served += 1
+            if self._served - self._counted == self.run.warmup_left:
+                self._count()
             return self._hand_out(self._ahead[self._served - 1])
         is_kept, info = not self.run.warmup_left, self.run.step()
         for name in SERIES if is_kept and info.get(SERIES[0], math.nan) >= 0 else ():
@@ -73,9 +75,8 @@ class DrawBuffer:
     def _refill(self) -> None:
         self._count()
         self._discard()
-        if self._streak >= 4 * AHEAD_ONE_IN and (
-            draws := self.run.step_many(self._streak // AHEAD_ONE_IN)
-        ):
+        most = self._streak if self.run.warmup_left else self._streak // AHEAD_ONE_IN
+        if self._streak >= 2 * AHEAD_ONE_IN and (draws := self.run.step_many(most)):
             columns = (
                 column.to(self._dtype, copy=True).unbind() for column in draws.values.values()
             )
@@ -88,9 +89,10 @@ class DrawBuffer:
         if self._counted < self._served:
             infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
             rows = {name: x[self._counted : self._served] for name, x in self._values.items()}
-            self.kept.add(rows, self.run.counts.draws)
+            if is_kept := not self.run.warmup_left:
+                self.kept.add(rows, self.run.counts.draws)
             self.run.count(infos)
-            for name in SERIES if SERIES[0] in infos else ():
+            for name in SERIES if is_kept and SERIES[0] in infos else ():
                 self._series[name].frombytes(infos[name][~np.isnan(infos[SERIES[0]])].tobytes())
             self._counted = self._served
 

@@ -18,7 +18,7 @@ from .counts import with_costs
 from .noise import NoiseSource
 from .samplers import Sampler
 from .sweep import Part
-from .transition import Transition
+from .transition import Kept, Transition
 
 
 class MetropolisChain(Chain):
@@ -67,14 +67,24 @@ class MetropolisChain(Chain):
         if self._tuning_steps:
             self._tuning_steps -= 1
             self.tuner.update(self.state, info)
+            self._has_warmed(Kept(*(x[None] for x in Kept.of(self.state))))
         return info
 
     def step_many(self, most: int) -> Draws | None:
-        if self._needs_python():
+        return None if self._needs_python() else self._batches().advance(most)
+
+    def warm_up_many(self, most: int) -> Draws | None:
+        most = min(most, self._tuning_steps, self.tuner.held_for())
+        if most < 2 or self.sampler.inspect or self.sampler.refresh:
             return None
-        if self._batched is None or self._batched.program is not self.transition.program:
-            self._batched = BatchedTransition(self.transition)
-        return self._batched.advance(most)
+        if draws := (batches := self._batches()).advance(most):
+            columns = (column.tolist() for column in draws.infos.values())
+            infos = [dict(zip(draws.infos, x, strict=True)) for x in zip(*columns, strict=True)]
+            rows = Kept(*(x[: len(infos)] for x in batches.rows))
+            self._tuning_steps -= len(infos)
+            self.tuner.update_many(rows.position, rows.gradient, infos)
+            self._has_warmed(rows)
+        return draws
 
     def in_sweep(self) -> Part | None:
         return (
@@ -101,6 +111,14 @@ class MetropolisChain(Chain):
 
     def diagnostics(self) -> dict[str, Any]:
         return self.tuner.summary() | self.transition.diagnostics()
+
+    def _has_warmed(self, rows: Kept) -> None:
+        """Follows each draw of warm-up, or each batch of them, once the tuner has seen it."""
+
+    def _batches(self) -> BatchedTransition:
+        if self._batched is None or self._batched.program is not self.transition.program:
+            self._batched = BatchedTransition(self.transition)
+        return self._batched
 
     def _needs_python(self) -> bool:
         return bool(self._tuning_steps or self.sampler.inspect or self.sampler.refresh)

@@ -73,8 +73,9 @@ class PyroAdapter(MCMCKernel):
         buffer = self._running()
         if not buffer.run.warmup_left:
             return buffer.after(params)
-        params = buffer.after(params)
-        self.step_size = buffer.run.chain.step_size()
+        left, params = buffer.run.warmup_left, buffer.after(params)
+        if buffer.run.warmup_left != left:
+            self.step_size = buffer.run.chain.step_size()
         return params
 
     def clear_cache(self) -> None:

@@ -13,10 +13,10 @@ from ..tuning import mass
 from ..tuning.coordinates import Chooser, Fit, fit_times, refitted
 from ..tuning.leapfrog import LeapfrogTuner
 from ..tuning.schedule import Window
-from ..tuning.tuner import Info
 from .chain import ChainSettings
 from .metropolis import MetropolisChain
 from .samplers import Sampler
+from .transition import Kept
 
 MAX_ROWS, MIN_MOVES = 128, 7
 
@@ -33,17 +33,17 @@ class ReparametrisedChain(MetropolisChain):
             fit_times(settings.warmup_steps, is_dense) if len(self.state.position) > 1 else []
         )
         self._fit: Fit | None = None
-        self._window, self._chooser = Window(MAX_ROWS, self._row()), Chooser(sampler.potential)
+        self._window = Window(MAX_ROWS, torch.cat(Kept.of(self.state)))
+        self._chooser = Chooser(sampler.potential)
 
-    def step(self) -> Info:
-        info = super().step()
+    def _has_warmed(self, rows: Kept) -> None:
         if self._times:
-            self._window.add(time := self.tuner.trajectory.time, self._row())
+            time = self.tuner.trajectory.time
+            self._window.add(time + 1 - len(rows.values), torch.cat(rows, 1))
             if time == self._times[0]:
                 self._review()
                 self._times = self._times[1:]
                 self._window.clear()
-        return info
 
     def end_warmup(self) -> None:
         super().end_warmup()
@@ -92,9 +92,6 @@ class ReparametrisedChain(MetropolisChain):
             # On another machine the map may come out differently, and the values are what counts.
             if not (is_used and torch.allclose(self.state.values, values)):
                 self.transition.restart(values)
-
-    def _row(self) -> Tensor:
-        return torch.cat([self.state.position, self.state.gradient, self.state.values])
 
     def _position_in(self, fit: Fit | None) -> Tensor:
         position, values = self.state.position, self.state.values

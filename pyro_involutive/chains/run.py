@@ -81,26 +81,36 @@ class ChainRun(Stateful):
             info = self.chain.step()
             self.counts.add(info)
             self._checks.check_if_due(None if self.warmup_left else self.counts.draws)
+        self._count_warmup(1)
+        return info
+
+    def step_many(self, most: int) -> Draws | None:
+        """The caller must `count` those that it keeps. None of them pass the end of warm-up."""
+        with self.solver_log:
+            if left := self.warmup_left:
+                stop = max((review for review in self._reviews if review < left), default=0)
+                draws = self.chain.warm_up_many(min(most, left - stop))
+            else:
+                draws = self.chain.step_many(most)
+            if draws:
+                count = len(draws.infos["accepted"])
+                self._checks.check_if_due(None if left else self.counts.draws + count)
+        return draws
+
+    def count(self, infos: Infos) -> None:
+        self.counts.add_all(infos)
+        self.chain.count(infos)
+        self._count_warmup(len(infos["accepted"]))
+
+    def _count_warmup(self, draws: int) -> None:
         if self.warmup_left:
-            self.warmup_left -= 1
+            self.warmup_left -= draws
             if not self.warmup_left:
                 self._end_warmup()
             elif self.warmup_left in self._reviews and self.chain.has_collapsed():
                 with self.solver_log:  # From a start that the user gave, it only ever climbs.
                     guesses = not self.settings.is_start_given
                     restart(self.chain, self.density, self.blocks, self.settings, guesses)
-        return info
-
-    def step_many(self, most: int) -> Draws | None:
-        """The caller must `count` those that it keeps."""
-        with self.solver_log:
-            if draws := self.chain.step_many(most):
-                self._checks.check_if_due(self.counts.draws + len(draws.infos["accepted"]))
-        return draws
-
-    def count(self, infos: Infos) -> None:
-        self.counts.add_all(infos)
-        self.chain.count(infos)
 
     def finish(self) -> None:
         """Compare compiled code with torch once more, so that no draw follows the last check."""

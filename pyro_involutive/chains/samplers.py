@@ -13,7 +13,7 @@ from ..moves.accept import Move
 from ..moves.function_space import KickRotate
 from ..moves.leapfrog import Leapfrog
 from ..moves.momenta import GAUSSIAN
-from ..moves.nuts import NoUTurn, uniforms_needed
+from ..moves.nuts import NoUTurn, Starts, uniforms_needed
 from ..moves.surrogate_field import no_field
 from ..native import Rows
 from ..posterior.auxiliary import Scored
@@ -60,8 +60,9 @@ def nuts(sampler: Sampler, max_depth: int, is_bounded: bool) -> Sampler:
     assert isinstance(sampler.move, Leapfrog)
     potential = sampler.potential
     device = next(iter(potential.density.sites.values())).device
-    row = torch.zeros(3, potential.layout.size, dtype=torch.float64, device=device)
-    tree = NoUTurn(sampler.move, Rows(row, max_depth), max_depth, is_bounded)
+    row = torch.zeros(potential.layout.size, dtype=torch.float64, device=device)
+    starts = Starts(*(Rows(row, max_depth) for _ in Starts._fields))
+    tree = NoUTurn(sampler.move, starts, max_depth, is_bounded)
     return replace(sampler, move=tree, uniforms=uniforms_needed(max_depth))
 
 

@@ -2,19 +2,31 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..coordinates.fitting import Coordinates
 from ..moves.accept import Move, Noise, accept
-from ..native import Checked, Program, copy_tree, opaque, select, tree_map
+from ..native import MAX_OPERATIONS, TOO_LONG, Checked, Program, copy_tree, opaque, select, tree_map
 from ..posterior.potential import Potential
 from ..posterior.probes import probes
 from ..posterior.state import State
 from ..posterior.structures import with_other_discrete_values
 from .chain import ChainSettings, CompileMode
+
+
+class Kept(NamedTuple):
+    """What a batch keeps of each state."""
+
+    position: Tensor
+    gradient: Tensor
+    values: Tensor
+
+    @staticmethod
+    def of(state: State) -> "Kept":
+        return Kept(state.position, state.gradient, state.values)
 
 
 class Transition:
@@ -39,11 +51,15 @@ class Transition:
         self._keeps_momentum, self._info = False, self.state.potential
         self._programs: tuple[Program | None, ...] = (None, None)  # those that `_advance` runs
         self._advance: Callable[[], None] = self._advance_eagerly
+        self._is_waiting = False  # for the C compiler to finish the transition
         if settings.compile:
-            self.compile(settings.compile)
+            self.start_compiling(settings.compile, with_restart=False)
+            self.finish_compiling(waits=settings.compile is True)
 
     @property
     def program(self) -> Program | None:
+        if self._is_waiting:
+            self._finish_step()
         return self._step.program
 
     @property
@@ -65,8 +81,8 @@ class Transition:
         return self.program.work
 
     def diagnostics(self) -> dict[str, Any]:
-        reason = self.evaluate.reason or self._step.reason
-        return {"path": self.path, "fallback reason": reason, "callbacks": self.callbacks}
+        path, reason = self.path, self.evaluate.reason or self._step.reason
+        return {"path": path, "fallback reason": reason, "callbacks": self.callbacks}
 
     def advance(self) -> dict[str, float]:
         self.prepare()
@@ -76,7 +92,7 @@ class Transition:
     def prepare(self) -> None:
         """Call before each step, or batch of steps. The state and the tuning change in place, so
         the next comparison with eager code is made wherever the chain then is."""
-        if self._programs != (self.evaluate.program, self._step.program):
+        if self._programs != (self.evaluate.program, self.program):
             self._bind()
             with torch.no_grad():
                 state = self.move.prepare(self._outer(self.state.position, self.state.values))
@@ -87,10 +103,10 @@ class Transition:
         """The next state and the `statistics`, as a part of a larger compiled program."""
         return self._step(state, tuning, noise)[:2]
 
-    def bind_many(self, noise: Noise, infos: Tensor, values: Tensor) -> Callable[[int], None]:
+    def bind_many(self, noise: Noise, infos: Tensor, rows: Kept) -> Callable[[int], None]:
         """A function that makes n transitions, each with its own row of the three arguments."""
         assert self.program is not None
-        return self.program.bind_many((*self.arguments[:2], noise), (self.state, infos, (), values))
+        return self.program.bind_many((*self.arguments[:2], noise), (self.state, infos, (), rows))
 
     @property
     def restarter(self) -> Checked:
@@ -116,11 +132,12 @@ class Transition:
         """Go on from `position` in these coordinates, or in the flat ones. Only the map is
         compiled, and it is declined if it fails or would run eagerly beside compiled code."""
         compiler, outer = self.settings.compiler, self.evaluate
+        is_compiled = self.program or self.evaluate.program
         arguments = position, self.state.values
         if coordinates is not None:
             model = partial(coordinates.state_at, partial(_called, self.evaluate))
             outer = Checked(model, arguments, _if_valid)
-            if self.evaluate.program or self.program:
+            if is_compiled:
                 compiler.start(outer)
                 outer.finish()
                 if outer.program is None:
@@ -135,15 +152,13 @@ class Transition:
         self._bind()
         return True
 
-    def compile(self, mode: CompileMode) -> None:
-        """Compile the model and the transition that calls it, both at the same time."""
-        self.start_compiling(mode, with_restart=False)
-        self.finish_compiling()
-
     def start_compiling(self, mode: CompileMode, with_restart: bool = True) -> None:
         """Trace, and go on eagerly while the C compiler runs."""
         self.settings, self._restart = self.settings._replace(compile=mode), None
         compiler, model, state = self.settings.compiler, self.evaluate, self.state
+        if self.potential.operations > MAX_OPERATIONS:  # A trace takes long to find that out.
+            model.fall_back(TOO_LONG)
+            return
         compiler.start(model, (state.position, state.values))
         if model.program is not None:
             compiler.start(self._step, self.arguments)
@@ -153,7 +168,9 @@ class Transition:
             for checked in filter(None, (model, self._step, self._restart)):
                 checked.postpone()
 
-    def finish_compiling(self) -> None:
+    def finish_compiling(self, waits: bool = True) -> None:
+        """Unless it `waits`, the search for a start can use the model while the C compiler is still
+        at the transition."""
         compiler, model, state = self.settings.compiler, self.evaluate, self.state
         if model.is_postponed:
             position = state.position + 1e-3 * probes(state.position)[0]
@@ -166,12 +183,21 @@ class Transition:
             if self.potential.density.constants is None:  # One of many structures is not worth it.
                 compiler.start(self._step, self.arguments)
                 self._step.finish(self._probe())
+            self._bind()
+        elif waits:
+            self._finish_step()
         else:
-            self._step.finish(self._probe())
-            if self._restart:
-                self._restart.finish()
-            if self._step.reason:
-                report_fallback("The transition", self._step.reason, self.settings)
+            self._is_waiting = True
+
+    def _finish_step(self) -> None:
+        self._is_waiting = False
+        if reason := self.settings.compiler.reason:
+            self._step.fall_back(reason)
+        self._step.finish(self._probe())
+        if self._restart:
+            self._restart.finish()
+        if self._step.reason and not reason:
+            report_fallback("The transition", self._step.reason, self.settings)
         self._bind()
 
     def _probe(self) -> tuple[State, Any, Noise]:
@@ -184,13 +210,13 @@ class Transition:
         self._programs, self._advance = (self.evaluate.program, self.program), self._advance_eagerly
         if self.program is not None:
             self._info = self.state.potential.new_zeros(len(self.statistics))
-            results = self.state, self._info, self._kept(), self.state.values
+            results = self.state, self._info, self._kept(), Kept.of(self.state)
             self._advance = self.program.bind(self.arguments, results)
 
     def _run(
         self, state: State, tuning: Any, noise: Noise
-    ) -> tuple[State, Tensor, tuple[Tensor, ...], Tensor]:
-        """It returns the values again at the end, so that a batch can keep a row for each call."""
+    ) -> tuple[State, Tensor, tuple[Tensor, ...], Kept]:
+        """It returns parts of the state again, so that a batch can keep them from each call."""
         with torch.no_grad():
             proposal = self.move(partial(_called, self._outer), state, tuning, noise)
             state, info = accept(state, proposal, noise.uniform[0], self.settings.rule)
@@ -198,7 +224,7 @@ class Transition:
         self.statistics, self._keeps_momentum = list(info), bool(proposal.momenta)
         kept = (select(info["accepted"], *proposal.momenta),) if proposal.momenta else ()
         numbers = torch.stack([value.to(torch.float64) for value in info.values()])
-        return state, numbers, kept, state.values
+        return state, numbers, kept, Kept.of(state)
 
     def _state_at(self, values: Tensor, old: State) -> State:
         with torch.no_grad():

@@ -29,6 +29,15 @@ Span = tuple[
 ]  # of consecutive points: the sum, first and last of the momenta
 
 
+class Starts(NamedTuple):
+    """For each unfinished subtree: its first momentum, the sum of the momenta before it, and the
+    last of those."""
+
+    first: Rows
+    before: Rows
+    previous: Rows
+
+
 class Subtree(NamedTuple):
     """Consecutive points of a trajectory, with one of them picked by its weight."""
 
@@ -77,15 +86,12 @@ def _pick(uniforms: Tensor, index: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class NoUTurn(Move):
-    """For each unfinished subtree, `subtree_starts` holds its first momentum, the sum of the
-    momenta before it, and the last of those.
-
-    With `is_bounded` a trajectory also ends at twice the longest tuned duration, which it must
+    """With `is_bounded` a trajectory also ends at twice the longest tuned duration, which it must
     where the potential may be flat.
     """
 
     leapfrog: Leapfrog
-    subtree_starts: Rows
+    subtree_starts: Starts
     max_depth: int
     is_bounded: bool = False
 
@@ -132,7 +138,7 @@ class NoUTurn(Move):
             total = old.momentum_sum + new.momentum_sum
 
             def across_halves() -> Tensor:
-                first = self.subtree_starts[zero][0]
+                first = self.subtree_starts.first[zero]
                 earlier = old.momentum_sum, far.momentum, near.momentum
                 return _turns_across(earlier, (new.momentum_sum, first, new.tip.momentum))
 
@@ -141,7 +147,7 @@ class NoUTurn(Move):
             tip, tail = select(forward, (new.tip, far), (far, new.tip))
             whole = Subtree(
                 tip,
-                *select(jumps, new[1:3], old[1:3]),
+                *when(jumps, lambda: new[1:3], old[1:3]),
                 log_weight=torch.logaddexp(old.log_weight, new.log_weight),
                 momentum_sum=total,
                 length=old.length + new.length,
@@ -188,7 +194,7 @@ class NoUTurn(Move):
         is_picked = (uniform < chance) | (chance == 1)
         return Subtree(
             tip,
-            *select(is_picked, (tip.state, energy), subtree[1:3]),
+            *when(is_picked, lambda: (tip.state, energy), subtree[1:3]),
             log_weight=total_weight,
             momentum_sum=total,
             length=subtree.length + 1,
@@ -203,23 +209,23 @@ class NoUTurn(Move):
     def _closes_a_turn(self, subtree: Subtree, momentum: Tensor, total: Tensor) -> Tensor:
         """Leaf n opens subtrees if n is even, and closes one for each trailing 1 in its binary
         form. The number of 1s in n // 2 is a slot that no open subtree is using."""
-        leaf, no = subtree.length, subtree.length < 0
+        leaf, no, starts = subtree.length, subtree.length < 0, self.subtree_starts
         powers = 2.0 ** torch.arange(1, self.max_depth + 1, dtype=leaf.dtype, device=leaf.device)
         halved = (leaf / powers).floor()
         slot = (halved - 2 * (halved / 2).floor()).sum()
         closed = (((leaf + 1) / powers).floor() > halved).sum()
 
         def open_subtrees() -> Tensor:
-            rows = momentum, subtree.momentum_sum, subtree.tip.momentum
-            self.subtree_starts[slot] = torch.stack(rows)
+            starts.first[slot], starts.before[slot] = momentum, subtree.momentum_sum
+            starts.previous[slot] = subtree.tip.momentum
             return no
 
         def check(carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             level = carried[0]
-            first, before, _ = self.subtree_starts[slot - level]
+            first, before = starts.first[slot - level], starts.before[slot - level]
 
             def across_halves() -> Tensor:
-                second, middle, previous = self.subtree_starts[slot - level + 1]
+                second, middle, previous = (rows[slot - level + 1] for rows in starts)
                 left, right = (middle - before, first, previous), (total - middle, second, momentum)
                 return _turns_across(left, right)
 

@@ -12,13 +12,16 @@ from .rows import Rows
 from .sparse import factorise, substitute
 from .specialised import Specialised
 from .threads import loop_threads
-from .tracer import active_tracer, trace
+from .tracer import MAX_OPERATIONS, TOO_LONG, active_tracer
+from .tracing import trace
 from .trees import copy_tree, leaves, tree_map
 
 __all__ = [
     "DIFFERS",
     "LINALG_ERROR",
+    "MAX_OPERATIONS",
     "PRIVATE_SEED",
+    "TOO_LONG",
     "Abort",
     "Checked",
     "Compiler",

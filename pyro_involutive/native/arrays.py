@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from .graph import ZERO, Buffer, Expr, Region, Shape, current_scope, dense_strid
 
 MAX_UNROLLED_AXIS = 4
 MAX_LANES = 16
+_SHAPE = itemgetter(0)
 
 
 class Array:
@@ -31,7 +33,7 @@ class Array:
     ) -> None:
         self.size, self.pieces, self.base = size, pieces or {}, base
         self.scope = current_scope()
-        self._scalars_only = not any(region.shape for region in self.pieces)
+        self._scalars_only = not any(map(_SHAPE, self.pieces))
         self._stored = None if self.pieces else base
 
     @property
@@ -42,10 +44,10 @@ class Array:
 
     def read(self, region: Region) -> Expr:
         scope = current_scope()
-        if not any(region.strides):
+        if region.shape and not any(region.strides):
             region = Region((), (), region.offset)
-        if scope is self.scope and region in self.pieces:
-            return self.pieces[region]
+        if scope is self.scope and (piece := self.pieces.get(region)):
+            return piece
         if region in self.pieces or self._touches(region):
             return scope.load(self.stored(), region)
         return ZERO if self.base is None else scope.load(self.base, region)
@@ -110,6 +112,17 @@ def lanes_of(shape: Shape) -> Lanes:
     return Lanes(axes, tuple(shape[axis] for axis in axes), indices)
 
 
+@lru_cache(maxsize=4096)
+def regions_of(shape: Shape, strides: Shape, offset: int) -> list[Region]:
+    return lanes_of(shape).regions(strides, offset)
+
+
+@lru_cache(maxsize=4096)
+def _is_contiguous(shape: Shape, strides: Shape) -> bool:
+    steps = zip(shape, strides, dense_strides(shape), strict=True)
+    return all(size == 1 or stride == dense for size, stride, dense in steps)
+
+
 class View(NamedTuple):
     """A strided window on an array: what the tracer knows of one tensor."""
 
@@ -122,7 +135,7 @@ class View(NamedTuple):
     @staticmethod
     def of_lanes(shape: Shape, values: Sequence[Expr]) -> View:
         strides = dense_strides(shape)
-        pieces = dict(zip(lanes_of(shape).regions(strides), values, strict=True))
+        pieces = dict(zip(regions_of(shape, strides, 0), values, strict=True))
         return View(Array(math.prod(shape), pieces), shape, strides)
 
     @staticmethod
@@ -141,8 +154,7 @@ class View(NamedTuple):
 
     @property
     def is_contiguous(self) -> bool:
-        steps = zip(self.shape, self.strides, dense_strides(self.shape), strict=True)
-        return all(size == 1 or stride == dense for size, stride, dense in steps)
+        return _is_contiguous(self.shape, self.strides)
 
     @property
     def is_whole(self) -> bool:
@@ -150,10 +162,10 @@ class View(NamedTuple):
         return self.is_contiguous and self.numel == self.array.size
 
     def regions(self) -> list[Region]:
-        return lanes_of(self.shape).regions(self.strides, self.offset)
+        return regions_of(self.shape, self.strides, self.offset)
 
     def lanes(self) -> list[Expr]:
-        return [self.array.read(region) for region in self.regions()]
+        return list(map(self.array.read, regions_of(self.shape, self.strides, self.offset)))
 
     def expand(self, shape: Shape) -> View:
         if shape == self.shape:

@@ -8,7 +8,7 @@
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
 #define TRY(...) do { int status = __VA_ARGS__; if (status) return status; } while (0)
 #define APART static __attribute__((noinline, unused))
-#define OWN __attribute__((noinline, visibility("hidden")))
+#define OWN __attribute__((noinline, noipa, visibility("hidden")))
 #define FRAME double *w, double *const *io, void *const *links
 
 typedef int (*Entry)(FRAME);

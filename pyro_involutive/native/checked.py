@@ -69,12 +69,15 @@ class Checked:
         """Wait for the compiler, and compare on `cases`. By default they are the example with its
         first argument changed a little, which shows whether the trace has frozen a value."""
         self.program, self._postponed = self.program or self._postponed, None
+        if self.program is None:
+            return
+        first, *others = cases or [self.nearby()]
+        expected = self._outcome(self.fn, first)  # The C compiler is still running.
         try:
-            if self.program is not None:
-                self.program.load()
+            self.program.load()
         except Exception as error:
             self._give_up(error)
-        if not all(map(self.agrees, cases or [self.nearby()])):
+        if not (self.agrees(first, expected) and all(map(self.agrees, others))):
             self.fall_back(DIFFERS)
 
     def fall_back(self, reason: str) -> None:
@@ -85,21 +88,22 @@ class Checked:
         signs = torch.arange(1, x.numel() + 1).view_as(x).to(x).sin()
         return x + 1e-3 * signs * (x != x.round()) * x.abs().clamp(max=1), *rest
 
-    def agrees(self, args: Arguments) -> bool:
+    def agrees(self, args: Arguments, expected: Outcome | None = None) -> bool:
         """A difference counts only if it shows nearby too, since rounding may tip a decision."""
-        if self.program is None or self._agrees_at(args):
+        if self.program is None or self._agrees_at(args, expected):
             return True
         return all(self._agrees_at(_nudged(args, NUDGE * k)) for k in (-3, -2, 2, 3))
 
     def _traced(self) -> Program:
         return Program(self.fn, *self.example)
 
-    def _agrees_at(self, args: Arguments) -> bool:
+    def _agrees_at(self, args: Arguments, expected: Outcome | None = None) -> bool:
         """Results may differ by as much as a small change of the arguments would explain."""
         assert self.program is not None
         if (found := self._outcome(self.program, args)) is ELSEWHERE:
             return True
-        errors = _distances(found, expected := self._outcome(self.fn, args))
+        expected = self._outcome(self.fn, args) if expected is None else expected
+        errors = _distances(found, expected)
         factor = COARSENESS if self.program.is_single else 1
         tolerance = factor * TOLERANCE
         if max(errors, default=0) < tolerance:

@@ -81,7 +81,9 @@ def _nested(tracer: Tracer, code: str, body: Callable[[Tree], Tree], defaults: T
     updates, is_once = 0 if "DEFAULTS" in code else len(carried), code == _WHEN
     code = code.replace("{", "{{").replace("}", "}}")
     code = code.replace("DEFAULTS", copies).replace("FLAG", "*{w[0]}").replace("BODY", "{body}")
-    outer.routine(code, initial, writes=carried, body=inner, updates=updates, runs_body_once=is_once)
+    outer.routine(
+        code, initial, writes=carried, body=inner, updates=updates, runs_body_once=is_once
+    )
     return tracer.stand_ins(result, carried)
 
 

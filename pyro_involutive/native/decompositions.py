@@ -122,9 +122,22 @@ def _amin(x: Tensor, axes: list[int] | tuple[()] = (), keepdim: bool = False) ->
 
 @decomposes("linalg_vector_norm")
 def _norm(x: Tensor, order: float, axes: Axes, keepdim: bool, dtype: Any) -> Tensor | None:
-    if order == 1:
-        return x.abs().sum(axes, keepdim)
-    return x.square().sum(axes, keepdim).sqrt() if order == 2 else None
+    if order == math.inf:
+        return x.abs().amax(axes or (), keepdim)
+    if order <= 0:
+        return None
+    return (x * x if order == 2 else x.abs() ** order).sum(axes, keepdim) ** (1 / order)
+
+
+@decomposes("_cdist_forward")
+def _distances(x: Tensor, y: Tensor, order: float, *mode: Any) -> Tensor | None:
+    return _norm(x[..., None, :] - y[..., None, :, :], order, -1, False, None)
+
+
+@decomposes("_cdist_backward")
+def _distances_backward(grad: Tensor, x: Tensor, y: Tensor, order: float, sizes: Tensor) -> Any:
+    weights = (grad / sizes).masked_fill(sizes == 0, 0)[..., None]
+    return (weights * (x[..., None, :] - y[..., None, :, :])).sum(-2) if order == 2 else None
 
 
 @decomposes("logsumexp")

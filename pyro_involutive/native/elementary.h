@@ -12,9 +12,10 @@ INLINE V reduced_exp(V x, double lowest, V *shifted) {
   x = clamped(x, ALL(lowest), ALL(710.0));
   *shifted = FMA(x, 1.4426950408889634, WHOLE + 2046);
   V k = *shifted - (WHOLE + 2046), r = FMA(k, -LN2_LOW, FMA(k, -LN2_HIGH, x));
-  V p = CUBIC(r, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800);
-  p = CUBIC(r, 1. / 120, 1. / 720, 1. / 5040, FMA(FMA(p, r, 1. / 362880), r, 1. / 40320));
-  return r * FMA(CUBIC(r, 1. / 2, 1. / 6, 1. / 24, p), r, 1.0);
+  V r2 = r * r, r4 = r2 * r2, low = CUBIC(r, 1. / 2, 1. / 6, 1. / 24, 1. / 120);
+  V middle = CUBIC(r, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880);
+  V high = CUBIC(r, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800);
+  return FMA(FMA(FMA(high, r4, middle), r4, low), r2, r);
 }
 
 INLINE V v_exp(V x) {
@@ -57,8 +58,9 @@ INLINE V log_of_sum(V x, int has_rest, V rest) {
   rest = KEEP(x < 0x1p60, rest * TWO_TO(2046 - biased));
 #endif
   f = has_rest ? f + rest : f;
-  V s = f / (2 + f), z = s * s, p = CUBIC(z, 2. / 15, 2. / 17, 2. / 19, 2. / 21);
-  p = CUBIC(z, 2. / 3, 2. / 5, 2. / 7, CUBIC(z, 2. / 9, 2. / 11, 2. / 13, p));
+  V s = f / (2 + f), z = s * s, z2 = z * z, z4 = z2 * z2;
+  V high = FMA(FMA(2. / 21, z, 2. / 19), z4, CUBIC(z, 2. / 11, 2. / 13, 2. / 15, 2. / 17));
+  V p = FMA(high, z4, CUBIC(z, 2. / 3, 2. / 5, 2. / 7, 2. / 9));
   V result = FMA(k, LN2_HIGH + LN2_LOW, FMA(FMA(p, z, -f), s, f));
 #if W == 8 /* Its table has a digit for each class of x, from NaN at the right to positive. */
   __asm__("vfixupimmpd $0, %2, %1, %0" : "+v"(result) : "v"(x), "v"(0x03530422 - (Mask){0}));

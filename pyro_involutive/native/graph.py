@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -20,13 +21,14 @@ from torch import Tensor
 Shape = tuple[int, ...]
 
 # The two expressions that read a whole buffer: one element of it, and its product with a row of a
-# constant matrix. Such a matrix lies in tiles of so many rows, as `vectors.h` describes.
+# constant matrix. A loop with such a product goes by tiles of so many rows.
 LOOKUP, DOT, TILE = "buffer[{0}]", "buffer . {0}", 64
 
 _clock = itertools.count()
 
 
-def dense_strides(shape: Sequence[int]) -> Shape:
+@lru_cache(maxsize=4096)
+def dense_strides(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
@@ -51,6 +53,9 @@ class Region(NamedTuple):
         if self.last < other.offset or other.last < self.offset:
             return False
         return (self.offset - other.offset) % (math.gcd(*self.strides, *other.strides) or 1) == 0
+
+
+SCALAR = Region((), (), 0)
 
 
 @dataclass(eq=False, slots=True)
@@ -168,7 +173,7 @@ class Scope:
         self.links: list[Any] = parent.links if parent else []
         self.numbers: dict[str, Buffer] = parent.numbers if parent else {}
         self.constants: dict[tuple[int, int], Buffer] = parent.constants if parent else {}
-        self.tiles: dict[tuple[Buffer, Region], Buffer] = parent.tiles if parent else {}
+        self.panels: dict[tuple[Buffer, Region], Buffer] = parent.panels if parent else {}
         self.stored: dict[tuple[Any, ...], Buffer] = {}  # by their contents
         self.effects: list[Routine] = []
         self.results: list[tuple[Buffer, Buffer]] = []  # (to, from), copied when all else is done
@@ -196,7 +201,7 @@ class Scope:
         return buffer.ready(self)
 
     def load(self, buffer: Buffer, region: Region) -> Expr:
-        if not any(region.strides):
+        if region.shape and not any(region.strides):
             region = Region((), (), region.offset)
         key = (buffer, region)
         if key not in self._known:
@@ -204,12 +209,12 @@ class Scope:
         return self._known[key]
 
     def apply(self, code: str, *args: Expr, buffer: Buffer | None = None) -> Expr:
-        key = (code, args, buffer)
-        if key not in self._known:
-            domain = max((arg.domain for arg in args), key=len)
-            phase = max(self.ready(buffer) if buffer else 0, *(arg.phase for arg in args))
-            self._known[key] = Expr(code, args, domain, phase, buffer)
-        return self._known[key]
+        if (known := self._known.get(key := (code, args, buffer))) is None:
+            domain, phase = args[0].domain, self.ready(buffer) if buffer else 0
+            for arg in args:
+                domain, phase = domain or arg.domain, phase if phase > arg.phase else arg.phase
+            known = self._known[key] = Expr(code, args, domain, phase, buffer)
+        return known
 
     def store(
         self,

@@ -17,7 +17,7 @@ from .graph import dense_strides
 aten = torch.ops.aten
 
 
-def _positions(x: Tensor) -> Tensor:
+def positions(x: Tensor) -> Tensor:
     return torch.arange(x.numel()).view(x.shape)
 
 
@@ -30,6 +30,11 @@ def _checked(index: Tensor, size: int, negative: bool = False) -> Tensor:
 
 def _put(x: Tensor, offsets: Tensor, values: Tensor, accumulate: bool) -> Tensor:
     return aten.put(x, offsets, values.expand(offsets.shape), accumulate)
+
+
+def summed_at(like: Tensor, offsets: Tensor, values: Tensor) -> Tensor:
+    """The gradient of `like.take(offsets)`."""
+    return _put(values.new_zeros(like.shape), offsets, values, True)
 
 
 def _index_offsets(x: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
@@ -45,14 +50,14 @@ def _index_offsets(x: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
     )
     assert isinstance(moved, Tensor)
     first = torch.zeros(moved.shape, dtype=torch.long)
-    origins = aten.index(_positions(x), [None if index is None else first for index in plain])
+    origins = aten.index(positions(x), [None if index is None else first for index in plain])
     # Indexed axes stay in place if they are adjacent, and else go to the front.
     leading = min(used) if max(used) - min(used) + 1 == len(used) else 0
     return origins + moved.reshape(moved.shape + (1,) * (origins.dim() - moved.dim() - leading))
 
 
 def _gather_offsets(x: Tensor, axis: int, index: Tensor) -> Tensor:
-    origins = _positions(x).gather(axis, torch.zeros(index.shape, dtype=torch.long))
+    origins = positions(x).gather(axis, torch.zeros(index.shape, dtype=torch.long))
     x = torch.atleast_1d(x)
     return origins + _checked(index, x.size(axis)) * dense_strides(x.shape)[axis]
 
@@ -115,7 +120,7 @@ decomposes("scatter_add")(partial(_scatter, True))
 
 
 def _rearranged(operation: Callable[..., Tensor], x: Tensor, *options: Any) -> Tensor:
-    return torch.take(x, operation(_positions(x), *options))
+    return torch.take(x, operation(positions(x), *options))
 
 
 for _name in ("flip", "roll", "repeat"):
@@ -125,4 +130,7 @@ for _name in ("flip", "roll", "repeat"):
 @decomposes("unfold_backward")
 def _unfold_backward(grad: Tensor, shape: Sequence[int], *window: int) -> Tensor:
     zeros = grad.new_zeros(shape)
-    return _put(zeros, _positions(zeros).unfold(*window), grad, True)
+    return summed_at(zeros, positions(zeros).unfold(*window), grad)
+
+
+decomposes("embedding")(lambda table, index, *options: table[_checked(index, len(table))])

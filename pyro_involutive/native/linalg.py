@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import MAX_UNROLLED_AXIS, Array, View
+from .arrays import MAX_UNROLLED_AXIS, View
 from .decompositions import decomposes
 from .errors import LINALG_ERROR
-from .graph import DOT, TILE, Buffer, Region, current_scope, dense_strides
+from .graph import DOT, TILE, Buffer, Expr, Region, current_scope, dense_strides
 from .lowering import lowers
 from .pointwise import MULTIPLY, elementwise, reduction
 
+PANEL = 32
 MAX_TILED = 512  # columns; a tile of more would not stay in the caches
 MAX_FUSED_MATVEC = 1024  # elements; above this BLAS beats a loop that fuses with its neighbours
 
@@ -37,44 +38,43 @@ def _as_batch(x: View) -> View:
     return x if len(x.shape) == 3 else x.expand((1, *x.shape))
 
 
-def _with_tall_constant(left: View, right: View) -> View | None:
-    """A constant matrix with one long axis, times a few vectors, as a part of the loop over that
-    axis. A regression then reads its predictors once, for both the value and the gradient."""
-    for matrix, vectors, is_transposed in ((left, right, 0), (_transposed(right), _transposed(left), 1)):
-        (_, rows, inner), count = matrix.shape, vectors.shape[2]
-        short, long = sorted((rows, inner))
-        base = None if matrix.array.pieces else matrix.array.base
-        fits = MAX_UNROLLED_AXIS < short <= MAX_TILED and 2 * long >= TILE
-        if not (base and base.data is not None and fits and 0 < count <= MAX_UNROLLED_AXIS):
-            continue
-        scope, results = current_scope(), []
-        tall = scope.load(_tiles(base, matrix, rows >= inner), Region((long,), (short,), 0))
-        for column in range(count):
-            offset = vectors.offset + column * vectors.strides[2]
-            vector = View(vectors.array, (inner,), vectors.strides[1:2], offset)
-            if rows >= inner:
-                results.append(scope.apply(DOT, tall, buffer=vector.stored()))
-            else:
-                sums = scope.reduce(short, Region((long,), (0,), 0), vector.lanes()[0], DOT, tall)
-                results.append(scope.load(sums, Region.dense((short,))))
-        strides = (rows, 1) if is_transposed else (1, count)
-        pieces = {Region((rows,), strides[1:], k * strides[0]): x for k, x in enumerate(results)}
-        return View(Array(rows * count, pieces), (rows * count,), (1,))
-    return None
+def _tall_product(matrix: View, vectors: View) -> list[Expr] | None:
+    """A constant matrix with one long axis, times each of a few vectors, as a part of the loop over
+    that axis. A regression then reads its predictors once, for both the value and the gradient."""
+    (batch, rows, inner), count = matrix.shape, vectors.shape[2]
+    short, long = sorted((rows, inner))
+    constant = None if matrix.array.pieces else matrix.array.base
+    fits = batch == 1 and 0 < count <= MAX_UNROLLED_AXIS < short <= MAX_TILED and long >= PANEL
+    if not (fits and constant and constant.data is not None):
+        return None
+    scope, results = current_scope(), []
+    panels = _panels(constant, matrix if rows >= inner else _transposed(matrix))
+    tall = scope.load(panels, Region((long,), (short,), 0))
+    for column in range(count):
+        offset = vectors.offset + column * vectors.strides[2]
+        vector = View(vectors.array, (inner,), vectors.strides[1:2], offset)
+        if rows >= inner:
+            results.append(scope.apply(DOT, tall, buffer=vector.stored()))
+        else:
+            sums = scope.reduce(short, Region((long,), (0,), 0), vector.lanes()[0], DOT, tall)
+            results.append(scope.load(sums, Region.dense((short,))))
+    return results
 
 
-def _tiles(constant: Buffer, matrix: View, is_tall: bool) -> Buffer:
-    """The matrix, or else its transpose, in tiles. Both products of a gradient share them."""
-    matrix = matrix if is_tall else _transposed(matrix)
-    region, known = Region(matrix.shape[1:], matrix.strides[1:], matrix.offset), current_scope().tiles
+def _panels(constant: Buffer, matrix: View) -> Buffer:
+    """The layout of `vectors.h`, which both products of a gradient share."""
+    region, known = (
+        Region(matrix.shape[1:], matrix.strides[1:], matrix.offset),
+        current_scope().panels,
+    )
     if (constant, region) not in known:
         assert constant.data is not None
         source, (rows, columns) = constant.data.as_strided(*region), region.shape
-        tiles = source.new_zeros(math.ceil(rows / TILE), columns, TILE)
-        whole = rows // TILE
-        tiles[:whole] = source[: whole * TILE].unflatten(0, (whole, TILE)).mT
-        tiles[whole:, :, : rows % TILE] = source[whole * TILE :].mT
-        known[constant, region] = Buffer(tiles.numel(), data=tiles.flatten())
+        panels = source.new_zeros(math.ceil(rows / TILE) * TILE // PANEL, columns, PANEL)
+        whole, rest = divmod(rows, PANEL)
+        panels[:whole] = source[: rows - rest].unflatten(0, (whole, PANEL)).mT
+        panels[whole : whole + 1, :, :rest] = source[rows - rest :].mT
+        known[constant, region] = Buffer(panels.numel(), data=panels.flatten())
     return known[constant, region]
 
 
@@ -82,8 +82,8 @@ def _tiles(constant: Buffer, matrix: View, is_tall: bool) -> Buffer:
 def _matmul(out: Tensor, left: View, right: View) -> View:
     left, right = _as_batch(left), _as_batch(right)
     (batch, rows, inner), columns = left.shape, right.shape[2]
-    if batch == 1 and (product := _with_tall_constant(left, right)) is not None:
-        return product._replace(shape=tuple(out.shape), strides=dense_strides(out.shape))
+    if lanes := _tall_product(left, right) or _tall_product(_transposed(right), _transposed(left)):
+        return View.of_lanes(tuple(out.shape), lanes)
     sizes = sorted((rows, inner, columns))
     small_matvec = sizes[0] == 1 and math.prod(sizes) <= MAX_FUSED_MATVEC
     if sizes[0] == 0 or sizes[1] <= MAX_UNROLLED_AXIS or small_matvec:

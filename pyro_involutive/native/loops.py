@@ -132,7 +132,9 @@ class Loop(Statements):
         (index,), pointer = node.args, self._pointer(table)
         if node.code == DOT:
             tile = self._tile()
-            self._opening.append(f"rows_times({tile}, {self._rows(index)}, {pointer}, {table.size});")
+            self._opening.append(
+                f"rows_times({tile}, {self._rows(index)}, {pointer}, {table.size});"
+            )
             return f"{tile}[k]"
         if index.is_constant:
             return f"(V){{LANES(PICK, {pointer}, {self._indices(index)})}}"

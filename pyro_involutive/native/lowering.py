@@ -276,7 +276,9 @@ def _scattered(offsets: View, values: View, shape: Shape) -> View:
             turns = torch.arange(indices.numel()).view_as(indices) % copies
             spread = Buffer(indices.numel(), data=(indices + size * turns).flatten())
             index = scope.load(spread, Region.dense(index.domain))
-        sums = View.of_buffer(scope.reduce(copies * size, nowhere, value, "+", index), (copies, size))
+        sums = View.of_buffer(
+            scope.reduce(copies * size, nowhere, value, "+", index), (copies, size)
+        )
         parts.append(reduction("+", sums, [0]).whole())
     return reduce(add, parts).whole()._replace(shape=shape, strides=dense_strides(shape))
 

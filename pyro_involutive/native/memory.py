@@ -2,23 +2,26 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, UntypedStorage
 
-from .arrays import MAX_UNROLLED_AXIS, Array, View
+from .arrays import MAX_UNROLLED_AXIS, Array, View, regions_of
 from .errors import Unsupported
-from .graph import Buffer, Region, current_scope, dense_strides
-from .pointwise import MULTIPLY, elementwise
+from .graph import Buffer, Expr, Region, current_scope, dense_strides
+from .pointwise import MULTIPLY, elementwise, stored_number
 
 MIN_UNIFORM = 32
+
+_untyped_storage = torch._C.TensorBase.untyped_storage  # The method itself is watched.
 
 
 def storage_of(tensor: Tensor) -> UntypedStorage:
     with torch._C.DisableTorchFunction():
-        return torch._C.TensorBase.untyped_storage(tensor)
+        return _untyped_storage(tensor)
 
 
 def real_shape(tensor: Tensor) -> tuple[int, ...]:
@@ -31,6 +34,8 @@ def real_size(tensor: Tensor) -> int:
 
 
 def as_doubles(tensor: Tensor) -> Tensor:
+    if tensor.dtype is torch.float64 and tensor.is_contiguous() and not tensor.is_neg():
+        return tensor.detach() if tensor.requires_grad else tensor
     tensor = tensor.detach()
     if tensor.is_complex():
         tensor = torch.view_as_real(tensor.resolve_conj())
@@ -89,10 +94,12 @@ class Memory:
         if tensor.layout != torch.strided:
             return False
         storage = storage_of(tensor)
-        if storage in _live and storage not in self._arrays:
+        if storage in self._arrays:
+            return True
+        if is_live := storage in _live:
             buffer = Buffer(_capacity(tensor), link=current_scope().link(storage))
             self._arrays[storage] = Array(buffer.size, base=buffer)
-        return storage in self._arrays
+        return is_live
 
     def depends(self, tensor: Tensor, is_here: bool) -> bool:
         """Whether reading `tensor` now would freeze it. Outside the traced code a live one is
@@ -124,6 +131,32 @@ class Memory:
             signs = self.read(torch.tensor([1.0, -1.0], dtype=torch.float64))
             view = elementwise(MULTIPLY, view, signs)
         return elementwise("-{0}", view) if tensor.is_neg() else view
+
+    def lanes(self, tensors: Sequence[Tensor]) -> list[Expr] | None:
+        """Those of small, strided tensors, one after another, if any of them is traced."""
+        with torch._C.DisableTorchFunction():
+            arrays = [self._arrays.get(_untyped_storage(x)) for x in tensors]
+            if not any(arrays):
+                return None
+            lanes: list[Expr] = []
+            for x, array in zip(tensors, arrays, strict=True):
+                if array and not x.is_neg():
+                    lanes += map(array.read, regions_of(x.shape, x.stride(), x.storage_offset()))
+                elif x.dtype is torch.float64 and not (x.dim() or self._is_special(x)):
+                    lanes.append(stored_number(torch._C.TensorBase.item(x)))
+                else:
+                    lanes += self.read(x).lanes()
+        return lanes
+
+    def _is_special(self, tensor: Tensor) -> bool:
+        storage = _untyped_storage(tensor)
+        is_marked = storage in self._arrays or storage in _live or storage in self._zeros
+        return is_marked or tensor._is_zerotensor()
+
+    def write_lanes(self, fresh: Tensor, lanes: Sequence[Expr]) -> None:
+        """Record the contents of a real tensor that has a storage to itself."""
+        pieces = dict(zip(regions_of(fresh.shape, fresh.stride(), 0), lanes, strict=True))
+        self._arrays[storage_of(fresh)] = Array(fresh.numel(), pieces)
 
     def write(self, tensor: Tensor, value: View) -> None:
         """Record `tensor[...] = value`. Call it before torch overwrites the old contents."""

@@ -104,7 +104,10 @@ class Nest:
         return sum(map(work, self._block.nodes))
 
     def _length_of_chunks(self) -> int:
-        size, work = self._domain[self.long_axis], self._work_per_element() * math.prod(self._domain)
+        size, work = (
+            self._domain[self.long_axis],
+            self._work_per_element() * math.prod(self._domain),
+        )
         reductions = [store for store in self._block.stores() if store.combine]
         shared = [x for x in reductions if not x.region.strides[self.long_axis]]
         copies = 4 * IRREGULAR_WORK * sum(store.buffer.size for store in shared)

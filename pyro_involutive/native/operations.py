@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch._ops import OpOverload
 
-from . import indexing, linalg  # noqa: F401 (they add rules to the two tables)
+from . import indexing, layers, linalg, ordering  # noqa: F401 (they add rules to the two tables)
 from .decompositions import DECOMPOSITIONS
+from .fourier import ON_COMPLEX
 from .lowering import LOWERINGS, Rule
 
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+TAKE_EMPTY = {"cat", "native_batch_norm_backward"}  # Other rules expect no empty operand.
 ZEROS = {"zeros", "zeros_like", "new_zeros", "zero"}
 UNSET = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 # These look at the shape and the type of their arguments, and not at the values.
@@ -28,6 +30,11 @@ class Operation(NamedTuple):
     is_random: bool
     lowering: Rule | None
     decomposition: Rule | None
+    on_complex: Rule | None
+
+    @property
+    def has_recipes(self) -> bool:
+        return not self.mutated and (self.lowering or self.decomposition) is not None
 
 
 @cache
@@ -46,6 +53,7 @@ def describe(func: OpOverload) -> Operation:
         torch.Tag.nondeterministic_seeded in func.tags,
         LOWERINGS.get(overload, LOWERINGS.get(name)),
         DECOMPOSITIONS.get(overload, DECOMPOSITIONS.get(name)),
+        ON_COMPLEX.get(overload, ON_COMPLEX.get(name)),
     )
 
 

@@ -9,7 +9,18 @@ import numpy as np
 import torch
 
 from .arrays import Array, View, lanes_of
-from .graph import LITERALS, ONE, ZERO, Buffer, Expr, Region, Store, current_scope, dense_strides
+from .graph import (
+    LITERALS,
+    ONE,
+    SCALAR,
+    ZERO,
+    Buffer,
+    Expr,
+    Region,
+    Store,
+    current_scope,
+    dense_strides,
+)
 
 ADD, MULTIPLY, DIVIDE = "{0} + {1}", "{0} * {1}", "{0} / {1}"
 SUBTRACT, NEGATE, SQUARE = "{0} - {1}", "-{0}", "{0} * {0}"
@@ -22,12 +33,16 @@ Operand = View | float
 
 def number(value: float) -> Expr:
     """A Python number. It may be data, so only the plainest few become source text."""
-    value, scope = float(value), current_scope()
-    if value in LITERALS and value.hex() != "-0x0.0p+0":
-        return LITERALS[value]
-    if value.hex() not in scope.numbers:
-        scope.numbers[value.hex()] = Buffer(1, data=torch.tensor([value], dtype=torch.float64))
-    return scope.load(scope.numbers[value.hex()], Region((), (), 0))
+    value = float(value)
+    is_plain = value in LITERALS and value.hex() != "-0x0.0p+0"
+    return LITERALS[value] if is_plain else stored_number(value)
+
+
+def stored_number(value: float) -> Expr:
+    scope, key = current_scope(), value.hex()
+    if key not in scope.numbers:
+        scope.numbers[key] = Buffer(1, data=torch.tensor([value], dtype=torch.float64))
+    return scope.load(scope.numbers[key], SCALAR)
 
 
 def compute(code: str, *args: Expr) -> Expr:
@@ -39,13 +54,20 @@ def compute(code: str, *args: Expr) -> Expr:
         return args[args[0] is ONE]
     if code == DIVIDE and args[0].domain and not args[1].domain:
         return scope.apply(TIMES_RECIPROCAL, args[0], scope.apply(DIVIDE, ONE, args[1]))
-    return _on_fewer_axes(code, args) or scope.apply(code, *args)
+    for arg in args:
+        if len(arg.domain) > 1:
+            return _on_fewer_axes(code, args) or scope.apply(code, *args)
+    return scope.apply(code, *args)
 
 
 def exactly(operand: Operand) -> Operand:
     """Undo the shortcuts that change the rounding of `operand`. A comparison or a rounding to an
     integer calls for that, since it turns an error in the last digit into a large one."""
-    pending = operand.lanes() if isinstance(operand, View) else []
+    make_exact(operand.lanes() if isinstance(operand, View) else [])
+    return operand
+
+
+def make_exact(pending: list[Expr]) -> None:
     buffers: set[Buffer] = set()
     while pending:
         if (value := pending.pop()).is_exact:
@@ -63,7 +85,6 @@ def exactly(operand: Operand) -> Operand:
                         pending.append(writer.value)
                     elif writer.body is None:
                         sources.extend(writer.reads)
-    return operand
 
 
 def _on_fewer_axes(code: str, args: tuple[Expr, ...]) -> Expr | None:

@@ -55,4 +55,5 @@ def _on_vectors(name: str) -> str:
     if not (hasattr(_vector_maths(), wide) and hasattr(_vector_maths(), narrow)):
         return by_lane
     head = f"V v_{name}({', '.join('V' * arity)}) __asm__"
-    return f'#if W == 8\n{head}("{wide}");\n#elif W == 4\n{head}("{narrow}");\n#else\n{by_lane}#endif\n'
+    cases = "#if W == 8", f'{head}("{wide}");', "#elif W == 4", f'{head}("{narrow}");', "#else"
+    return "\n".join([*cases, f"{by_lane}#endif\n"])

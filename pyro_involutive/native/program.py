@@ -1,8 +1,10 @@
 """A traced function as a callable piece of machine code."""
 
 import ctypes
+import gc
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -29,8 +31,21 @@ from .memory import as_doubles, from_doubles, real_shape, real_size
 from .prelude import prelude
 from .threads import POOL
 from .toolchain import Library
-from .tracer import Tracer, active_tracer, trace
+from .tracer import Tracer, active_tracer
+from .tracing import trace
 from .trees import leaves, with_leaves
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A trace makes many objects that all stay alive, so looking for garbage only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Program:
@@ -41,6 +56,7 @@ class Program:
     at once. With `assumed` it holds for one path of `fn`, and raises `OtherPath` off it.
     """
 
+    @_without_collection()
     def __init__(
         self, fn: Callable[..., Any], *args: Any, assumed: Assumptions | None = None
     ) -> None:
@@ -65,14 +81,21 @@ class Program:
         return sorted(own.union(*inner))
 
     def __call__(self, *args: Any) -> Any:
-        if [tensor.shape for tensor in leaves(args)] != self._shapes:
+        inputs = leaves(args)
+        if [tensor.shape for tensor in inputs] != self._shapes:
             raise ValueError(f"This program was compiled for arguments of shapes {self._shapes}.")
         if tracer := active_tracer():
             return self._record(tracer, args)
         examples = leaves(self.example)
         outputs = [torch.empty(real_shape(example), dtype=torch.float64) for example in examples]
-        self.bind([as_doubles(tensor) for tensor in leaves(args)], outputs)()
-        return with_leaves(self.example, map(from_doubles, outputs, (x.dtype for x in examples)))
+        io, (_, workspace, links) = [*map(as_doubles, inputs), *outputs], self._frame
+        if status := self._code.run_apart(
+            workspace, _pointer_array([x.data_ptr() for x in io]), links
+        ):
+            _raise(status)
+        pairs = zip(outputs, (example.dtype for example in examples), strict=True)
+        typed = [x if dtype is torch.float64 else from_doubles(x, dtype) for x, dtype in pairs]
+        return with_leaves(self.example, typed)
 
     def load(self) -> None:
         """Wait for the compiler, which has been running since this program was made."""

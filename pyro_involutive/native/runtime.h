@@ -53,6 +53,31 @@ APART void put(double *y, const double *offsets, const double *values, long coun
   }
 }
 
+/* A stable merge sort along one axis, with NaN as the largest value. */
+APART void sort(double *values, double *indices, long *scratch, const double *x, long outer,
+                long length, long inner, int descending) {
+  for (long line = 0; line < outer * inner; line++) {
+    long start = line / inner * length * inner + line % inner, *from = scratch, *to = from + length;
+    for (long i = 0; i < length; i++) from[i] = i;
+    for (long width = 1; width < length; width *= 2) {
+      for (long i = 0; i < length;) {
+        long a = i, middle = LESSER(i + width, length), b = middle, end = LESSER(b + width, length);
+        for (; a < middle && b < end; i++) {
+          double left = x[start + from[descending ? b : a] * inner];
+          double right = x[start + from[descending ? a : b] * inner];
+          int swaps = !(left <= right) & (right == right);
+          to[i] = from[swaps ? b : a], b += swaps, a += !swaps;
+        }
+        while (i < end) to[i++] = from[a < middle ? a++ : b++];
+      }
+      long *done = to;
+      to = from, from = done;
+    }
+    for (long i = 0; i < length; i++)
+      values[start + i * inner] = x[start + from[i] * inner], indices[start + i * inner] = from[i];
+  }
+}
+
 typedef struct { double *data; long next; Integer lead; int transposed; } Matrices;
 
 static inline void matvec(void *dgemv, Integer rows, Integer columns, double *y, Matrices a,

@@ -23,6 +23,8 @@ from .errors import Unsupported
 # The source is in vectors and has no common subexpressions, which leaves little for -O2 to find.
 FLAGS = ["-O1", "-shared", "-fPIC", "-pipe", "-w", "-ffp-contract=off", "-fno-strict-aliasing"]
 FLAGS += ["-fno-math-errno", "-fno-trapping-math", "-fno-asynchronous-unwind-tables"]
+# GCC 12 may write a loop's address from a base of zero, and then drop the loop as undefined.
+FLAGS += ["-fno-delete-null-pointer-checks"]
 FLAGS += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
 MIN_HALVED = 12_000  # characters of source
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -14,20 +15,32 @@ from torch._ops import OpOverload
 from torch.overrides import _pop_mode, _push_mode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..caching import cached
 from .arrays import View
 from .assumptions import Assumptions
 from .callbacks import Callback, replaying
 from .errors import WRONG_ASSUMPTION, Unsupported
 from .graph import Buffer, Scope, current_scope
-from .guards import callers_line, is_asked_by_library, watching
+from .guards import callers_line, is_asked_by_library
 from .lowering import CHECKS, fail_if_any
 from .memory import Memory, overlaps, real_shape, real_size, storage_of
-from .operations import BLIND, COMPOSITE, UNSET, ZEROS, Operation, describe, in_schema_order
+from .operations import (
+    BLIND,
+    COMPOSITE,
+    TAKE_EMPTY,
+    UNSET,
+    ZEROS,
+    Operation,
+    describe,
+    in_schema_order,
+)
 from .randomness import Seeds
-from .rounding import may_overflow, overflows, single_operands, to_single
+from .recipes import MAX_ELEMENTS, Recipe, signature
+from .rounding import COMPARISONS, may_overflow, overflows, single_operands, to_single
 from .trees import Tree, leaves, tree_map, with_leaves
 
-MAX_OPERATIONS = 100_000
+MAX_OPERATIONS, MAX_RECIPES = 100_000, 4096
+TOO_LONG = f"it has more than {MAX_OPERATIONS:,} operations; vectorise the loop"
 CLOSURE = "a black box closes over a latent value, which should be one of its arguments"
 
 _EXACT_AS_DOUBLES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
@@ -37,18 +50,21 @@ _READS_NUMBERS: dict[str, Callable[[Tensor], Tensor]] = {
     "__bool__": lambda x: x != 0,
     "__int__": lambda x: x.trunc() if x.is_floating_point() else x,
 }
+_SELECT = torch.ops.aten.select.int
+_recipes: OrderedDict[tuple[Any, ...], Recipe | None] = OrderedDict()
 
 
 class Tracer(TorchDispatchMode):
     """Sees every ATen call, backward passes included. Calls on constants just run."""
 
-    def __init__(self, assumed: Assumptions | None) -> None:
+    def __init__(self, assumed: Assumptions | None, seeds: Seeds) -> None:
         super().__init__()
         self.memory, self.assumed = Memory(), assumed
         self.refusal: Unsupported | None = None
         self.is_random = self.is_single = self.has_assumptions = False
         self._operations = self._depth = 0
-        self._is_opaque, self._seeds = False, Seeds(keeps_state=assumed is not None)
+        self._seen: set[tuple[Any, ...]] = set()
+        self._is_opaque, self._seeds = False, seeds
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -108,6 +124,14 @@ class Tracer(TorchDispatchMode):
             _active.reset(token)
 
     @contextmanager
+    def activated(self) -> Iterator[None]:
+        token = _active.set(self)
+        try:
+            yield
+        finally:
+            _active.reset(token)
+
+    @contextmanager
     def paused(self) -> Iterator[None]:
         token = _active.set(None)
         try:
@@ -144,6 +168,10 @@ class Tracer(TorchDispatchMode):
         if op.is_composite and not (op.lowering or op.decomposition):
             with self:
                 return func._op_dk(COMPOSITE, *args, **kwargs)
+        if op.is_view:
+            return self._view(func, args, kwargs)
+        if op.has_recipes and (result := self._by_recipe(func, op, args, kwargs)) is not None:
+            return result
         traced = any(map(self.memory.is_traced, leaves((args, kwargs))))
         if op.is_random and self._seeds.is_fixed(generator := _generator(args, kwargs)):
             if traced:
@@ -152,19 +180,12 @@ class Tracer(TorchDispatchMode):
             self._seeds.note_fixed_draw(generator)
             return result
         traced |= op.is_random
-        if op.is_view:
-            result = func(*args, **kwargs)
-            if traced and any(self._is_no_view(x, args[0]) for x in leaves(result)):
-                self.refuse(f"`{func}` copies or reinterprets a tensor")
-            return result
         if not traced or (op.name in BLIND and not op.mutated):
             result = func(*args, **kwargs)
             if not op.mutated and op.name in ZEROS | UNSET and result.layout == torch.strided:
                 self.memory.mark_zero(result.zero_())
             return result
-        self._operations += 1
-        if self._operations > MAX_OPERATIONS:
-            self.refuse(f"it has more than {MAX_OPERATIONS:,} operations; vectorise the loop")
+        self._count()
         if op.name in CHECKS:
             return CHECKS[op.name](*tree_map(self.memory.read, list(args)))
         if op.name == "_local_scalar_dense" and self.assumed:
@@ -196,6 +217,58 @@ class Tracer(TorchDispatchMode):
         result, (view,) = self._record(on_copy, func, op, args, kwargs)
         self.memory.write(args[0], view)
         return args[0].copy_(result)
+
+    def _count(self) -> None:
+        self._operations += not self._depth
+        if self._operations > MAX_OPERATIONS:
+            self.refuse(TOO_LONG)
+
+    def _view(self, func: OpOverload, args: Sequence[Any], kwargs: Any) -> Any:
+        if func is _SELECT:  # It is the commonest, and nothing can go wrong with it.
+            return func(*args, **kwargs)
+        traced = any(map(self.memory.is_traced, leaves((args, kwargs))))
+        result = func(*args, **kwargs)
+        if traced and any(self._is_no_view(x, args[0]) for x in leaves(result)):
+            self.refuse(f"`{func}` copies or reinterprets a tensor")
+        return result
+
+    def _by_recipe(
+        self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any
+    ) -> Tensor | None:
+        """Learning a recipe costs as much as following the rule, so a first call uses none. That
+        is the first of this trace, or else the source would depend on earlier ones."""
+        tensors: list[Tensor] = []
+        shapes = signature((args, *kwargs.values()) if kwargs else args, tensors)
+        if shapes is None or (op.name in COMPARISONS and args[0] is args[1]):
+            return None
+        key = (func, shapes, *kwargs, self._depth > 0, torch.get_default_dtype())
+        if key not in self._seen:
+            self._seen.add(key)
+            return None
+        if (lanes := self.memory.lanes(tensors)) is None:
+            return None
+        recipe = cached(_recipes, key, lambda: self._recipe(func, op, (args, kwargs)), MAX_RECIPES)
+        if recipe is None:
+            return None
+        self._count()
+        result = func(*args, **kwargs)
+        self.memory.write_lanes(result, recipe(lanes))
+        return result
+
+    def _recipe(self, func: OpOverload, op: Operation, call: Any) -> Recipe | None:
+        """From a trace of the call alone, on operands of which nothing is known."""
+        tracer = Tracer(None, self._seeds)
+        tracer._depth = self._depth
+        with Scope().entered() as scope, suppress(Unsupported):
+            call = tracer.stand_ins(call, [Buffer(real_size(x)) for x in leaves(call)])
+            result, views = tracer._record(func, func, op, *call)
+            is_plain = isinstance(result, Tensor) and not (scope.effects or tracer.is_single)
+            is_plain = is_plain and not result.is_complex()
+            if is_plain and 0 < result.numel() <= MAX_ELEMENTS:
+                return Recipe.of(
+                    [x for v in tracer.read(call) for x in v.lanes()], views[0].lanes()
+                )
+        return None
 
     def _assume(self, condition: Tensor) -> bool:
         """The truth of `condition` now. Where that changes, the call is redone eagerly."""
@@ -250,18 +323,22 @@ class Tracer(TorchDispatchMode):
         arguments = in_schema_order(func, args, kwargs)
         if torch.Tag.dynamic_output_shape in func.tags and self._shape_may_vary(op, arguments):
             self.refuse(f"the shape of `{func}` depends on values")
-        if all(tensor.dtype in _EXACT_AS_DOUBLES for tensor in inputs + outputs):
+        dtypes, rule = {tensor.dtype for tensor in inputs + outputs}, None
+        if dtypes <= _EXACT_AS_DOUBLES:
             if not any(tensor.numel() for tensor in outputs):
                 return result, self.read(outputs)
             if op.lowering and (views := self._lowered(op, result, arguments)) is not None:
                 return result, views
-            if op.decomposition and all(tensor.numel() for tensor in inputs):
-                self._depth += 1
-                with self:
-                    parts = op.decomposition(*arguments)
-                self._depth -= 1
-                if parts is not None:
-                    return result, self.read(parts)
+            rule = op.decomposition
+        elif dtypes <= {torch.float64, torch.complex128}:
+            rule = op.on_complex
+        if rule and (op.name in TAKE_EMPTY or all(tensor.numel() for tensor in inputs)):
+            self._depth, parts = self._depth + 1, None
+            with self, suppress(RuntimeError, IndexError):  # Torch takes what the rule does not.
+                parts = rule(*arguments)
+            self._depth -= 1
+            if parts is not None:
+                return result, self.read(parts)
         return result, self._call_back(run, str(func), (args, kwargs), outputs, op.is_random)
 
     def _lowered(self, op: Operation, result: Any, arguments: list[Any]) -> list[View] | None:
@@ -316,42 +393,3 @@ def _generator(args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
 
 _active: ContextVar[Tracer | None] = ContextVar("tracer", default=None)
 active_tracer = _active.get
-
-
-class Trace(NamedTuple):
-    scope: Scope
-    arguments: list[Buffer]
-    results: list[Buffer]
-    example: Any  # a result, for its structure, shapes and types
-    is_single: bool  # whether some of it is computed in float32
-    may_redo: bool  # whether a call that fails half way can be made again eagerly
-
-
-def trace(
-    fn: Callable[..., Any], args: tuple[Any, ...], assumed: Assumptions | None = None
-) -> Trace:
-    """Record `fn(*args)`. It leaves the random state as it was."""
-    inputs = [Buffer(real_size(tensor)) for tensor in leaves(args)]
-    if any(tensor.device.type != "cpu" for tensor in leaves(args)):
-        raise Unsupported("its tensors are not on the CPU")
-    with Scope().entered() as scope, torch.random.fork_rng(devices=[]):
-        tracer = Tracer(assumed)
-        stand_ins = tracer.stand_ins(args, inputs)
-        token = _active.set(tracer)
-        try:
-            with watching(tracer.on_exit, tracer.on_thread), tracer:
-                result = fn(*stand_ins)
-        except Exception as error:
-            raise tracer.refusal or Unsupported(f"tracing it raised {error!r}") from error
-        finally:
-            _active.reset(token)
-        if tracer.refusal:
-            raise tracer.refusal
-        if tracer.is_random and tracer.has_assumptions and not assumed:
-            raise Unsupported("it draws random numbers, and branches on values or may overflow")
-        outputs = [Buffer(view.numel) for view in tracer.read(result)]
-        tracer.deliver(result, outputs)
-    example = tree_map(Tensor.detach, result)
-    return Trace(
-        scope, inputs, outputs, example, tracer.is_single, not (tracer.is_random or assumed)
-    )

@@ -132,39 +132,42 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
 #endif
 #define FMA(x, y, z) fused(ALL(x), ALL(y), ALL(z))
 
-/* A matrix of `columns` columns, stored in tiles of TILE rows, with each column of a tile
-   contiguous. A tile times a vector, and then its transpose times another, read it only once. */
-
 #define TILE 64
 #define ON_TILES(f) \
   APART void tile_##f(V *x, long count) { for (V *end = x + count; x < end; x++) *x = v_##f(*x); }
 
+/* A tall matrix lies in panels of PANEL rows, each stored by columns. A tile of rows times a vector,
+   and then its transpose times another, read it from memory once and in order. */
+
+#define PANEL 32
+#define UNROLLED(j, count) _Pragma("GCC unroll 16") for (int j = 0; j < (count); j++)
 /* Each of the two products fetches a half of the next tile, so that the memory is never idle. */
-#define FETCH(next) for (int line = 0; line < 2 * W; line += 8) __builtin_prefetch(next + line)
+#define FETCH(next) __builtin_prefetch(next), __builtin_prefetch(next + 8), next += PANEL / 2
 
 APART void rows_times(V *y, const double *rows, const double *x, long columns) {
   const double *next = rows + columns * TILE;
-  for (const V *end = y + TILE / W; y < end; y += 4, rows += 4 * W) {
-    V y0 = {0}, y1 = {0}, y2 = {0}, y3 = {0};
-    for (const double *a = rows, *k = x; k < x + columns; k++, a += TILE, next += 2 * W) {
+  for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
+    V sums[PANEL / W];
+    UNROLLED(j, PANEL / W) sums[j] = (V){0};
+    for (const double *k = x; k < x + columns; k++, rows += PANEL) {
       V factor = ALL(*k);
       FETCH(next);
-      y0 = fused(AT(a), factor, y0), y1 = fused(AT(a + W), factor, y1);
-      y2 = fused(AT(a + 2 * W), factor, y2), y3 = fused(AT(a + 3 * W), factor, y3);
+      UNROLLED(j, PANEL / W) sums[j] = fused(AT(rows + j * W), factor, sums[j]);
     }
-    y[0] = y0, y[1] = y1, y[2] = y2, y[3] = y3;
+    UNROLLED(j, PANEL / W) y[j] = sums[j];
   }
 }
 
 APART void times_rows(V *sums, const double *rows, const V *y, long columns) {
   const double *next = rows + columns * (TILE + TILE / 2);
-  for (const V *end = y + TILE / W; y < end; y += 4, rows += 4 * W) {
-    V y0 = y[0], y1 = y[1], y2 = y[2], y3 = y[3];
-    const double *a = rows;
-    for (V *sum = sums; sum < sums + columns; sum++, a += TILE, next += 2 * W) {
+  for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
+    V factors[PANEL / W];
+    UNROLLED(j, PANEL / W) factors[j] = y[j];
+    for (V *sum = sums; sum < sums + columns; sum++, rows += PANEL) {
+      V total = *sum;
       FETCH(next);
-      V half = fused(AT(a), y0, fused(AT(a + W), y1, *sum));
-      *sum = fused(AT(a + 2 * W), y2, fused(AT(a + 3 * W), y3, half));
+      UNROLLED(j, PANEL / W) total = fused(AT(rows + j * W), factors[j], total);
+      *sum = total;
     }
   }
 }

@@ -97,7 +97,7 @@ def _reviewed(density: Density, start: Values) -> Density:
         for site in filter(is_observation, scored_sites(run.trace)):
             warn_if_unsupported(site)
     if not (was_needed or default_is_single()):
-        return plain
+        return replace(density, program=replace(program, promotes=False))
     density = replace(density, program=program)
     quick = replace(density, program=replace(program, promotes_scores=False))
     if not (program.copies or program.widens):

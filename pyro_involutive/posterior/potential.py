@@ -12,11 +12,14 @@ from .layout import Layout, Values
 from .state import Failure, State
 from .supports import Chart
 
+_nodes_made = torch._C._autograd._get_sequence_nr
+
 
 class Potential:
     """Sites with a chart make up the position. The others are held at the `values` passed in."""
 
     subject = "the model"  # for messages
+    operations = 0  # in the last evaluation and its gradient, roughly, as far as autograd knows
 
     def __init__(
         self, density: Density, charts: Mapping[str, Chart], start: Values, gradient: bool
@@ -57,9 +60,10 @@ class Potential:
     def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The potential, its gradient and the values. Unlike a call, this may raise `Abort`."""
         with torch.set_grad_enabled(self.has_gradient):
-            position = position.detach().requires_grad_(self.has_gradient)
+            position, before = position.detach().requires_grad_(self.has_gradient), _nodes_made()
             run = self.run(position, values)
             potential = -self.density.log_density(run)
+            self.operations = 2 * (_nodes_made() - before)
             gradient = self.derivatives(run, potential, position)
         return potential.detach(), gradient, self.density.layout.pack(run.values).detach()
 

@@ -19,7 +19,7 @@ _IN_PLACE = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", 
 _SPECIAL = {"numpy", "__array__", "tensor", "as_tensor"}
 _PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "dot", "einsum", "linear"}
 _BOTH = {torch.float32, torch.float64}
-_ARITHMETIC = {"add", "sub", "mul", "div", "pow", "__rsub__", "__rdiv__", "__rtruediv__"}
+_COMMON = {"add", "sub", "mul", "div", "pow", "__rsub__", "__rdiv__", "__rtruediv__", "__getitem__"}
 _QUERIES = {"__get__", "size", "dim", "numel", "__len__", "is_floating_point"}
 
 # What happens when NumPy reads a tensor: as usual, without its gradient, or an error.
@@ -47,12 +47,15 @@ class Promotion(TorchFunctionMode):
         # Every torch call of an eager model passes here, so the usual ones take a short way.
         if name in _QUERIES:
             return func(*args, **kwargs)
-        if name in _ARITHMETIC and not (kwargs or self.is_thorough) and len(args) == 2:
+        if name in _COMMON and not (kwargs or self.widens) and len(args) == 2:
             x, y = args
-            if type(x) is Tensor and type(y) in (Tensor, float, int):
-                if type(y) is Tensor and x.dtype is not y.dtype and {x.dtype, y.dtype} == _BOTH:
-                    x, y = x.double(), y.double()
-                return func(x, y)
+            if type(x) is Tensor and not (self.is_thorough and x.is_inference()):
+                if type(y) is float or type(y) is int:
+                    return func(x, y)
+                if type(y) is Tensor and not (self.is_thorough and y.is_inference()):
+                    if x.dtype is not y.dtype and {x.dtype, y.dtype} == _BOTH:
+                        x, y, self.was_needed = x.double(), y.double(), True
+                    return func(x, y)
         if types and any(issubclass(kind, MeetsTensors) for kind in types):
             args, kwargs = as_tensors((args, kwargs))
         if name in _SPECIAL and args:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from ..native import opaque, require
+from ..native import require
 from ..signatures import checks_keywords
 from .state import Failure
 
@@ -134,7 +133,7 @@ def _transform(rank: int, x: Tensor) -> Tensor:
 class _Hartley(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, rank: int) -> Tensor:
-        return opaque(partial(_transform, rank), x, name="fft", is_pure=True)
+        return _transform(rank, x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:

@@ -93,6 +93,15 @@ def _split(table: np.ndarray, columns: Columns, integers: Collection[Key]) -> Gr
     return dict(groups)
 
 
+def import_arviz() -> tuple[Any, Any]:
+    """With xarray. That takes longer than most runs, so Pyro's driver should not wait for it."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # It announces 1.0.
+        import arviz
+    import xarray
+
+    return arviz, xarray
+
+
 def to_arviz(
     groups: Groups, model: Description, labels: Labels, diagnostics: list[dict[str, Any]], seed: int
 ) -> Any:
@@ -106,10 +115,7 @@ def to_arviz(
         for arrays in (groups.get(x, {}) for x in ("observed_data", "posterior_predictive")):
             if name in arrays and (arrays[name] == np.round(arrays[name])).all():
                 arrays[name] = arrays[name].astype(np.int64)
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # It announces 1.0.
-        import arviz  # It takes longer than most runs, so Pyro's driver should not wait for it.
-    import xarray
-
+    arviz, xarray = import_arviz()
     leading = {group: [] if group == "observed_data" else ["chain", "draw"] for group in groups}
     shapes = {(g, n): x.shape[len(leading[g]) :] for g in groups for n, x in groups[g].items()}
     axes, datasets = labels.axes(shapes, model), {}

@@ -71,7 +71,8 @@ def sample(
             are named after their plates, and "plates" asks for only that.
         initial_params: Unconstrained starting values as for Pyro's `MCMC`, with a first axis for
             the chains if there are several.
-        n_jobs: The most worker processes, as in joblib. By default enough to fill the cores.
+        n_jobs: The most worker processes, as in joblib. By default enough to fill the cores, once
+            the run has shown that they would pay for their start.
         threads: Of torch and BLAS, for each chain.
         progress: Whether to show a bar for each chain.
         model_kwargs: The model's keyword arguments.

@@ -1,9 +1,12 @@
 """Runs chains in rounds of segments. Between rounds this process holds all there is to save."""
 
 import math
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +15,21 @@ from tqdm.auto import tqdm
 from ..workers import Payload, Workers
 from .interrupts import Interrupt, deferring_interrupts
 from .labels import Description, Labels
-from .segments import Job, Segment, branched, run_segment
+from .results import import_arviz
+from .segments import Job, Segment, SlowStart, branched, run_segment
 from .store import Record, Store
 
 SHORTEST_SEGMENT = 0.1  # seconds
 SEGMENT_SHARE = 0.1  # of the time so far, so that a long run spends next to nothing between them
+WORKER_START = 4.0  # seconds, mostly for importing torch
+TRUSTED_AFTER = 2.0  # seconds; the pace of early warm-up says little of the rest
+MARGIN = 1.15  # Workers slow each other down.
+
+
+def _depth_of_sample() -> int:
+    """As a `stacklevel` of the caller. Two decorators stand between it and the user's line."""
+    frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
+    return next((depth for depth, (frame, _) in frames if frame.f_code.co_name == "sample"), 1)
 
 
 class Scheduler:
@@ -38,6 +51,7 @@ class Scheduler:
         self._labels, self.interrupt = labels, Interrupt()
         self.description = Description({}, {}, set(), {})
         self._heard: set[Any] = set()
+        self._stayed_here = False
         self.segments: dict[int, Segment] = {}  # the last one of each chain
         self._bars = [
             tqdm(total=self._goal, desc=f"Chain {chain}", position=chain, disable=not progress)
@@ -87,21 +101,54 @@ class Scheduler:
                 return
 
     def _run_all(self) -> None:
+        if self._workers.is_optional and min(self._workers.jobs, len(self._chains)) > 1:
+            with suppress(SlowStart):
+                self._run_until_workers_pay()
+            self._stayed_here = not self._unfinished()
         workers = self._chain_workers()
         while (chains := self._unfinished()) and not self.interrupt.is_made:
             seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
             calls = [(c, self._store.records[c].state, seconds) for c in chains]
             segments = workers.map(
-                run_segment, self._payload, calls, lambda: not self.interrupt.is_made
+                run_segment, self._payload, calls, lambda: not self.interrupt.is_made, import_arviz
             )
             self._finish_round(chains, segments)
+
+    def _run_until_workers_pay(self) -> None:
+        """Run the chains here, one after another, while workers would not finish them sooner."""
+        here = self._workers._replace(jobs=1)
+        for chain in (chains := self._unfinished()):
+            began, setup, pace = time.monotonic(), math.nan, math.inf
+            while chain in self._unfinished() and not self.interrupt.is_made:
+                before, start = self.segments.get(chain), time.monotonic()
+                state, seconds = self._store.records[chain].state, self._seconds(turns=1)
+                call = chain, state, seconds, False, None, WORKER_START
+                self._finish_round([chain], here.map(run_segment, self._payload, [call]))
+                now, done = time.monotonic(), self.segments[chain].time
+                if before is None:
+                    setup = now - began
+                elif done > before.time:  # The quickest stretch counts, since warm-up has pauses.
+                    pace = min(pace, (now - start) / (done - before.time))
+                left = (self._goal - done) * pace if pace < math.inf else 0
+                left *= min((now - began) / TRUSTED_AFTER, 1) ** 2
+                others = len(chains) - 1 - chains.index(chain)
+                if self._do_workers_pay(left + others * (now - began + left), setup, others):
+                    return
+
+    def _do_workers_pay(self, seconds: float, setup: float, others: int) -> bool:
+        """For so many `seconds` of work. Each worker may have to set up each chain."""
+        speedup = (others + 1) / math.ceil((others + 1) / self._workers.jobs)
+        running = max(seconds - others * setup, 0) / speedup
+        setups = setup * (others + 1 if running > setup else math.ceil((others + 1) / speedup))
+        return MARGIN * (WORKER_START + setups + running) < seconds
 
     def map(self, fn: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Run `fn(payload, *call)` on the chains' workers."""
         return self._chain_workers().map(fn, self._payload, calls)
 
     def _chain_workers(self) -> Workers:
-        workers = self._workers._replace(jobs=min(self._workers.jobs, len(self._chains)))
+        jobs = 1 if self._stayed_here else min(self._workers.jobs, len(self._chains))
+        workers = self._workers._replace(jobs=jobs)
         return workers.able_to_take(self._payload, self._specification.settings.warn)
 
     def _seconds(self, turns: int) -> float:
@@ -133,4 +180,4 @@ class Scheduler:
         for message, category in segment.warnings:
             if message not in self._heard:
                 self._heard.add(message)
-                warnings.warn(message, category, stacklevel=8)  # where `sample` was called
+                warnings.warn(message, category, stacklevel=_depth_of_sample() + 3)

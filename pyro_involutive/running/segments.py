@@ -1,5 +1,6 @@
 """One segment of one chain, in whichever process it is sent to."""
 
+import math
 import os
 import time
 import warnings
@@ -26,6 +27,10 @@ STATISTICS = {"failure": "failure", "n_steps": "steps", "energy": "energy"}
 STATISTICS |= {"tree_depth": "tree depth"}
 
 Columns = list[list[Any]]  # group, name and shape of each part of a row
+
+
+class SlowStart(BaseException):
+    """It is no `Exception`, since the search takes those for failures of the model."""
 
 
 @dataclass
@@ -71,10 +76,12 @@ def run_segment(
     seconds: float,
     leads: bool = False,
     workers: Workers | None = None,
+    patience: float = math.inf,
 ) -> Segment:
     """Carry a chain on from `state` for about `seconds`, or if it `leads` until it has a surrogate.
 
-    The draws depend on `state` alone, so a lost segment can be run again anywhere.
+    The draws depend on `state` alone, so a lost segment can be run again anywhere. A search for
+    the start that takes more than `patience` seconds is given up with `SlowStart`.
     """
     with (
         ONE_AT_A_TIME,
@@ -87,7 +94,7 @@ def run_segment(
         if runner is None or state is None or runner.pieces > state["pieces"]:
             runner = ChainRunner(job, chain, state, workers)
         if state is None:
-            runner.find_start(interrupt)
+            runner.find_start(interrupt, time.monotonic() + patience)
         else:
             runner.restore(state)
         segment = runner.advance(seconds, leads, interrupt)
@@ -145,12 +152,14 @@ class ChainRunner:
         if taken := sorted({"chain", "draw"} & {name for _, name, _ in self._columns}):
             raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
 
-    def find_start(self, interrupt: Interrupt) -> None:
+    def find_start(self, interrupt: Interrupt, deadline: float) -> None:
         """The search cannot be saved half way, so a request to stop ends it at once."""
 
         def poll() -> None:
             if interrupt.is_made or os.path.exists(self._job.stop_file):
                 raise KeyboardInterrupt
+            if time.monotonic() > deadline:
+                raise SlowStart
 
         self._run.find_start(poll)
 
@@ -182,8 +191,7 @@ class ChainRunner:
             if run.learn():
                 self.pieces += 1
             elif run.warmup_left:
-                run.step()
-                self.pieces += 1
+                self.pieces += self._warm_up()
             elif (rows := self._draw(goal - run.counts.draws)) is not None:
                 blocks.append(rows)
                 numbers += rows.size + 32  # The 32 stands for the array's own overhead.
@@ -216,6 +224,13 @@ class ChainRunner:
         progress = time, run.chain.is_learning(), run.logging(), run.diagnostics()
         description, self._description = self._description, None
         return Segment(state, rows, self._columns, *progress, description)
+
+    def _warm_up(self) -> int:
+        if draws := self._run.step_many(self._run.warmup_left):
+            self._run.count(draws.infos)
+            return len(draws.infos["accepted"])
+        self._run.step()
+        return 1
 
     def _draw(self, most: int) -> np.ndarray | None:
         """Make some transitions, and return the rows of those that thinning keeps."""

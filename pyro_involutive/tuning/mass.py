@@ -56,9 +56,7 @@ def from_gradients(scale: Scale, draws: Tensor, gradients: Tensor) -> Scale:
     basis = torch.linalg.qr(torch.cat([_leading(draws, rank), _leading(gradients, rank)]).mT)[0]
     spread, steepness = _covariance(draws @ basis), _covariance(gradients @ basis)
     steepness = steepness + basis.mT * (floor * sd**2) @ basis
-    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
-    geometric_mean = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-    variances, axes = torch.linalg.eigh(geometric_mean)
+    variances, axes = torch.linalg.eigh(_geometric_mean(spread, steepness))
     return _assemble(scale, sd, (basis @ axes).mT, variances, trusted=count > 2 * size)
 
 
@@ -92,9 +90,12 @@ def _covariance(centred: Tensor) -> Tensor:
     return centred.mT @ centred / len(centred) + RIDGE * identity
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=RIDGE**2) ** exponent @ vectors.mT
+def _geometric_mean(covariance: Tensor, precision: Tensor) -> Tensor:
+    """Of `covariance` and the inverse of `precision`."""
+    root = torch.linalg.cholesky(precision)
+    values, vectors = torch.linalg.eigh(root.mT @ covariance @ root)
+    half = torch.linalg.solve_triangular(root.mT, vectors, upper=True)
+    return half * values.clamp(min=RIDGE**2).sqrt() @ half.mT
 
 
 def _assemble(

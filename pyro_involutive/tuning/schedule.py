@@ -1,6 +1,7 @@
 """When the mass matrix is estimated, and from which draws."""
 
 import math
+from bisect import bisect_right
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ FIRST_UPDATE = 6
 GROWTH = 1.2
 SETTLING_SHARE = 0.15  # the end of warm-up tunes the step alone
 MIN_SETTLING = 10
+HOLD = 0.7  # The gain of the step size falls as 1 / √time, so it may be held for about √time draws.
 MAX_NUMBERS = 2**22  # in one window
 
 
@@ -25,6 +27,15 @@ class Schedule:
         while time >= FIRST_UPDATE:
             self.updates.add(time)
             time = min(int(time / GROWTH), time - 3)
+        self._changes, time = [], 0
+        for end in [*sorted(self.updates), warmup_steps]:
+            while time < end:
+                self._changes.append(time := min(end, time + max(1, int(HOLD * time**0.5) - 2)))
+
+    def held_for(self, time: int) -> int:
+        """The draws after `time` that share one step size, and so can be made in one call."""
+        later = bisect_right(self._changes, time)
+        return self._changes[later] - time if later < len(self._changes) else 1
 
     def is_settled(self, time: int) -> bool:
         """Whether steps from now on count towards the final step size."""
@@ -40,10 +51,14 @@ class Window(Stateful):
         self._rows: list[tuple[int, Tensor]] = []
         self._stride = 1
 
-    def add(self, time: int, *parts: Tensor) -> None:
-        if time % self._stride:
-            return
-        self._rows.append((time, torch.stack(parts)))
+    def add(self, first_time: int, *parts: Tensor) -> None:
+        """Each part has a row for each of some consecutive draws."""
+        for time, row in enumerate(torch.stack(parts, 1).unbind(), first_time):
+            if not time % self._stride:
+                self._append(time, row)
+
+    def _append(self, time: int, row: Tensor) -> None:
+        self._rows.append((time, row))
         if 2 * self._rows[0][0] < time:
             del self._rows[0]
         if len(self._rows) > self._max_rows:

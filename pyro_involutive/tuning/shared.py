@@ -41,6 +41,7 @@ class SharedTuning(Stateful):
         if self.is_frozen or self.trajectory.is_warm:
             return
         self.trajectory.update(info)
+        self.trajectory.publish()
         is_early = self.trajectory.time <= self.trajectory.schedule.last_update
         if is_early and self.trajectory.settings.adapt_mass_matrix:
             for name, position in positions.items():

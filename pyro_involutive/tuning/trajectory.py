@@ -92,6 +92,7 @@ class TrajectoryTuner(Stateful):
         return self.settings.adapt_step_size or self.is_searching
 
     def update(self, info: Info) -> None:
+        """The move sees the result after the next `publish`."""
         self.time += 1
         settings, settled = self.settings, self.schedule.is_settled(self.time)
         step_error = -info["log_ratio"] if settings.single_step else info["step_error"]
@@ -106,7 +107,6 @@ class TrajectoryTuner(Stateful):
         if self.is_warm:
             self.step.freeze()
             self.length_factor.freeze()
-        self.publish()
 
     def rescale_step(self, factor: float, limit: float) -> None:
         """Follow a change of the mass matrix, but do not grow beyond `limit` on that account."""

@@ -1,6 +1,6 @@
 """What a chain asks of its warm-up."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -18,6 +18,13 @@ class Tuner(Stateful):
 
     def update(self, state: State, info: Info) -> None:
         """Learn from one warm-up transition."""
+
+    def held_for(self) -> int:
+        """How many transitions `update_many` can take at once, if it takes any."""
+        return 0
+
+    def update_many(self, positions: Tensor, gradients: Tensor, infos: Sequence[Info]) -> None:
+        raise NotImplementedError
 
     def reset(self, sd: Tensor | None) -> None:
         """Forget the transitions so far, since the chain is now where these scales hold."""

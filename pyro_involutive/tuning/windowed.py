@@ -1,6 +1,7 @@
 """The base of every warm-up that estimates something from recent draws."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from .turning_time import TurningTime
 
 
 class WindowedTuner(Tuner, ABC):
-    """Tunes step and length at every draw, and calls `estimate` when the schedule says so.
+    """Tunes step and length from every draw, and calls `estimate` when the schedule says so.
 
     With `max_rows` of zero there is nothing to estimate.
     """
@@ -34,17 +35,29 @@ class WindowedTuner(Tuner, ABC):
         """Learn from a row per draw. `jumps` are the moves that led to the draws."""
 
     def update(self, state: State, info: Info) -> None:
+        self.update_many(state.position[None], state.gradient[None], [info])
+
+    def held_for(self) -> int:
+        return self.schedule.held_for(self.trajectory.time)
+
+    def update_many(self, positions: Tensor, gradients: Tensor, infos: Sequence[Info]) -> None:
+        first, ends_hold = self.trajectory.time + 1, len(infos) == self.held_for()
+        for info in infos[:-1]:
+            self.trajectory.update(info)
         time = self.trajectory.time + 1
         if self._window and time <= self.schedule.last_update:
-            self._window.add(time, state.position, state.gradient, state.position - self._previous)
-            self._previous.copy_(state.position)
+            jumps = positions.diff(dim=0, prepend=self._previous[None])
+            self._window.add(first, positions, gradients, jumps)
+            self._previous.copy_(positions[-1])
             if time in self.schedule.updates:
                 draws, gradients, jumps = self._window.columns()
                 if int(draws.diff(dim=0).any(1).sum()) >= 2:
                     self.estimate(draws, gradients, jumps)
             if time == self.schedule.last_update:
                 self._window.clear()
-        self.trajectory.update(info)
+        self.trajectory.update(infos[-1])
+        if ends_hold:
+            self.trajectory.publish()
 
     def reset(self, sd: Tensor | None) -> None:
         self.trajectory.reset()

@@ -1,5 +1,7 @@
 """Compiled code is compared with torch before a run and throughout it."""
 
+from collections import OrderedDict
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -8,7 +10,7 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive.chains import spot_checks
-from pyro_involutive.native import lowering, operations, program
+from pyro_involutive.native import lowering, operations, program, tracer
 from tests.running.runs import quietly
 from tests.statistics import assert_mean, assert_moments, run, samples
 
@@ -21,6 +23,7 @@ def miscompile(monkeypatch):
         monkeypatch.setitem(
             lowering.LOWERINGS, "sinh", lambda out, x: lowering.elementwise(code, x)
         )
+        monkeypatch.setattr(tracer, "_recipes", OrderedDict())
         operations.describe.cache_clear()
 
     yield plant

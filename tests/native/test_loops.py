@@ -43,7 +43,8 @@ def test_elementary_functions_over_the_whole_range(width):
     )
     x, names = torch.cat([sizes, -sizes]), ["exp", "expm1", "tanh", "log", "log1p", "sqrt", "rint"]
     functions = [getattr(torch, name, torch.round) for name in names]
-    for name, f, y in zip(names, functions, Program(lambda x: [f(x) for f in functions], x)(x), strict=True):
+    results = Program(lambda x: [function(x) for function in functions], x)(x)
+    for name, f, y in zip(names, functions, results, strict=True):
         torch.testing.assert_close(y, f(x), rtol=1e-15, atol=1e-323, equal_nan=True, msg=name)
     x = torch.cat([sizes[~((sizes > 1e300) & sizes.isfinite())], -torch.linspace(0, 30, 1001)])
     for f in (torch.lgamma, torch.digamma):
@@ -61,7 +62,7 @@ def test_a_constant_matrix_is_multiplied_within_the_loop(rows, columns, width):
     assert "matmul" not in compiled_like_torch(with_gradient(fn), 4 * columns).source
 
 
-@pytest.mark.parametrize("shape", [(5,), (203,), (9, 70), (70, 6), (40, 2)])
+@pytest.mark.parametrize("shape", [(5,), (88,), (203,), (9, 70), (70, 6), (40, 2)])
 def test_constant_indices_gather_and_scatter_within_the_loop(shape, width):
     few, many, y = torch.randint(3, shape), torch.randint(50, shape[-1:]), torch.randn(shape)
 
@@ -79,6 +80,11 @@ def test_reductions_along_each_axis_after_a_function(shape, width):
         return [f(axis) for f in (y.sum, y.amax, y.mT.log().sum) for axis in range(len(shape))]
 
     compiled_like_torch(fn, math.prod(shape))
+
+
+def test_a_loop_that_only_gathers_is_kept(width):
+    order = torch.randperm(88)
+    compiled_like_torch(lambda x: x[order].cumsum(0), 88)
 
 
 def test_threads_change_no_digit():

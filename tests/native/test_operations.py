@@ -7,8 +7,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pyro_involutive.native import Program, eigh_up_to_signs, tracer
+from pyro_involutive.native import Program, eigh_up_to_signs, trace, tracer
 from pyro_involutive.native.decompositions import DECOMPOSITIONS
+from pyro_involutive.native.fourier import ON_COMPLEX
 from pyro_involutive.native.lowering import C_FUNCTIONS, LOWERINGS
 
 aten = torch.ops.aten
@@ -257,6 +258,73 @@ def factorisations(a, b):
     ]
 
 
+def differentiated(fn):
+    """Its results, and the gradient of a function of them all."""
+
+    def both(x):
+        results = fn(x := x.detach().requires_grad_())
+        total = sum((y.abs() if y.is_complex() else y).sin().sum() for y in results)
+        return [y.detach() for y in results], torch.autograd.grad(total, x)
+
+    return both
+
+
+def waves(x):
+    fft, z = torch.fft, torch.complex(x, x.cos())
+    return [
+        fft.irfft(fft.rfft(x) * fft.rfft(x.exp()).conj() / 3, x.size(-1)),
+        fft.ifft2(fft.fft2(x, norm="ortho") * x).real,
+        fft.irfftn(fft.rfftn(x, dim=(2, 0)) + 1j, (x.size(2), x.size(0)), (2, 0), "forward"),
+        fft.fft(z - x, 2 * x.size(1) + 1, 1)[..., 0].sum(0),
+        -(0.3j * z).exp().sum(),
+    ]
+
+
+def norms(x):
+    last, first = x[0, 0], x[0, :, 0]
+    return [
+        F.layer_norm(x, last.shape, last, last.sin()),
+        F.layer_norm(x, x.shape[1:]),
+        F.group_norm(x, 2, first, first.sin()),
+        F.batch_norm(x, first.detach(), first.detach().exp(), first.cos(), first),
+        F.batch_norm(x, None, None, first, None, True),
+        F.instance_norm(x),
+        *(torch.linalg.vector_norm(x, order, 1) for order in (3, math.inf)),
+        torch.cdist(x, x[:, :3].sin()),
+    ]
+
+
+def convolutions(x):
+    weights, image = x.flatten().cos(), x[None]
+    return [
+        F.conv1d(x, weights[: 9 * x.size(1)].view(3, -1, 3), weights[:3], padding="same"),
+        F.conv1d(x, weights[: 4 * x.size(1)].view(4, -1, 2), None, 2, 1, 3, 2),
+        F.conv2d(image, weights[: 12 * len(x)].view(2, -1, 2, 3), None, (1, 2), (2, 0)),
+        F.conv3d(image[None], weights[:8].view(1, 1, 2, 2, 2)),
+        *(pool(x, 3, 2) for pool in (F.avg_pool1d, F.max_pool1d, F.avg_pool2d, F.max_pool2d)),
+    ]
+
+
+def paddings(x):
+    cases = (x, (1, 2)), (x, (2, 0, 1, 1)), (x[None], (1, 2, 0, 1, 1, 0))
+    return [F.pad(y, widths, mode) for y, widths in cases for mode in ("reflect", "replicate")]
+
+
+def nonlinearities(x):
+    plain = F.gelu, F.elu, F.selu, F.mish, F.hardtanh, F.relu6, F.hardswish
+    others = F.gelu(x, approximate="tanh"), F.celu(x, 0.7), F.glu(x, 1), F.prelu(x, x[0, :, 0])
+    return [*(f(x) for f in plain), *others, F.elu_(x.sin())]
+
+
+LAYERS = {
+    f.__name__: differentiated(f) for f in (waves, norms, convolutions, paddings, nonlinearities)
+}
+ORDERINGS = {
+    "sort": lambda x: [*x.sort(), *x.round().sort(dim=0, descending=True, stable=True), x.median()],
+    "places": lambda x: [x.argmax(), x.argmin(0, True), F.embedding(integers(x, 1), x[0][None])],
+}
+
+
 def product_shapes():
     sizes = [random_shape(3, (1, 2, 5, 9, 40)) for _ in range(5)] + [(40, 40, 1), (1, 40, 40)]
     return [[(2, rows, inner), (2, inner, columns)] for rows, inner, columns in sizes]
@@ -270,6 +338,8 @@ GROUPS = [
     (TOTALS, lambda: broadcasts(1), 0.03),
     (NON_EMPTY, lambda: [[()], [(37,)], [random_shape(2)], [random_shape(3)], [(9, 6)]], 0.03),
     (MATRICES, lambda: [[random_shape(2)], [random_shape(3)], [(9, 6)]], 0.1),
+    (LAYERS, lambda: [[(3, 4, 7)], [(5, 6, 38)]], 0),
+    (ORDERINGS, lambda: [[(37, 2)], [random_shape(2)], [(9, 6)]], 0.1),
     ({"products": products}, product_shapes, 0.002),
     ({"factorisations": factorisations}, lambda: [[(2, n, n), (2, n, 3)] for n in (1, 3, 20)], 0),
 ]
@@ -292,5 +362,6 @@ def test_the_cases_reach_every_rule(monkeypatch):
 
     monkeypatch.setattr(tracer, "describe", spy)
     for fn, shapes, _ in CASES.values():
-        tracer.trace(fn, tuple(fill(shape, 0) for shape in shapes()[1]))
-    assert not (LOWERINGS.keys() | DECOMPOSITIONS.keys()) - seen
+        trace(fn, tuple(fill(shape, 0) for shape in shapes()[1]))
+    missed = (LOWERINGS.keys() | DECOMPOSITIONS.keys() | ON_COMPLEX.keys()) - seen
+    assert not missed

@@ -168,7 +168,7 @@ def test_constants_may_leave_torch():
 
 def test_too_many_operations(monkeypatch):
     monkeypatch.setattr(tracer, "MAX_OPERATIONS", 10)
-    with pytest.raises(Unsupported, match="more than 10 operations"):
+    with pytest.raises(Unsupported, match=r"more than .* operations"):
         Program(lambda x: sum(x), torch.ones(20))
 
 

@@ -95,7 +95,7 @@ def test_many_draws_per_call_are_those_of_single_steps(monkeypatch):
     calls, advance = [], Transition.advance
     monkeypatch.setattr(Transition, "advance", lambda self: calls.append(1) or advance(self))
     together = run()
-    assert len(calls) == 50
+    assert len(calls) < 40  # Only the first steps of warm-up go one at a time.
     monkeypatch.setattr(Transition, "work", None)
     assert_identical(run(), together)
     assert len(calls) == 350

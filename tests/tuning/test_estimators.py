@@ -51,7 +51,7 @@ def test_the_controller_attains_its_target():
 def test_a_window_is_bounded_and_late():
     window = Window(50, torch.zeros(1))
     for time in range(1, 5001):
-        window.add(time, torch.tensor([float(time)]))
+        window.add(time, torch.tensor([[float(time)]]))
     (times,) = window.columns()
     assert 20 <= len(times) <= 50
     assert times.min() >= 2400
