@@ -29,3 +29,7 @@ def reference_draws(posterior: str) -> dict[str, np.ndarray]:
     """Stan's draws of each scalar, such as `beta[1]`, with shape (chain, draw)."""
     chains = _read(_DATABASE / "reference_posteriors/draws/draws" / f"{posterior}.json.zip")
     return {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def for_stan(data: dict[str, torch.Tensor]) -> dict[str, object]:
+    return {name: (x.long() if (x == x.round()).all() else x).tolist() for name, x in data.items()}

@@ -1,8 +1,9 @@
-"""NUTS beside NumPyro, nutpie and Pyro: cold, cached, in the steady state, and per gradient."""
+"""NUTS beside Stan, NumPyro, nutpie and Pyro: cold, cached, in the steady state, and per gradient."""
 
 import importlib
 import itertools
 import statistics
+import sys
 import tempfile
 import timeit
 from collections import defaultdict
@@ -15,17 +16,20 @@ from .. import data, suite
 from ..harness import in_new_process, print_header, print_row, report, worker_parser
 
 MODELS = {name.split("-")[0]: name for name in (*suite.SUITE, *suite.WITHOUT_REFERENCE)}
-PEERS = ("numpyro", "nutpie")
+PEERS = ("stan", "numpyro", "nutpie")
 STAGES = ("cold", "steady", "driver")
 # Where a dense or low-rank mass matrix served the peer better than its diagonal one.
 RICH_MASS = {"kidiq", "arK", "diamonds", "gp_pois_regr", "low_dim_gauss_mix", "wells"}
-RICH_MASS_OF = {"numpyro": RICH_MASS | {"network"}, "nutpie": RICH_MASS}
+RICH_MASS_OF = {"numpyro": RICH_MASS | {"network"}, "nutpie": RICH_MASS, "stan": RICH_MASS}
 STEADY_DRAWS = {"volatility": 1000, "network": 1000, "diamonds": 4000, "wells": 4000}
 USUAL_STEADY_DRAWS = 20_000
 
 
 def measure(sampler, name, seed, stages, other_mass, folder):
-    """Each sampler's `measure` yields the stages in turn."""
+    """Each sampler's `measure` yields the stages in turn. A folder stands for a checkout of ours."""
+    if sampler not in ("ours", *PEERS):
+        sys.path.insert(0, sampler)
+        sampler = "ours"
     model, arguments = suite.load(MODELS[name])
     runs = importlib.import_module(f"{__package__}.with_{sampler}").measure(
         model,
@@ -40,13 +44,13 @@ def measure(sampler, name, seed, stages, other_mass, folder):
     report(**figures)
 
 
-def trial(sampler, name, seed, with_cached, other_mass):
+def trial(sampler, name, seed, stages, with_cached, other_mass):
     from .. import accuracy
 
     model, arguments = suite.load(MODELS[name])
     with tempfile.TemporaryDirectory() as folder:
         call = (__package__, sampler, name, seed)
-        runs = in_new_process(*call, len(STAGES), other_mass, folder, cache=folder)
+        runs = in_new_process(*call, stages, other_mass, folder, cache=folder)
         for stage, run in runs.items():
             with np.load(Path(folder, f"{stage}.npz")) as draws:
                 run["draws"] = accuracy.parameters(model, arguments, draws)
@@ -67,10 +71,11 @@ def rate(trials, stage):
 
 
 def print_rates(results, stage, title):
-    print_header(title, "ours", "NumPyro", "nutpie", "over NumPyro", "over nutpie")
+    samplers = list(next(iter(results.values())))
+    print_header(title, *samplers, *(f"over {peer}" for peer in samplers[1:]))
     ratios = []
     for name, trials in results.items():
-        ours, *peers = (rate(trials[sampler], stage) for sampler in ("ours", *PEERS))
+        ours, *peers = (rate(trials[sampler], stage) for sampler in samplers)
         ratios.append([ours / peer for peer in peers])
         print_row(
             name,
@@ -78,13 +83,13 @@ def print_rates(results, stage, title):
             *(f"{x:.1f}" for x in ratios[-1]),
         )
     means = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
-    print_row("geometric mean", "", "", "", *(f"**{mean:.1f}**" for mean in means))
+    print_row("geometric mean", *[""] * len(samplers), *(f"**{mean:.1f}**" for mean in means))
 
 
 def print_gradients(results):
     from .with_pyro import seconds_per_gradient
 
-    print_header("µs per gradient", "ours", "NumPyro", "nutpie", "Pyro's JIT", "Pyro")
+    print_header("µs per gradient", *next(iter(results.values())), "Pyro's JIT", "Pyro")
     for name, trials in results.items():
         seconds = [
             statistics.median(t["steady"]["seconds"] / t["steady"]["gradients"] for t in runs)
@@ -111,31 +116,35 @@ def print_errors(results):
         runs = [trial["steady"]["draws"] for trial in trials]
         return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
 
-    print_header("worst error", "against", "ours", "NumPyro", "nutpie")
+    print_header("worst error", "against", *next(iter(results.values())))
     for name, trials in results.items():
         draws = {sampler: pooled(runs) for sampler, runs in trials.items()}
         is_known = MODELS[name] in suite.SUITE
-        truth = data.reference_draws(MODELS[name]) if is_known else draws["numpyro"]
+        truth = data.reference_draws(MODELS[name]) if is_known else draws["stan"]
         errors = (
             "" if x is truth else f"{accuracy.worst_error(x, truth):.1f}" for x in draws.values()
         )
-        print_row(name, "posteriordb" if is_known else "NumPyro", *errors)
+        print_row(name, "posteriordb" if is_known else "Stan", *errors)
 
 
-def compare(names, seeds, other_mass):
+def compare(names, seeds, peers, is_cold_only, other_mass):
     results = defaultdict(lambda: defaultdict(list))
-    for name, seed, sampler in itertools.product(names, seeds, ("ours", *PEERS)):
-        runs = trial(sampler, name, seed, seed == seeds[0], other_mass)
+    for name, seed, sampler in itertools.product(names, seeds, ("ours", *peers)):
+        stages, with_cached = (1, False) if is_cold_only else (len(STAGES), seed == seeds[0])
+        runs = trial(sampler, name, seed, stages, with_cached, other_mass)
         results[name][sampler].append(runs)
         figures = (
             f"{stage} {run['ess']:.0f} in {run['seconds']:.2f} s" for stage, run in runs.items()
         )
         print(f"{name}, seed {seed}, {sampler}:", ", ".join(figures), flush=True)
     print_rates(results, "cold", "cold")
+    if is_cold_only:
+        return
     print_rates(results, "cached", "cached")
     print_rates(results, "driver", "steady, through `MCMC`")
     print_rates(results, "steady", "steady, through `sample`")
-    print_errors(results)
+    if "stan" in peers:
+        print_errors(results)
     print_gradients(results)
 
 
@@ -144,9 +153,13 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--other-mass", action="store_true", help="the peers' worse setting")
+    parser.add_argument(
+        "--peers", nargs="*", default=PEERS, help=f"some of {PEERS}, or the folder of a checkout"
+    )
+    parser.add_argument("--cold", action="store_true", help="only the cold runs")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     if options.worker:
         measure(*options.worker)
     else:
-        compare(options.models, options.seeds, options.other_mass)
+        compare(options.models, options.seeds, options.peers, options.cold, options.other_mass)

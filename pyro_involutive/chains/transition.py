@@ -16,6 +16,8 @@ from ..posterior.state import State
 from ..posterior.structures import with_other_discrete_values
 from .chain import ChainSettings, CompileMode
 
+MAX_EAGER_INSIDE = 5000  # operations of an eager model; beside more the transition costs nothing
+
 
 class Kept(NamedTuple):
     """What a batch keeps of each state."""
@@ -180,7 +182,8 @@ class Transition:
             self._restart = None
             self._step.fall_back(model.reason)
             report_fallback(self.potential.subject.capitalize(), model.reason, self.settings)
-            if self.potential.density.constants is None:  # One of many structures is not worth it.
+            is_quick = self.potential.operations < MAX_EAGER_INSIDE
+            if is_quick and self.potential.density.constants is None:  # and its structure the only one
                 compiler.start(self._step, self.arguments)
                 self._step.finish(self._probe())
             self._bind()

@@ -14,7 +14,7 @@ from .decompositions import DECOMPOSITIONS
 from .lowering import Rule, reduced_axes, registrar
 
 # Small transforms are products with a matrix. Beyond these sizes a callback to torch is quicker.
-RADIX, MAX_PRIME, MAX_ELEMENTS = 16, 256, 2**13
+RADIX, MAX_PRIME, MAX_ELEMENTS = 16, 256, 2**15
 
 ON_COMPLEX: dict[str, Rule] = {
     name: DECOMPOSITIONS[name] for name in ("select_backward", "slice_backward", "constant_pad_nd")

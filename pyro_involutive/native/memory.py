@@ -153,10 +153,12 @@ class Memory:
         is_marked = storage in self._arrays or storage in _live or storage in self._zeros
         return is_marked or tensor._is_zerotensor()
 
-    def write_lanes(self, fresh: Tensor, lanes: Sequence[Expr]) -> None:
-        """Record the contents of a real tensor that has a storage to itself."""
-        pieces = dict(zip(regions_of(fresh.shape, fresh.stride(), 0), lanes, strict=True))
-        self._arrays[storage_of(fresh)] = Array(fresh.numel(), pieces)
+    def write_lanes(self, fresh: Sequence[Tensor], lanes: Sequence[Expr]) -> None:
+        """Record the contents of real tensors that each have a storage to themselves."""
+        remaining = iter(lanes)
+        for x in fresh:
+            pieces = dict(zip(regions_of(x.shape, x.stride(), 0), remaining, strict=False))
+            self._arrays[storage_of(x)] = Array(x.numel(), pieces)
 
     def write(self, tensor: Tensor, value: View) -> None:
         """Record `tensor[...] = value`. Call it before torch overwrites the old contents."""

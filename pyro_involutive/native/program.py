@@ -35,15 +35,21 @@ from .tracer import Tracer, active_tracer
 from .tracing import trace
 from .trees import leaves, with_leaves
 
+MANY_OBJECTS = 100_000
+
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """A trace makes many objects that all stay alive, so looking for garbage only costs time."""
+    """A trace makes many objects that all stay alive, so looking for garbage only costs time.
+    Those of a long one are then made old, which leaves them to the next full collection."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        if gc.get_count()[0] > MANY_OBJECTS and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 
@@ -72,6 +78,8 @@ class Program:
         if POOL in self._links:
             threads.library()
         self._workspace = emitter.workspace.filled()
+        for constant in scope.constants.values():  # The graph may stay for a while.
+            constant.data = None
 
     @property
     def callbacks(self) -> list[str]:

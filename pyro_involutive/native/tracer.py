@@ -234,7 +234,7 @@ class Tracer(TorchDispatchMode):
 
     def _by_recipe(
         self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any
-    ) -> Tensor | None:
+    ) -> Any:
         """Learning a recipe costs as much as following the rule, so a first call uses none. That
         is the first of this trace, or else the source would depend on earlier ones."""
         tensors: list[Tensor] = []
@@ -252,7 +252,7 @@ class Tracer(TorchDispatchMode):
             return None
         self._count()
         result = func(*args, **kwargs)
-        self.memory.write_lanes(result, recipe(lanes))
+        self.memory.write_lanes(leaves(result), recipe(lanes))
         return result
 
     def _recipe(self, func: OpOverload, op: Operation, call: Any) -> Recipe | None:
@@ -262,12 +262,10 @@ class Tracer(TorchDispatchMode):
         with Scope().entered() as scope, suppress(Unsupported):
             call = tracer.stand_ins(call, [Buffer(real_size(x)) for x in leaves(call)])
             result, views = tracer._record(func, func, op, *call)
-            is_plain = isinstance(result, Tensor) and not (scope.effects or tracer.is_single)
-            is_plain = is_plain and not result.is_complex()
-            if is_plain and 0 < result.numel() <= MAX_ELEMENTS:
-                return Recipe.of(
-                    [x for v in tracer.read(call) for x in v.lanes()], views[0].lanes()
-                )
+            is_small = all(0 < x.numel() <= MAX_ELEMENTS and not x.is_complex() for x in leaves(result))
+            if is_small and not (scope.effects or tracer.is_single):
+                operands = [lane for view in tracer.read(call) for lane in view.lanes()]
+                return Recipe.of(operands, [lane for view in views for lane in view.lanes()])
         return None
 
     def _assume(self, condition: Tensor) -> bool:
