@@ -85,10 +85,11 @@ def compare(names: list[str], seeds: list[int]) -> None:
 
 
 def regression(data) -> None:
+    """With Student's noise, since the sums of a Gaussian's would not need the rows."""
     x, y = data
     weights = pyro.sample("weights", dist.Normal(0.0, 1.0).expand([x.size(1)]).to_event(1))
     noise = pyro.sample("noise", dist.HalfNormal(1.0))
-    pyro.sample("y", dist.Normal(x @ weights, noise).to_event(1), obs=y)
+    pyro.sample("y", dist.StudentT(4.0, x @ weights, noise).to_event(1), obs=y)
 
 
 def million_rows(columns: int) -> None:

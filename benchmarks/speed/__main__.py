@@ -1,4 +1,4 @@
-"""NUTS beside Stan, NumPyro, nutpie and Pyro: cold, cached, in the steady state, and per gradient."""
+"""NUTS beside Stan, NumPyro, nutpie and Pyro: cold, cached, steady, and per gradient."""
 
 import importlib
 import itertools
@@ -26,7 +26,7 @@ USUAL_STEADY_DRAWS = 20_000
 
 
 def measure(sampler, name, seed, stages, other_mass, folder):
-    """Each sampler's `measure` yields the stages in turn. A folder stands for a checkout of ours."""
+    """Each sampler's `measure` yields the stages in turn. A folder is a checkout of ours."""
     if sampler not in ("ours", *PEERS):
         sys.path.insert(0, sampler)
         sampler = "ours"

@@ -22,7 +22,7 @@ class Workspace:
         self._io = {buffer: f"io[{index}]" for index, buffer in enumerate(io)}
         self._homes: dict[Buffer, Buffer] = {}  # whose memory a buffer shares
         self._vacant: dict[int, list[int]] = defaultdict(list)
-        self._integers: dict[tuple[Buffer, Region, int], tuple[Buffer, Shape]] = {}
+        self._integers: dict[tuple[Buffer, Region, int, Shape], tuple[Buffer, Shape]] = {}
 
     def home(self, buffer: Buffer) -> Buffer:
         while buffer in self._homes:
@@ -61,16 +61,18 @@ class Workspace:
                 memory[offset : offset + buffer.size], buffer.data = buffer.data.numpy(), None
         return memory
 
-    def integers(self, indices: Buffer, region: Region, axis: int) -> tuple[Buffer, Shape]:
-        """Constant indices as C ints, with their strides. They are contiguous along `axis`, and
-        each row is padded with zeros for the lanes past its end."""
-        if (key := (indices, region, axis)) not in self._integers:
+    def integers(
+        self, indices: Buffer, region: Region, axis: int, shifts: Shape
+    ) -> tuple[Buffer, Shape]:
+        """Constant indices as C ints, with their strides. They are contiguous along `axis`, where
+        `shifts` are added in turn, and each row is padded for the lanes past its end."""
+        if (key := (indices, region, axis, shifts)) not in self._integers:
             assert indices.data is not None
             others = [a for a, stride in enumerate(region.strides) if stride and a != axis]
             shape, strides = ([part[a] for a in (*others, axis)] for part in region[:2])
             rows = indices.data.as_strided(shape, strides, region.offset).numpy()
             table = np.zeros((*shape[:-1], TILE * math.ceil(shape[-1] / TILE)), np.int32)
-            table[..., : shape[-1]] = rows
+            table[..., : shape[-1]] = rows + np.resize(shifts, shape[-1])
             steps = dict(zip((*others, axis), dense_strides(table.shape), strict=True))
             buffer = Buffer(table.size // 2, data=torch.from_numpy(table.ravel().view(np.float64)))
             self._integers[key] = buffer, tuple(steps.get(a, 0) for a in range(len(region.shape)))

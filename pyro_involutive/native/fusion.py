@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
 
+from .compression import compress
 from .graph import Buffer, Expr, Region, Routine, Scope, Shape, Store
 from .hoisting import Node, hoisted
 from .rolling import cut
@@ -92,7 +93,10 @@ def schedule(scope: Scope) -> tuple[list[Step], set[Node]]:
     which are returned too, have blocks of their own before the others."""
     groups: dict[tuple[int, bool, Shape], list[Expr | Store]] = defaultdict(list)
     routines: dict[int, list[Routine]] = defaultdict(list)
-    kept = hoisted(scope, live := _live_nodes(scope))
+    live = _live_nodes(scope)
+    if compress(node for node in live if isinstance(node, Store) and node.combine):
+        live = _live_nodes(scope)
+    kept = hoisted(scope, live)
     _delay(live)
     for node in live:
         if isinstance(node, Routine):

@@ -91,7 +91,7 @@ class Expr:
     buffer: Buffer | None = None
     region: Region | None = None
     is_exact: bool = False  # whether it must round as torch does, since a discontinuity follows
-    order: int = field(default_factory=_clock.__next__)
+    order: float = field(default_factory=_clock.__next__)
 
     @property
     def is_product(self) -> bool:
@@ -173,7 +173,9 @@ class Scope:
         self.links: list[Any] = parent.links if parent else []
         self.numbers: dict[str, Buffer] = parent.numbers if parent else {}
         self.constants: dict[tuple[int, int], Buffer] = parent.constants if parent else {}
-        self.panels: dict[tuple[Buffer, Region], Buffer] = parent.panels if parent else {}
+        self.panels: dict[tuple[Buffer, Region], tuple[Buffer, Region]] = (
+            parent.panels if parent else {}
+        )
         self.stored: dict[tuple[Any, ...], Buffer] = {}  # by their contents
         self.effects: list[Routine] = []
         self.results: list[tuple[Buffer, Buffer]] = []  # (to, from), copied when all else is done

@@ -10,11 +10,11 @@ from torch import Tensor
 from .arrays import MAX_UNROLLED_AXIS, View
 from .decompositions import decomposes
 from .errors import LINALG_ERROR
-from .graph import DOT, TILE, Buffer, Expr, Region, current_scope, dense_strides
+from .graph import DOT, Buffer, Expr, Region, current_scope, dense_strides
 from .lowering import lowers
-from .pointwise import MULTIPLY, elementwise, reduction
+from .panels import PANEL, in_panels
+from .pointwise import MULTIPLY, Operand, elementwise, exactly, reduction
 
-PANEL = 32
 MAX_TILED = 512  # columns; a tile of more would not stay in the caches
 MAX_FUSED_MATVEC = 1024  # elements; above this BLAS beats a loop that fuses with its neighbours
 
@@ -48,8 +48,7 @@ def _tall_product(matrix: View, vectors: View) -> list[Expr] | None:
     if not (fits and constant and constant.data is not None):
         return None
     scope, results = current_scope(), []
-    panels = _panels(constant, matrix if rows >= inner else _transposed(matrix))
-    tall = scope.load(panels, Region((long,), (short,), 0))
+    tall = _rows(constant, matrix if rows >= inner else _transposed(matrix))
     for column in range(count):
         offset = vectors.offset + column * vectors.strides[2]
         vector = View(vectors.array, (inner,), vectors.strides[1:2], offset)
@@ -61,25 +60,22 @@ def _tall_product(matrix: View, vectors: View) -> list[Expr] | None:
     return results
 
 
-def _panels(constant: Buffer, matrix: View) -> Buffer:
-    """The layout of `vectors.h`, which both products of a gradient share."""
-    region, known = (
-        Region(matrix.shape[1:], matrix.strides[1:], matrix.offset),
-        current_scope().panels,
-    )
-    if (constant, region) not in known:
+def _rows(constant: Buffer, matrix: View) -> Expr:
+    """Both products of a gradient share them."""
+    scope, region = current_scope(), Region(matrix.shape[1:], matrix.strides[1:], matrix.offset)
+    if (constant, region) not in scope.panels:
         assert constant.data is not None
-        source, (rows, columns) = constant.data.as_strided(*region), region.shape
-        panels = source.new_zeros(math.ceil(rows / TILE) * TILE // PANEL, columns, PANEL)
-        whole, rest = divmod(rows, PANEL)
-        panels[:whole] = source[: rows - rest].unflatten(0, (whole, PANEL)).mT
-        panels[whole : whole + 1, :, :rest] = source[rows - rest :].mT
-        known[constant, region] = Buffer(panels.numel(), data=panels.flatten())
-    return known[constant, region]
+        scope.panels[constant, region] = in_panels(constant.data.as_strided(*region))
+    return scope.load(*scope.panels[constant, region])
 
 
 @lowers("mm.default", "bmm.default")
-def _matmul(out: Tensor, left: View, right: View) -> View:
+def _matmul(out: Tensor, left: View, right: View) -> Operand:
+    product = _product(out, left, right)
+    return product if out.is_floating_point() else exactly(product)
+
+
+def _product(out: Tensor, left: View, right: View) -> View:
     left, right = _as_batch(left), _as_batch(right)
     (batch, rows, inner), columns = left.shape, right.shape[2]
     if lanes := _tall_product(left, right) or _tall_product(_transposed(right), _transposed(left)):

@@ -1,13 +1,16 @@
 """A block over a domain as a nest of loops in vectors, which threads may share."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 from .allocation import ALIGNMENT, Workspace
 from .fusion import Block
-from .graph import DOT, Buffer, Expr, Store
+from .graph import DOT, Buffer, Expr, Shape, Store
 from .nests import Nest, function_of, is_call
 from .statements import Statements
+
+COPIES, MAX_COPIED = 4, 8192
 
 
 class _Reduction(NamedTuple):
@@ -118,10 +121,10 @@ class Loop(Statements):
             return f"STORE_STRIDED({at}, {stride}, {value});"
         return f"LANES(PUT, {at}, {stride}, {value});"
 
-    def _indices(self, index: Expr) -> str:
+    def _indices(self, index: Expr, shifts: Shape = (0,)) -> str:
         """Constant indices as integers, laid out for this nest."""
         assert index.buffer and index.region
-        table, strides = self.workspace.integers(index.buffer, index.region, self._axis)
+        table, strides = self.workspace.integers(index.buffer, index.region, self._axis, shifts)
         return self._moving(self._pointer(table, kind="int"), strides)
 
     def _rows(self, rows: Expr) -> str:
@@ -158,8 +161,23 @@ class Loop(Statements):
         elif store.combine == DOT:
             self._multiply(store, self._live(value, "0.0"), store.at)
         else:
-            target, value = self._target(store, "0.0"), self._live(value, "0.0")
-            self.body.append(f"LANES(ADD_AT, {target}, {self._indices(store.at)}, {value});")
+            self._scatter(store, self._live(value, "0.0"), store.at)
+
+    def _scatter(self, store: Store, value: str, index: Expr) -> None:
+        """Each addition to a sum waits for the one before, so if there are few sums, neighbours
+        go to different copies of them."""
+        size = store.buffer.size
+        shifts: Shape = (0,)
+        if 2 * COPIES * size <= min(math.prod(store.domain) / self.chunks, MAX_COPIED):
+            sums, total = f"c{len(self._before)}", COPIES * size
+            self._before.append(f"double {sums}[{total}]; fill({sums}, {total}, 0.0);")
+            self._after.append(
+                f"fold({self._target(store)}, {sums}, {size}, {size}, {COPIES}, '+');"
+            )
+            shifts = tuple(range(0, total, size))
+        else:
+            sums = self._target(store, "0.0")
+        self.body.append(f"LANES(ADD_AT, {sums}, {self._indices(index, shifts)}, {value});")
 
     def _target(self, store: Store, start: str | None = None) -> str:
         """Where a reduction goes, filled with `start`. Chunks that would share it get a copy."""

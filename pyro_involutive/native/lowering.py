@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .arrays import Array, View
 from .errors import INDEX_ERROR, LINALG_ERROR
-from .graph import LOOKUP, Buffer, Expr, Region, Shape, current_scope, dense_strides
+from .graph import LOOKUP, Expr, Region, Shape, current_scope, dense_strides
 from .pointwise import DIVIDE, MAXIMUM, MULTIPLY, Operand, add, elementwise, exactly, reduction
 from .rounding import COMPARISONS
 
@@ -44,7 +44,6 @@ C_FUNCTIONS = [
     *("floor", "ceil", "trunc", "lgamma", "digamma"),
 ]
 MAX_INDEXED = 2**28  # elements; constant indices are C ints
-SCATTER_COPIES = 4
 _LOGIC = {"and": "&", "or": "|", "xor": "^"}
 _MINIMUM = "({0} < {1}) | ({0} != {0}) ? {0} : {1}"
 
@@ -207,6 +206,8 @@ def reduced_axes(rank: int, axes: int | Sequence[int] | None) -> list[int]:
 
 def _reduce(combine: str, out: Tensor, x: View, axes: Any = None, *options: Any) -> View:
     total = reduction(combine, converted(x, out.dtype), reduced_axes(len(x.shape), axes)).whole()
+    if x.dtype == torch.int64 or x.dtype == torch.int32:
+        exactly(total)
     return total._replace(shape=tuple(out.shape), strides=dense_strides(out.shape))
 
 
@@ -266,21 +267,13 @@ def _put(out: Tensor, base: View, offsets: View, values: View, accumulate: bool)
 
 def _scattered(offsets: View, values: View, shape: Shape) -> View:
     """The sum of the values at each of these constant offsets, within the loop that makes them."""
-    scope, size, parts = current_scope(), math.prod(shape), []
+    scope, parts = current_scope(), []
     for index, value in zip(offsets.lanes(), values.lanes(), strict=True):
-        assert index.buffer and index.buffer.data is not None and index.region
-        nowhere, copies = Region(index.domain, (0,) * len(index.domain), 0), 1
-        if math.prod(index.domain) >= 2 * SCATTER_COPIES * size:
-            # Each addition to a sum waits for the one before, so neighbours go to different copies.
-            indices, copies = index.buffer.data.as_strided(*index.region), SCATTER_COPIES
-            turns = torch.arange(indices.numel()).view_as(indices) % copies
-            spread = Buffer(indices.numel(), data=(indices + size * turns).flatten())
-            index = scope.load(spread, Region.dense(index.domain))
-        sums = View.of_buffer(
-            scope.reduce(copies * size, nowhere, value, "+", index), (copies, size)
+        nowhere = Region(index.domain, (0,) * len(index.domain), 0)
+        parts.append(
+            View.of_buffer(scope.reduce(math.prod(shape), nowhere, value, "+", index), shape)
         )
-        parts.append(reduction("+", sums, [0]).whole())
-    return reduce(add, parts).whole()._replace(shape=shape, strides=dense_strides(shape))
+    return reduce(add, parts)
 
 
 def fail_if_any(flags: View, status: int) -> None:

@@ -40,7 +40,7 @@ def cut(nodes: list[Expr | Store]) -> Iterator[list[Expr | Store]]:
     yield nodes[start:]
 
 
-def _next_to_its_value(node: Expr | Store) -> tuple[int, int]:
+def _next_to_its_value(node: Expr | Store) -> tuple[float, float]:
     is_store = isinstance(node, Store) and node.at is None and node.value.args
     return (node.args[0].order if is_store else node.order), node.order
 

@@ -232,9 +232,7 @@ class Tracer(TorchDispatchMode):
             self.refuse(f"`{func}` copies or reinterprets a tensor")
         return result
 
-    def _by_recipe(
-        self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any
-    ) -> Any:
+    def _by_recipe(self, func: OpOverload, op: Operation, args: Sequence[Any], kwargs: Any) -> Any:
         """Learning a recipe costs as much as following the rule, so a first call uses none. That
         is the first of this trace, or else the source would depend on earlier ones."""
         tensors: list[Tensor] = []
@@ -262,7 +260,9 @@ class Tracer(TorchDispatchMode):
         with Scope().entered() as scope, suppress(Unsupported):
             call = tracer.stand_ins(call, [Buffer(real_size(x)) for x in leaves(call)])
             result, views = tracer._record(func, func, op, *call)
-            is_small = all(0 < x.numel() <= MAX_ELEMENTS and not x.is_complex() for x in leaves(result))
+            is_small = all(
+                0 < x.numel() <= MAX_ELEMENTS and not x.is_complex() for x in leaves(result)
+            )
             if is_small and not (scope.effects or tracer.is_single):
                 operands = [lane for view in tracer.read(call) for lane in view.lanes()]
                 return Recipe.of(operands, [lane for view in views for lane in view.lanes()])

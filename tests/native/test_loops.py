@@ -135,3 +135,51 @@ def test_state_that_is_updated_in_place_and_also_read():
         return branch, loop
 
     compiled_like_torch(fn, 37)
+
+
+@pytest.mark.parametrize("columns", [2, 9])
+def test_a_linear_regression_does_not_grow_with_its_rows(columns):
+    def work(rows):
+        x, z = torch.randn(rows, columns) + 1e4, torch.randn(rows)
+        y = x.sum(1) + torch.randn(rows)
+
+        def fn(b):
+            mean = x @ (1 + 1e-5 * b[3:]) + b[0] + z * b[1]
+            return torch.distributions.Normal(mean, b[2].exp(), False).log_prob(y).mean()
+
+        program, b = (
+            Program(both := with_gradient(fn), torch.randn(3 + columns)),
+            torch.randn(3 + columns),
+        )
+        torch.testing.assert_close(program(b), both(b), rtol=1e-9, atol=1e-9)
+        return program.work
+
+    assert work(200) == work(9000)
+
+
+def test_equal_rows_are_computed_once():
+    def work(rows):
+        kind = torch.arange(rows) % 60
+        x, y, group = torch.randn(60, 6)[kind], (kind % 7 == 0).double(), kind % 5
+
+        def fn(b):
+            logits = x @ b[:6] + b[6:][group]
+            return torch.distributions.Bernoulli(None, logits, False).log_prob(y).mean()
+
+        return compiled_like_torch(with_gradient(fn), 11).work
+
+    assert work(200) == work(9000)
+
+
+def test_sums_of_integers_and_of_gaps_stay_as_they_are():
+    counts, gaps = (
+        torch.randint(10**6, (500,)),
+        torch.randn(500).index_fill(0, torch.tensor(3), math.inf),
+    )
+
+    def fn(x):
+        k = (100 * x[0]).long()
+        return (k * counts + 1).sum(), ((counts - k) * counts).sum(), (gaps - x[1]).square().sum()
+
+    program, x = Program(fn, torch.randn(2)), torch.randn(2)
+    torch.testing.assert_close(program(x), fn(x), rtol=0, atol=0)
