@@ -55,10 +55,31 @@ class Elimination:
         return self.pairs(0, self.levels[-1])
 
     @cached_property
+    def in_vectors(self) -> np.ndarray:
+        """Which columns lie within the dense part, and fill much of it."""
+        counts, rank, sparse = np.diff(self.starts), np.argsort(self.order), self.levels[-1]
+        tops = np.append(rank[self.rows], 0)[self.starts[:-1]]
+        is_filling = (counts > 4) & (tops >= sparse) & (4 * counts >= len(rank) - sparse)
+        return is_filling | (np.arange(len(rank)) >= sparse)
+
+    @cached_property
+    def pitch(self) -> int:
+        """Room in whole vectors for a row of the dense part."""
+        return 8 * ((len(self.order) - self.levels[-1]) // 8 + 1)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """What the pairs of the other columns change."""
+        first, _, target = self.sparse_pairs
+        return target[~np.repeat(self.in_vectors, np.diff(self.starts))[first]]
+
+    @cached_property
     def packed(self) -> Tensor:
-        """All of it in one array, for compiled code."""
-        parts = self.order, self.starts, self.rows, self.sparse_pairs[2]
-        return torch.from_numpy(np.concatenate(parts).astype(np.int32))
+        """The `Plan` of `sparse.h`."""
+        size, sparse = len(self.order), self.levels[-1]
+        head, places = [size, sparse, self.pitch], np.argsort(self.order)[self.rows] - sparse
+        parts = self.order, self.starts, self.rows, places, self.in_vectors, self.targets
+        return torch.from_numpy(np.concatenate([head, *parts]).astype(np.int32))
 
 
 def plan_elimination(

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from .decompositions import decomposes
 from .graph import dense_strides
@@ -40,10 +39,6 @@ def summed_at(like: Tensor, offsets: Tensor, values: Tensor) -> Tensor:
 
 def _index_offsets(x: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
     """The flat offset of each element of `x[indices]`."""
-    tracer: Any = _get_current_dispatch_mode()
-    if not any(index is not None and tracer.memory.is_traced(index) for index in indices):
-        with tracer.paused():
-            return aten.index(positions(x), indices)
     plain: list[Tensor | None] = []
     for index in indices:
         is_mask = index is not None and index.dtype in (torch.bool, torch.uint8)

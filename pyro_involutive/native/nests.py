@@ -13,14 +13,14 @@ WIDEST = 8  # lanes; whatever holds for so many holds for the narrower vectors o
 # combined in order, so the number of threads changes no digit.
 CHUNK_WORK, MIN_CHUNKS, MAX_CHUNKS = 250_000, 4, 32
 FUNCTION_WORK, IRREGULAR_WORK = 25, 8
-_INSTRUCTIONS = {"fabs", "single", "sqrt", "rint", "floor", "ceil", "trunc"}
+INSTRUCTIONS = {"fabs", "single", "sqrt", "rint", "floor", "ceil", "trunc"}
 
 
 @cache
 def function_of(code: str) -> str | None:
     """The name of a function such as `exp`, if the formula is just a call of it."""
     call = re.fullmatch(r"(\w+)\(\{0\}\)", code)
-    return call[1] if call and call[1] not in _INSTRUCTIONS else None
+    return call[1] if call and call[1] not in INSTRUCTIONS else None
 
 
 class Nest:

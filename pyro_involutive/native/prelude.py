@@ -7,9 +7,11 @@ from functools import cache
 from pathlib import Path
 
 from .lowering import C_FUNCTIONS
+from .nests import INSTRUCTIONS
 
 _ARITIES = dict.fromkeys([*C_FUNCTIONS, "fabs", "rint", "trigamma"], 1)
 _ARITIES |= dict.fromkeys(["pow", "atan2", "hypot", "fmod"], 2)
+_ELEMENTARY = {"exp", "expm1", "tanh", "log", "log1p", "lgamma", "digamma"}
 _WIDTH = """
 #if defined(__AVX512F__)
 #define W 8
@@ -35,17 +37,18 @@ def _vector_maths() -> ctypes.CDLL | None:
 
 
 def prelude(source: str) -> str:
-    own = header("vectors.h") + header("elementary.h")
     declarations = (
         f"double {name}({', '.join(['double'] * arity)});\n"
         for name, arity in _ARITIES.items()
         if f" {name}(double" not in header("basics.h")
     )
     used = sorted(_ARITIES.keys() & re.findall(r"\b(?:v|tile)_(\w+)\(", source))
-    others = (_on_vectors(x) for x in used if not re.search(rf"\bv_{x}\(|BY_LANE\({x}", own))
+    others = (_on_vectors(x) for x in used if x not in _ELEMENTARY | INSTRUCTIONS)
     tiled = (f"ON_TILES({name})\n" for name in used if f"tile_{name}(" in source)
-    parts = _WIDTH, *declarations, header("basics.h"), own, *others, *tiled, header("runtime.h")
-    return "".join(parts)
+    parts = [_WIDTH, *declarations, header("basics.h"), header("vectors.h")]
+    parts += [header("elementary.h")] if _ELEMENTARY.intersection(used) else []
+    parts += [*others, *tiled, header("runtime.h")]
+    return "".join([*parts, header("sparse.h") * ("factorise" in source or "substitute" in source)])
 
 
 def _on_vectors(name: str) -> str:

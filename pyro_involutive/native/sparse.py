@@ -114,13 +114,15 @@ def _call(
     tracer, scope, written = active_tracer(), current_scope(), (*changed, *filled)
     assert tracer is not None
     reads, sizes = [x.stored() for x in tracer.read((changed, read))], [x.numel() for x in written]
-    arguments = [f"links[{scope.link(storage_of(plan.packed))}]", len(plan.order), plan.levels[-1]]
-    arguments += [*numbers, *(f"{{w[{i}]}}" for i in range(len(written)))]
+    arguments = [f"links[{scope.link(storage_of(plan.packed))}]", *numbers]
+    if is_factorising := name.startswith("factorise"):
+        sizes.append(plan.pitch**2)  # for scratch
+    arguments += [f"{{w[{i}]}}" for i in range(len(sizes))]
     arguments += [f"{{r[{i}]}}" for i in range(len(changed), len(reads))]
     code = f"{name}({', '.join(map(str, arguments))});"
-    work = len(plan.rows) + plan.work * name.startswith("factorise")
+    work = len(plan.rows) + plan.work * is_factorising
     buffers = scope.routine(code, reads, sizes, work=work, updates=len(changed))
-    return tracer.stand_ins(tuple(map(torch.zeros_like, written)), buffers)
+    return tracer.stand_ins(tuple(map(torch.zeros_like, written)), buffers[: len(written)])
 
 
 class _Factorise(torch.autograd.Function):
@@ -132,7 +134,7 @@ class _Factorise(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        numbers = len(gradients[2]), len(ctx.plan.sparse_pairs[2])
+        numbers = len(gradients[2]), len(ctx.plan.targets)
         return None, *_call("factorise_back", ctx.plan, numbers, gradients, ctx.saved_tensors)
 
 

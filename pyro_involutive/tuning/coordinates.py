@@ -63,8 +63,9 @@ class Chooser:
         """None if they are those of `fit`, in which the `sample` is."""
         flat = current = Option(fit, sample, difficulty(sample, like))
         if fit is not None:
-            sample = fit.coordinates.pushed_forward(sample)
-            flat = Option(None, sample, difficulty(sample, like))
+            flat = _flat(fit, _thinned(sample), like)
+            if flat.difficulty < 2 * GOOD_ENOUGH:  # Only then is it worth mapping all the draws.
+                flat = _flat(fit, sample, like)
         if fit and flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty):
             return flat
         if current.difficulty < self.bar:
@@ -81,6 +82,11 @@ class Chooser:
             return None
         costs = [_cost(option, analysis, is_eager) for option in options]
         return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
+
+
+def _flat(fit: Fit, sample: Sample, like: Scale) -> Option:
+    sample = fit.coordinates.pushed_forward(sample)
+    return Option(None, sample, difficulty(sample, like))
 
 
 def _cost(option: Option, analysis: Analysis, is_eager: bool) -> float:

@@ -24,7 +24,9 @@ def solve(plan, diagonal, below, sides):
     )
 
 
-SIZES = pytest.mark.parametrize(("size", "entries"), [(1, 0), (8, 0), (7, 200), (60, 200)])
+SIZES = pytest.mark.parametrize(
+    ("size", "entries"), [(1, 0), (8, 0), (7, 200), (60, 200), (50, 700)]
+)
 
 
 @SIZES
