@@ -34,7 +34,8 @@ APART void factorise(const int *at, long sides, double *restrict d, double *rest
       for (long a = first; a < end; a++) l[a] += *++pending;
     }
     double inverse = 1 / fabs(d[v]);
-    for (double *side = z; side < z + sides * p.n; side += p.n) {
+    long first_side = !p.in_vectors[j]; /* The other columns see to the first one as they go. */
+    for (double *side = z + first_side * p.n; side < z + sides * p.n; side += p.n) {
       double share = side[v] * inverse;
       for (long a = first; a < end; a++) side[p.rows[a]] -= l[a] * share;
     }
@@ -50,7 +51,8 @@ APART void factorise(const int *at, long sides, double *restrict d, double *rest
     } else
       for (long a = first; a < end; a++) {
         double f = l[a] * inverse;
-        d[p.rows[a]] -= f * l[a];
+        long row = p.rows[a];
+        d[row] -= f * l[a], z[row] -= f * z[v];
         for (long b = a + 1; b < end; b++) l[*target++] -= f * l[b];
       }
   }
@@ -78,14 +80,16 @@ APART void factorise_back(const int *at, long sides, long pairs, double *restric
         gl[a] -= wide[p.places[a]], pivot += wide[p.places[a]] * l[a] / 2;
     } else
       for (long a = end - 1; a >= first; a--) {
-        double f = l[a] * inverse, own = gd[p.rows[a]], total = own * l[a];
+        double f = l[a] * inverse, own = gd[p.rows[a]], side = gz[p.rows[a]];
+        double total = own * l[a] + side * z[v];
+        gz[v] -= f * side;
         for (long b = end - 1; b > a; b--) {
           double g = gl[*--target];
           total += g * l[b], gl[b] -= f * g;
         }
         gl[a] -= f * own + total * inverse, pivot += total * f;
       }
-    for (long s = 0; s < sides * p.n; s += p.n) {
+    for (long s = !p.in_vectors[j] * p.n; s < sides * p.n; s += p.n) {
       double share = z[s + v] * inverse, along = 0;
       for (long a = first; a < end; a++) {
         double g = gz[s + p.rows[a]];
