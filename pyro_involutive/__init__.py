@@ -10,10 +10,12 @@ from .kernels.nuts import NUTS
 from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
 from .kernels.riemannian import RMHMC
 from .kernels.surrogate_hmc import SurrogateHMC
+from .kernels.tempering import Tempering
 from .moves.momenta import Relativistic
 from .posterior.black_box import SolverFailure, black_box
 from .posterior.ordered import OrderedUniform
 from .posterior.priors import OperatorNormal, StationaryField
+from .running.evidence import evidence
 from .running.identity import CheckpointError
 from .running.ragged import ragged, summarize
 from .running.sample import sample
@@ -45,8 +47,10 @@ __all__ = [
     "SplitHMC",
     "StationaryField",
     "SurrogateHMC",
+    "Tempering",
     "black_box",
     "check_kernel",
+    "evidence",
     "load_surrogate",
     "ragged",
     "sample",

@@ -18,6 +18,7 @@ class Block:
     whitens: bool = False  # whether it moves Gaussian sites through their white noise
     allows_jumps: bool = False  # whether it can run on a model whose structure changes
     learns: bool = False  # whether its warm-up trains a surrogate
+    tempers: bool = False  # whether it stands for the swaps of tempering, and updates no site
     needs_start: bool = True  # A trained surrogate already knows where the posterior is.
 
     def updates(self, name: str, is_discrete: bool = False) -> bool:

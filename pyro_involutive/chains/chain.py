@@ -34,6 +34,7 @@ class ChainSettings(NamedTuple):
     workers: Workers | None = None  # for the solves that train a surrogate
     is_start_given: bool = False
     chains: int = 1  # that share what this one learns
+    learns_coordinates: bool = True  # The rungs of a ladder must all have the same ones.
     version: int = VERSION  # A run that began under an older format keeps the defaults of then.
 
     def compiled(self, fn: Callable[..., Any], *args: Any) -> Checked:

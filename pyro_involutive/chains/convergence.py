@@ -15,6 +15,7 @@ MIN_ESS = 100  # for each chain
 MIN_DRAWS = 8
 MAX_VALUES = 64  # of one site
 MIN_TRUSTED_ESS = 12  # A chain with fewer effective draws may be far worse than they say.
+SEVERAL_MODES = ". If the chains sit apart there may be several modes: use Tempering(kernel)"
 
 Posterior = Mapping[str, np.ndarray]  # for each site, its draws by chain and time
 
@@ -26,6 +27,13 @@ def findings(
     for chain, counts in diagnostics.items():
         if message := stuck_warning(counts, f"Chain {chain}"):
             yield f"{message} It is stuck: lower step_size, or let warm-up tune it."
+    ladders = [counts["tempering"] for counts in diagnostics.values() if "tempering" in counts]
+    if lost := sum(not ladder["round trips"] for ladder in ladders):
+        yield (
+            f"In {lost} of {len(ladders)} chains no replica made the round trip from the prior "
+            "to the posterior, so modes may be missing, and the evidence may be wrong. Raise "
+            "num_samples and warmup_steps, and leave num_rungs to warm-up."
+        )
     total = sum(counts["draws"] for counts in diagnostics.values())
     if is_lenient and total < MIN_ESS * len(diagnostics):
         return
@@ -40,7 +48,7 @@ def findings(
     if apart := {name: r_hat for name, (r_hat, _) in scores.items() if r_hat > limit}:
         yield (
             f"R-hat is up to {max(apart.values()):.3f} for site {quoted(list(apart))}: the chains, "
-            "or their halves, disagree. Raise warmup_steps, and look for several modes."
+            f"or their halves, disagree. Raise warmup_steps{'' if ladders else SEVERAL_MODES}."
         )
     needed = MIN_ESS * len(diagnostics)
     least = min(needed, total / 10) if is_lenient else needed

@@ -25,7 +25,7 @@ class GibbsChain(Chain):
     def __init__(
         self, blocks: Sequence[Chain | None], start: Values, settings: ChainSettings
     ) -> None:
-        self._chances: Callable[[Tensor], Tensor] | None = None  # if a draw is one block's turn
+        self.chances: Callable[[Tensor], Tensor] | None = None  # if a draw is one block's turn
         self.blocks, self._here, self._settings = list(blocks), Packed.of(start), settings
         self._sweep: Sweep | None = None
         self._draws: int | None = None  # since warm-up, and up to `SWEEP_AFTER`
@@ -58,14 +58,14 @@ class GibbsChain(Chain):
         if len(parts) < len(self.blocks):
             return None
         layout, flat = self._here
-        self._sweep = sweep = self._sweep or Sweep(parts, self._chances, flat, self._settings)
+        self._sweep = sweep = self._sweep or Sweep(parts, self.chances, flat, self._settings)
         if not sweep.is_native:
             return None
         tree_map(Tensor.copy_, sweep.shared, Shared(flat, flat.new_tensor(self._stale)))
         rows, table = sweep.advance(most)
         self._here = Packed(layout, rows[-1].clone())
         self._stale = (sweep.shared.is_stale != 0).tolist()
-        return Draws(layout.unpack_rows(rows), infos_of(table, bool(self._chances)))
+        return Draws(layout.unpack_rows(rows), infos_of(table, bool(self.chances)))
 
     def count(self, infos: Infos) -> None:
         for counts, table in zip(self._counts, infos["blocks"].swapaxes(0, 1), strict=True):
@@ -125,13 +125,15 @@ class GibbsChain(Chain):
 class RepeatedChain(DelegatingChain):
     """Takes `count` steps or one more, since a fixed number of flips could preserve a parity."""
 
-    _saved = saved_as(inner="inner", _count="count")
+    _saved = saved_as(inner="inner", count_of_steps="count")
 
     def __init__(self, inner: Chain, count: int) -> None:
-        self.inner, self._count = inner, count
+        self.inner, self.count_of_steps = inner, count
 
     def step(self) -> Info:
-        return merged([self.inner.step() for _ in range(self._count + int(torch.randint(2, ())))])
+        return merged(
+            [self.inner.step() for _ in range(self.count_of_steps + int(torch.randint(2, ())))]
+        )
 
     def packed(self) -> Packed:
         return self.inner.packed()
@@ -140,4 +142,4 @@ class RepeatedChain(DelegatingChain):
         self.inner.move_to_packed(packed)
 
     def in_sweep(self) -> Part | None:
-        return (part := self.inner.in_sweep()) and part._replace(repeats=self._count)
+        return (part := self.inner.in_sweep()) and part._replace(repeats=self.count_of_steps)

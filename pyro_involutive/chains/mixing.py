@@ -17,6 +17,15 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk)
 
 
+def variance_of_mean(series: np.ndarray) -> float:
+    """Of one series, allowing for its autocorrelation but never counting on a negative one."""
+    if not (variance := series.var(ddof=1)) > 0:
+        return 0.0
+    return float(
+        variance / min(_ess(np.stack(np.split(series[len(series) % 2 :], 2))[None])[0], len(series))
+    )
+
+
 def _normal_scores(x: np.ndarray) -> np.ndarray:
     """Tied values share their mean rank."""
     flat = x.reshape(len(x), x.shape[1] * x.shape[2])

@@ -52,7 +52,7 @@ class MixtureChain(GibbsChain):
         super().__init__([None] * len(parts), start, settings)
         self._parts, self._weights, self._density = parts, weights, density
         self._warmup_left = settings.warmup_steps
-        self._chances = lambda flat: chances(weights, density.values(flat)).to(flat)
+        self.chances = lambda flat: chances(weights, density.values(flat)).to(flat)
         self._starts: list[tuple[int, Values, int]] = []
 
     def _step_in_python(self) -> Info:
@@ -64,6 +64,12 @@ class MixtureChain(GibbsChain):
             self._start(index, self.values(), expected_turns)
         self._warmup_left = max(self._warmup_left - 1, 0)
         return {**self.step_block(index), "block": index}
+
+    def all_started(self) -> list[Chain]:
+        for index, block in enumerate(self.blocks):
+            if block is None:
+                self._start(index, self.values(), self._warmup_left)
+        return self.parts()
 
     def end_warmup(self) -> None:
         self._warmup_left = 0

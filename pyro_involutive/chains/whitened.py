@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 
 import torch
+from torch import Tensor
 
 from ..native import Checked
 from ..posterior.density import Density, white
@@ -35,7 +36,7 @@ class WhitenedChain(DelegatingChain):
         settings: ChainSettings,
     ) -> None:
         self.inner, self._outer, self._layout = inner, outer, layout
-        self._whiten = torch.no_grad()(lambda flat: layout.pack(completed(outer.unpack(flat))))
+        self.whiten = torch.no_grad()(lambda flat: layout.pack(completed(outer.unpack(flat))))
         self._settings = settings._replace(compile=inner.diagnostics()["path"] != "eager")
         self._compiled: Checked | None = None
 
@@ -43,11 +44,15 @@ class WhitenedChain(DelegatingChain):
         values = self.inner.values(dtype)
         return {name: values[name] for name in self._outer.shapes}
 
+    def shown(self, flat: Tensor) -> Tensor:
+        """The opposite of `whiten`: the outer values among the inner chain's."""
+        return self._outer.pack(self._layout.unpack(flat))
+
     def step_many(self, most: int) -> Draws | None:
         draws = self.inner.step_many(most)
         return draws and draws._replace(values={n: draws.values[n] for n in self._outer.shapes})
 
     def move_to(self, values: Values) -> None:
         flat = self._outer.pack(values).detach()
-        self._compiled = self._compiled or self._settings.compiled(self._whiten, flat)
+        self._compiled = self._compiled or self._settings.compiled(self.whiten, flat)
         self.inner.move_to(self._layout.unpack(self._compiled(flat)))

@@ -10,6 +10,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from ..kernels.involutive import InvolutiveMH
+from ..kernels.tempering import Tempering
 from ..moves.involution_checks import CHECKS, faults
 from ..native import Abort
 from ..posterior.auxiliary import Scored
@@ -45,6 +46,8 @@ def check_kernel(
     """
     if getattr(kernel, "model", None) is None:
         raise ValueError("check_kernel simulates from a model, so it cannot test a potential_fn.")
+    if isinstance(kernel, Tempering):
+        raise TypeError("The state of Tempering is more than one draw. Check the kernel inside it.")
     if num_draws < 100 or not 0 < false_alarm_rate < 1:
         raise ValueError("num_draws must be at least 100, and false_alarm_rate must lie in (0, 1).")
     program = PyroProgram(kernel.model, args, kwargs)

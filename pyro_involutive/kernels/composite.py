@@ -33,6 +33,10 @@ class CompositeKernel(Kernel):
         name = type(self).__name__
         if not parts or not all(isinstance(kernel, Kernel) for kernel in parts):
             raise TypeError(f"{name} needs a list of this package's kernels.")
+        if any(block.tempers for kernel in parts for block in kernel._blocks()):
+            raise TypeError(
+                f"Tempering must be the outermost kernel, and cannot be a part of {name}."
+            )
         given = [kernel._specification() for kernel in parts]
         self.model, self.potential_fn = given[0].model, given[0].potential_fn
         if any((g.model, g.potential_fn) != (self.model, self.potential_fn) for g in given):
@@ -49,7 +53,7 @@ class CompositeKernel(Kernel):
         return replace(super()._specification(), is_composite=True)
 
 
-def _part(kernel: Kernel, density: Density, start: Values, outer: ChainSettings) -> Chain:
+def part_of(kernel: Kernel, density: Density, start: Values, outer: ChainSettings) -> Chain:
     mode = kernel.compile if outer.compile == "auto" else outer.compile
     settings = outer._replace(rule=RULES[kernel.acceptance], compile=mode)
     return kernel._chain(density, start, settings)
@@ -67,7 +71,7 @@ class Gibbs(CompositeKernel):
 
     def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
         return GibbsChain(
-            [_part(k, density, start, settings) for k in self.kernels], start, settings
+            [part_of(k, density, start, settings) for k in self.kernels], start, settings
         )
 
 
@@ -91,5 +95,5 @@ class Mixture(CompositeKernel):
             checked_chances(self.weights, {}, len(self.kernels))
 
     def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        parts = [partial(_part, kernel) for kernel in self.kernels]
+        parts = [partial(part_of, kernel) for kernel in self.kernels]
         return MixtureChain(parts, self.weights, density, start, settings)

@@ -86,7 +86,7 @@ class FunctionSpaceKernel(TunedKernel):
         return WhitenedChain(chain, density.layout, whitened.layout, completed, settings)
 
     def _standardises(self, settings: ChainSettings) -> bool:
-        has_time = settings.warmup_steps >= MIN_WARMUP
+        has_time = settings.warmup_steps >= MIN_WARMUP and settings.learns_coordinates
         return bool(self.reparam and self.adapt_step_size and has_time and settings.version >= 3)
 
     def _in_turn(

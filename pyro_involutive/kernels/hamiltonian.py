@@ -67,6 +67,7 @@ class HMC(TunedKernel):
             return PerStructureChain(block, self._sampler, self._tuning, density, start, settings)
         sampler = self._sampler(start, block.potential(density, start))
         is_learned = self.reparam and block.needs_gradient and self.adapt_mass_matrix
+        is_learned = is_learned and settings.learns_coordinates
         return (ReparametrisedChain if is_learned else MetropolisChain)(sampler, start, settings)
 
     def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:

@@ -107,7 +107,8 @@ class RMHMC(TunedKernel):
     ) -> str:
         if settings.version < 3:
             return "softabs"
-        may_learn = self._may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
+        may_learn = self._may_learn and settings.learns_coordinates
+        may_learn = may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
         if len(q) > MAX_SOFTABS:
             return "conditional" if may_learn else "diagonal"
         return "conditional" if may_learn and is_hierarchy(potential, q, values) else "softabs"

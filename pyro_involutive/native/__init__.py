@@ -14,7 +14,7 @@ from .specialised import Specialised
 from .threads import loop_threads
 from .tracer import MAX_OPERATIONS, TOO_LONG, active_tracer
 from .tracing import trace
-from .trees import copy_tree, leaves, tree_map
+from .trees import copy_tree, leaves, tree_map, with_leaves
 
 __all__ = [
     "DIFFERS",
@@ -51,4 +51,5 @@ __all__ = [
     "tree_map",
     "when",
     "while_loop",
+    "with_leaves",
 ]

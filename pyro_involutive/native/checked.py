@@ -52,6 +52,15 @@ class Checked:
         self.recent = self.recent if active_tracer() else lambda: args
         return self.program(*args)
 
+    def on_rows(self, *args: Tensor) -> Any:
+        """A call for each row of the float64 arguments, with the float64 results stacked."""
+        if self.program is None:
+            return tree_map(lambda *rows: torch.stack(rows), *map(self.fn, *args))
+        results = tree_map(lambda x: x.new_empty(len(args[0]), *x.shape), self.program.example)
+        self.program.bind_many([x.contiguous() for x in args], results)(len(args[0]))
+        self.recent = lambda: tuple(x[-1] for x in args)
+        return results
+
     def start(self, args: Arguments | None = None) -> None:
         """Trace, and leave the C compiler running. No failure of either is fatal."""
         self.example = self.example if args is None else copy_tree(args)

@@ -11,7 +11,7 @@ class Rows:
     """A float64 matrix that keeps its contents between calls. Indices must be in range."""
 
     def __init__(self, like: Tensor, count: int) -> None:
-        self._data = live(like.new_zeros(count, like.numel()))
+        self.data = live(like.new_zeros(count, like.numel()))
         self._example = like.new_zeros(like.shape)
 
     def __setitem__(self, index: Tensor, row: Tensor) -> None:
@@ -21,12 +21,12 @@ class Rows:
                 f"COPY({self._at()}, {{r[1]}}, {row.numel()});", reads, effect=True
             )
         else:
-            self._data[int(index)] = row.reshape(-1)
+            self.data[int(index)] = row.reshape(-1)
 
     def __getitem__(self, index: Tensor) -> Tensor:
         tracer, size = active_tracer(), self._example.numel()
         if tracer is None:
-            return self._data[int(index)].view_as(self._example).clone()
+            return self.data[int(index)].view_as(self._example).clone()
         reads = [view.stored() for view in tracer.read(index)]
         row = current_scope().routine(
             f"COPY({{w[0]}}, {self._at()}, {size});", reads, [size], effect=True
@@ -34,5 +34,5 @@ class Rows:
         return tracer.stand_ins(self._example, row)
 
     def _at(self) -> str:
-        link = current_scope().link(storage_of(self._data))
+        link = current_scope().link(storage_of(self.data))
         return f"(double *)links[{link}] + (long)*{{r[0]}} * {self._example.numel()}"

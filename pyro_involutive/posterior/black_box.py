@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..caching import cached
 from ..native import Abort, is_comparing, opaque
 from ..signatures import checks_keywords
 from .probes import probes
@@ -29,11 +28,24 @@ class SolverFailure(Exception):
     """Raise this in a black box that has no solution here. The proposal is then rejected."""
 
 
+class Solve(NamedTuple):
+    kind: str
+    fn: Callable[..., Any]
+    arrays: Sequence[np.ndarray]
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return id(self.fn), *(x.tobytes() for x in self.arrays)
+
+
 class SolverLog:
-    """Counts one chain's calls of black boxes, and remembers the last few results."""
+    """Counts one chain's calls of black boxes, and remembers the last few results. While there is a
+    `defer`, that gets each new solve, which fails."""
 
     def __init__(self, checks_vjp: bool = True) -> None:
         self.checks_vjp, self.failures = checks_vjp, 0
+        self.memory = REMEMBERED
+        self.defer: Callable[[Solve], Any] | None = None
         self.calls: Counter[str] = Counter()
         self.checked: set[Any] = set()
         self._recent: OrderedDict[Any, Any] = OrderedDict()
@@ -50,14 +62,35 @@ class SolverLog:
         signature = (kind, getattr(fn, "__code__", type(fn)), *(x.shape for x in arrays))
         if is_comparing() and signature in self._last:
             return _stand_in(self._last[signature], arrays)
-
-        def solve() -> Any:
+        solve = Solve(kind, fn, arrays)
+        if solve.key not in self._recent and self.defer:
+            self.defer(solve)
+            raise Abort(Failure.SOLVER, "the solve has been put off")
+        if solve.key not in self._recent:
             self.calls[kind] += 1
-            return fn, _copied(fn(*(x.copy() for x in arrays)))  # Keeping `fn` reserves its id.
-
-        key = (id(fn), *(x.tobytes() for x in arrays))
-        self._last[signature] = result = cached(self._recent, key, solve, REMEMBERED)[1]
+            self._keep(solve, fn(*(x.copy() for x in arrays)))
+        self._recent.move_to_end(solve.key)
+        if isinstance(result := self._recent[solve.key][1], Exception):
+            raise result
+        self._last[signature] = result
         return result
+
+    def remember(self, solve: Solve, result: Any) -> None:
+        """Of a solve that was made elsewhere, or the error that it raised."""
+        self.calls[solve.kind] += 1
+        self._keep(solve, result)
+
+    def forget(self, but: int) -> None:
+        while len(self._recent) > but:
+            self._recent.popitem(last=False)
+
+    def _keep(self, solve: Solve, result: Any) -> None:
+        """Keeping the function reserves its id."""
+        self._recent[solve.key] = (
+            solve.fn,
+            result if isinstance(result, Exception) else _copied(result),
+        )
+        self.forget(max(self.memory, REMEMBERED))
 
 
 def _stand_in(result: Any, arrays: Sequence[np.ndarray]) -> Any:
@@ -77,6 +110,10 @@ def _copied(result: Any) -> Any:
 
 _solver_log: ContextVar[SolverLog | None] = ContextVar("solver log", default=None)
 _interceptor: ContextVar[Callable[..., Tensor] | None] = ContextVar("interceptor", default=None)
+
+
+def current_log() -> SolverLog:
+    return _solver_log.get() or SolverLog()
 
 
 def count_calls(calls: Counter[str]) -> None:
@@ -122,7 +159,7 @@ class BlackBox:
         arrays = [(x.double() if x.is_floating_point() else x).cpu().numpy() for x in tensors]
         if not all(np.isfinite(x).all() for x in arrays):
             raise Abort(Failure.NOT_FINITE, f"an input of the black box {self.name} is not finite")
-        log = _solver_log.get() or SolverLog()
+        log = current_log()
         try:
             return log.call(self.prefix + kind, fn, arrays)
         except self.failures as error:

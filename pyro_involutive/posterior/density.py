@@ -145,15 +145,16 @@ class Density:
 
     def log_density(self, run: ModelRun) -> Tensor:
         with self.program.numerics(is_plain=not self.extra_terms):
-            log_weight = run.log_weight + self.log_extra(run.values)
-            if not self.summed:
-                terms = [log_prob(site) for site in scored_sites(run.trace)]
-                return torch.stack(terms).sum() + log_weight
-            for site in scored_sites(run.trace):
-                if site["is_observed"]:
-                    check_observation(site)
-            evaluator = TraceEinsumEvaluator(run.trace, True, self.plate_nesting)
-            return evaluator.log_prob(run.trace).double() + log_weight
+            return self.log_sites(run.trace) + (run.log_weight + self.log_extra(run.values))
+
+    def log_sites(self, trace: poutine.Trace) -> Tensor:
+        """The sum of the sites' terms, with whatever is enumerated summed out."""
+        if not self.summed:
+            return torch.stack([log_prob(site) for site in scored_sites(trace)]).sum()
+        for site in scored_sites(trace):
+            if site["is_observed"]:
+                check_observation(site)
+        return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace).double()
 
     def log_extra(self, values: Values) -> Any:
         return sum(f({n: self.typed(n, x) for n, x in values.items()}) for f in self.extra_terms)

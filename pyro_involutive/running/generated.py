@@ -76,11 +76,7 @@ class GeneratedQuantities:
                 row.copy_(self._of_padded({name: x[index] for name, x in draws.items()}))
             return rows
         flat = self._density.layout.pack_rows(draws)
-        if count == 1 or self._of_flat.program is None:
-            return torch.stack([self._of_flat(values) for values in flat])
-        self._of_flat.program.bind_many(flat, rows)(count)
-        self._of_flat.recent = lambda: (flat[-1],)
-        return rows
+        return self._of_flat.on_rows(flat)
 
     def _of_padded(self, draw: Values) -> Tensor:
         values = unpadded(draw)

@@ -13,6 +13,7 @@ from ..kernels.arguments import SteeredKernel, TunedKernel
 from ..kernels.function_space import FunctionSpaceKernel
 from ..kernels.hamiltonian import HMC
 from ..kernels.kernel import Kernel
+from ..kernels.tempering import Tempering
 from ..posterior.density import Density
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import UNUSED, log_prob, scored_sites
@@ -34,6 +35,8 @@ class CheckpointError(ValueError):
 
 def describe(kernel: Kernel) -> dict[str, Any]:
     description: dict[str, Any] = {"class": type(kernel).__name__, "sites": kernel.sites}
+    if isinstance(kernel, Tempering):
+        description |= {"num_rungs": kernel.num_rungs}
     if parts := getattr(kernel, "kernels", None):
         return description | {"kernels": [describe(part) for part in parts]}
     if isinstance(kernel, TunedKernel):

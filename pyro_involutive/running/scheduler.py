@@ -66,6 +66,7 @@ class Scheduler:
                 self.interrupt.pass_on = stop_file.touch
                 try:
                     self._lead()
+                    self._spread()
                     self._run_all()
                 except Exception:
                     if not self.interrupt.is_made:  # Ctrl-C also reaches workers and solvers.
@@ -99,6 +100,18 @@ class Scheduler:
                 if segment.state["pieces"]:
                     records[1:] = [Record(branched(segment.state))] * (len(records) - 1)
                 return
+
+    def _spread(self) -> None:
+        """With many more workers than chains, a ladder runs here and sends them its solves."""
+        tempers = any(block.tempers for block in self._specification.blocks)
+        while tempers and self._workers.jobs >= 2 * len(self._chains) and self._unfinished():
+            for chain in self._unfinished():
+                state, seconds = self._store.records[chain].state, self._seconds(len(self._chains))
+                segment = run_segment(self._payload, chain, state, seconds, False, self._workers)
+                self._finish_round([chain], [segment])
+                solves = (segment.diagnostics[x] for x in ("solver calls", "warm-up solver calls"))
+                if self.interrupt.is_made or not any(solves):
+                    return
 
     def _run_all(self) -> None:
         if self._workers.is_optional and min(self._workers.jobs, len(self._chains)) > 1:

@@ -19,18 +19,18 @@ MAX_NUMBERS = 2**22  # in one window
 class Schedule:
     """Updates come early and often, each from the later half of the draws so far."""
 
-    def __init__(self, warmup_steps: int) -> None:
+    def __init__(self, warmup_steps: int, growth: float = GROWTH, hold: float = HOLD) -> None:
         self.warmup_steps = warmup_steps
         settling = max(math.ceil(SETTLING_SHARE * warmup_steps), MIN_SETTLING)
         self.last_update = time = warmup_steps - settling
         self.updates = set()
         while time >= FIRST_UPDATE:
             self.updates.add(time)
-            time = min(int(time / GROWTH), time - 3)
+            time = min(int(time / growth), time - 3)
         self._changes, time = [], 0
         for end in [*sorted(self.updates), warmup_steps]:
             while time < end:
-                self._changes.append(time := min(end, time + max(1, int(HOLD * time**0.5) - 2)))
+                self._changes.append(time := min(end, time + max(1, int(hold * time**0.5) - 2)))
 
     def held_for(self, time: int) -> int:
         """The draws after `time` that share one step size, and so can be made in one call."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..posterior.state import State
 from ..snapshots import Stateful
+from .schedule import Schedule
 
 Info = Mapping[str, float]  # what a transition did: whether it accepted, why it failed, its costs
 
@@ -18,6 +19,9 @@ class Tuner(Stateful):
 
     def update(self, state: State, info: Info) -> None:
         """Learn from one warm-up transition."""
+
+    def follow(self, schedule: Schedule) -> None:
+        """Keep to this schedule in place of the usual one. Call it before the first update."""
 
     def held_for(self) -> int:
         """How many transitions `update_many` can take at once, if it takes any."""

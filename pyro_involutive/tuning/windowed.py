@@ -37,6 +37,9 @@ class WindowedTuner(Tuner, ABC):
     def update(self, state: State, info: Info) -> None:
         self.update_many(state.position[None], state.gradient[None], [info])
 
+    def follow(self, schedule: Schedule) -> None:
+        self.schedule = self.trajectory.schedule = schedule
+
     def held_for(self) -> int:
         return self.schedule.held_for(self.trajectory.time)
 

@@ -1,0 +1,1 @@
+"""The evidence beside nested samplers."""

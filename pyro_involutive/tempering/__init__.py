@@ -1,0 +1,1 @@
+"""Non-reversible parallel tempering around any chain, and the evidence."""

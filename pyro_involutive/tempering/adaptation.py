@@ -1,0 +1,187 @@
+"""The warm-up of tempering.
+
+First many replicas descend from the prior at full power, which shows the modes whatever their
+widths. Then the ladder runs in rounds of growing length, each of which moves the rungs and fits
+the reference again.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..posterior.layout import Values
+from ..snapshots import Snapshot, Stateful, plain, saved_as, tensors
+from .draws import ReferenceDraws
+from .ladder import Legs, equalised, first_legs
+from .modes import ModeFitter
+from .path import TARGET
+from .scan import Outcome, Scan
+from .tuners import RungTuners
+
+SEARCH_SHARE, MIN_SEARCH = 0.125, 16  # of warm-up, and in scans
+STARTS = 32  # Half way, each is joined by its mirror image.
+PRIOR_DRAWS = 128
+FIRST_ROUND = 12
+MAX_KEPT = 2**22  # numbers
+
+
+class Adaptation(Stateful):
+    """`legs` is None during the search. `time` counts the scans of the current stage."""
+
+    _saved = saved_as(time="time", _rejections="rejections")
+
+    def __init__(
+        self, scan: Scan, draws: ReferenceDraws, fitter: ModeFitter, steps: int, wanted: int | None
+    ) -> None:
+        self._scan, self._draws, self._fitter, self._wanted = scan, draws, fitter, wanted
+        self._path, self._steps, self.time = scan.path, steps, 0
+        search = int(SEARCH_SHARE * steps) * bool(self._path.layout.size)
+        self._search = search if search >= MIN_SEARCH else 0
+        self.legs: Legs | None = None
+        self.tuners = RungTuners(scan.explorer, self._search, 0)
+        self._rejections = scan.ladder.swaps.new_zeros(2, len(scan.ladder.swaps))  # sums and counts
+        self._kept: list[Tensor] = []  # recent draws
+        self._prior: list[Tensor] = []  # its centre and scales in coordinates, and its spread
+
+    def begin(self, flat: Tensor, sd: Values) -> None:
+        """From the chain's start, which stays one of the replicas."""
+        scan, values = self._scan, self._draws.prior(PRIOR_DRAWS)
+        likelihoods = scan.terms_at.on_rows(values)[:, 1]
+        self._prior = self._summary(values, likelihoods)
+        if not self._search:
+            self._raise_ladder(flat[None])
+            return
+        values = torch.cat([flat[None], values[likelihoods.isfinite()], flat.expand(STARTS, -1)])
+        self.tuners = RungTuners(scan.explorer, self._search, STARTS)
+        for rung in range(STARTS):
+            self.tuners.reset(rung, sd)
+        self._search_from(values[:STARTS])
+
+    def held_for(self) -> int:
+        """The scans until something changes."""
+        stops = [x - self.time for x in (self._search // 2,) if not self.legs and x > self.time]
+        return min([self.tuners.schedule.held_for(self.time), *stops])
+
+    def update(self, outcomes: Outcome) -> bool:
+        """Say whether the references have changed."""
+        ends_hold = len(outcomes.draw) == self.held_for()
+        self.tuners.update(outcomes.records)
+        self.time += len(outcomes.draw)
+        has_changed = self._follow_ladder(outcomes) if self.legs else self._follow_search(outcomes)
+        if ends_hold:
+            self.tuners.publish()
+        return has_changed
+
+    def snapshot(self) -> Snapshot:
+        own = {"legs": self.legs and [x.tolist() for x in self.legs], "tuners": self.tuners}
+        return super().snapshot() | plain(own | {"kept": self._kept, "prior": self._prior})
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        self.legs = saved["legs"] and Legs(*map(np.array, saved["legs"]))
+        self._kept, self._prior = tensors([saved["kept"], saved["prior"]], self._rejections)
+        steps = self._steps - self._search if self.legs else self._search
+        self.tuners = RungTuners(self._scan.explorer, steps, 0)
+        self.tuners.restore(saved["tuners"])
+
+    def _summary(self, values: Tensor, likelihoods: Tensor) -> list[Tensor]:
+        quartiles, finite = (
+            values.new_tensor([0.25, 0.5, 0.75]),
+            likelihoods[likelihoods.isfinite()],
+        )
+        spread = (
+            finite.quantile(quartiles).diff().sum() if len(finite) > 3 else values.new_tensor(1e3)
+        )
+        if not self._search:
+            return [values[0, :0], values[0, :0], spread]
+        positions = self._fitter.states(values).position.nan_to_num(0, 0, 0)
+        low, centre, high = positions.sort(0)[0][(quartiles * len(values)).long()]
+        return [centre, ((high - low) / 1.35).clamp(min=1e-12), spread]
+
+    def _search_from(self, values: Tensor) -> None:
+        weights, nowhere = np.tile(TARGET, (len(values), 1)), np.zeros(len(values))
+        self._install(values, weights, nowhere, nowhere, 0)
+
+    def _follow_search(self, outcomes: Outcome) -> bool:
+        scan, count = self._scan, int(self._scan.ladder.rungs)
+        if self.time == self._search // 2:  # Many a second mode is the first with other signs.
+            here = self._fitter.states(values := scan.replicas.values[:count].clone())
+            there = self._fitter.states(values, 2 * self._prior[0] - here.position)
+            mirrored = there.values.where(there.potential.isfinite()[:, None], values)
+            self.tuners.rearrange([*range(count)] * 2)
+            self._search_from(torch.cat([values, mirrored]))
+        for time, values in enumerate(outcomes.values, self.time - len(outcomes.values) + 1):
+            if 5 * time > 4 * self._search and self._has_room(time, self._search // 5, 2 * STARTS):
+                self._kept.append(values[:count].clone())
+        if self.time < self._search:
+            return False
+        runs, self._kept = torch.stack(self._kept, 1), []
+        is_good = self._fitter.find(runs)
+        self._raise_ladder(runs[is_good, -1] if is_good.any() else runs[:1, -1])
+        return True
+
+    def _has_room(self, time: int, scans: int, rungs: int) -> bool:
+        """Whether to keep this one of so many scans."""
+        numbers = scans * rungs * self._scan.replicas.values.size(1)
+        return time % min(1 + numbers // MAX_KEPT, max(scans // 2, 1)) == 0
+
+    def _raise_ladder(self, values: Tensor) -> None:
+        """Each rung's scales start between the prior's and those of the heaviest mode."""
+        components, (_, widest, spread) = self._path.mixture.components, self._prior
+        size = self._path.layout.size or values.size(1)
+        self.legs = legs = first_legs(float(spread), size, bool(components), self._wanted)
+        self.tuners, self.time = (
+            RungTuners(self._scan.explorer, self._steps - self._search, legs.rungs),
+            0,
+        )
+        if components:
+            root = max(components, key=lambda x: float(x.log_weight)).root
+            precision = root.square() if root.dim() == 1 else root.square().sum(1)
+            for rung, power in enumerate([*legs.prior, *[1] * (1 + len(legs.fitted))]):
+                sd = torch.lerp(widest**-2, precision, float(power)).rsqrt()
+                self.tuners.reset(rung, self._path.layout.unpack(sd))
+        self._use(legs, values[torch.arange(legs.rungs) % len(values)])
+
+    def _follow_ladder(self, outcomes: Outcome) -> bool:
+        """A swap with a replica of zero likelihood fails however close the rungs are."""
+        assert self.legs
+        schedule, count = self.tuners.schedule, self.legs.rungs
+        is_finite = outcomes.terms[..., 1].isfinite()
+        is_counted = is_finite & is_finite.roll(-1, 1)
+        for row in torch.stack(
+            [(1 - outcomes.chances) * is_counted, is_counted.to(outcomes.chances)], 1
+        ):
+            self._rejections += row
+        for time, draw in enumerate(outcomes.draw, self.time - len(outcomes.draw) + 1):
+            if time <= schedule.last_update and self._has_room(time, self._steps, 1):
+                self._kept.append(draw.clone())
+        if self.time not in schedule.updates or self.time < FIRST_ROUND:
+            return False
+        if self._path.layout.size and self._kept:
+            self._fitter.update(torch.stack(self._kept))
+        self._kept = [] if self.time == schedule.last_update else self._kept[len(self._kept) // 3 :]
+        sums, counts = self._rejections[:, : count - 1].cpu().numpy()
+        has_fitted = bool(self._path.mixture.components)
+        legs = equalised(self.legs, sums / np.maximum(counts, 1), has_fitted, self._wanted)
+        sources = self.legs.nearest(legs)
+        self.tuners.rearrange(sources)
+        self._use(legs, self._scan.replicas.values[sources], self._scan.replicas.marks[sources])
+        return True
+
+    def _use(self, legs: Legs, values: Tensor, marks: Any = 0) -> None:
+        swaps, self.legs = np.arange(legs.rungs) < legs.rungs - 1, legs
+        self._install(values, legs.weights(), legs.kinds(), swaps, legs.target)
+        self._scan.replicas.marks[: legs.rungs] = marks
+
+    def _install(self, values: Tensor, weights: Any, kinds: Any, swaps: Any, target: int) -> None:
+        ladder, replicas, count = self._scan.ladder, self._scan.replicas, len(values)
+        for tensor in (*ladder, replicas.marks, self._rejections):
+            tensor.zero_()
+        for tensor, part in zip(ladder, (weights, kinds, swaps), strict=False):
+            tensor[:count] = torch.as_tensor(part)
+        ladder.is_target[target], replicas.values[:count] = 1, values
+        ladder.rungs.fill_(count)
+        replicas.terms[:count] = self._scan.terms_at.on_rows(values)
+        self.tuners.publish()

@@ -1,0 +1,100 @@
+"""Independent draws from the two references."""
+
+import math
+from collections.abc import Collection
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..chains.chain import ChainSettings
+from ..native import Checked, Unsupported, attempt, is_traced, trace
+from ..posterior.density import white
+from ..posterior.gaussians import gaussian_of
+from ..posterior.layout import Values
+from ..posterior.pyro_program import Message
+from ..posterior.structures import dtype_of
+from .path import Path
+
+
+class _AllDrawn(Exception):
+    """Ends a run of the model before its likelihood."""
+
+
+class ReferenceDraws:
+    """Each method gives a row of flat values per draw, which is NaN where the model fails."""
+
+    def __init__(self, path: Path, start: Values, settings: ChainSettings) -> None:
+        self._path, self._start, self._settings = path, start, settings
+        self._programs: dict[tuple[str, ...], Checked] = {}
+        self._is_product = not (path.density.summed or path.density.whitened or self._has_parents())
+
+    def prior(self, count: int) -> Tensor:
+        path = self._path
+        return self._given(
+            path.replaced, path.widths * path.widths.new_empty(count, len(path.widths)).normal_()
+        )
+
+    def fitted(self, count: int) -> Tensor:
+        return self._given(self._path.charts, self._path.mixture.sample(count))
+
+    def _given(self, names: Collection[str], coordinates: Tensor) -> Tensor:
+        """These sites are at the coordinates, and the others drawn from their priors."""
+        path, density = self._path, self._path.density
+        if not self._is_product:
+            if (key := tuple(names)) not in self._programs:
+                self._programs[key] = self._settings.compiled(
+                    partial(self._one, key), coordinates[0]
+                )
+            return self._programs[key].on_rows(coordinates)
+        rows, values = path.layout.unpack_rows(coordinates), {}
+        with torch.no_grad(), density.program.numerics():
+            for name, fn in density.priors(self._start, density.names).items():
+                if name in names:
+                    values[name] = path.charts[name].bijection(fn)(rows[name]).double()
+                else:
+                    values[name] = fn.sample((len(coordinates),)).double()
+        return density.layout.pack_rows(values)
+
+    def _one(self, names: Collection[str], coordinates: Tensor) -> Tensor:
+        path, density, values = self._path, self._path.density, {}
+
+        def supply(site: Message) -> None:
+            name, fn = site["name"], site["fn"]
+            if name in names:
+                value = path.charts[name].bijection(fn)(path.layout.unpack(coordinates)[name])
+            elif name in density.whitened and (gaussian := gaussian_of(fn)):
+                noise = values[white(name)] = coordinates.new_empty(gaussian.white_shape).normal_()
+                value = gaussian.mean + gaussian.colour(noise)
+            else:
+                value = fn.sample()
+            values[name] = site["value"] = value.to(dtype_of(fn, density.dtype))
+            if values.keys() >= density.sites.keys():
+                raise _AllDrawn
+
+        def draw() -> Tensor:
+            with torch.no_grad(), suppress(_AllDrawn):
+                density.program.run(supply)
+            return density.layout.pack(values)
+
+        return attempt(draw, coordinates.new_full((density.layout.size,), math.nan))[1]
+
+    def _has_parents(self) -> bool:
+        """Whether some prior depends on other sites, so that they must be drawn in turn."""
+        path, density, found = self._path, self._path.density, []
+        located = density.locate(self._start, path.charts)
+
+        def look(flat: Tensor) -> Tensor:
+            for name, fn in density.priors(density.layout.unpack(flat), density.names).items():
+                found.append(is_traced(fn.log_prob(density.typed(name, self._start[name]))))
+                if name in located:
+                    found.append(is_traced(path.charts[name].bijection(fn)(located[name])))
+            return flat
+
+        try:
+            with density.program.numerics():
+                trace(look, (density.layout.pack(self._start),))
+        except Unsupported:
+            return True
+        return any(found)

@@ -1,0 +1,166 @@
+"""The fitted reference: a Gaussian for each mode that the draws have shown."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..chains.chain import ChainSettings
+from ..native import Checked, tree_map
+from ..posterior.layout import Values
+from ..posterior.potential import Potential
+from ..posterior.state import State
+from .gaussians import fitted
+from .mixture import MAX_COMPONENTS, Component
+from .path import Path
+
+DIP = 1.0  # of the log density between two points, beyond which they are in different modes
+MIN_DRAWS = 6
+NEWCOMERS = 8  # draws of each round that are tested for being in a new mode
+NEGLIGIBLE, FAINT = -25.0, -7.0  # log weights, for dropping a mode and for giving it no floor
+FLOOR = 0.06  # of the weight is shared equally, so that a wrong estimate loses no mode
+
+
+class ModeFitter:
+    """A mode that a round has not visited keeps its Gaussian."""
+
+    def __init__(
+        self, path: Path, start: Values, has_gradient: bool, settings: ChainSettings
+    ) -> None:
+        self._path, self._settings, self._flat = path, settings, path.density.layout.pack(start)
+        self._potential = Potential(path.density, path.charts, start, has_gradient)
+        # Only without other sites is the potential that of the marginal which the mixture fits.
+        self._is_joint = len(path.charts) == len(path.density.sites)
+        self._uses_gradient = has_gradient and self._is_joint
+
+    def states(self, values: Tensor, positions: Tensor | None = None) -> State:
+        """A row for each row of `values`, whose continuous sites may be moved to `positions`."""
+        given = values.new_full((len(values),), positions is not None)
+        positions = (
+            values.new_zeros(len(values), self._path.layout.size)
+            if positions is None
+            else positions
+        )
+        states: State = self._evaluate.on_rows(values, positions, given)
+        return states._replace(potential=states.potential.where(states.failure == 0, math.inf))
+
+    def find(self, runs: Tensor) -> Tensor:
+        """Fit to short runs from many starts, by run and draw. Return those that count."""
+        states = self.states(runs.flatten(0, 1))
+        runs_of = torch.arange(len(runs), device=runs.device).repeat_interleave(runs.size(1))
+        centres = self.states(runs[:, -1], states.position.view(*runs.shape[:2], -1).mean(1))
+        typical = states.potential.view(runs.shape[:2]).median(1)[0]
+        leaders: list[State] = []
+        labels = torch.full_like(typical, -1).long()
+        for run in typical.argsort().tolist():
+            centre = min(
+                _row(centres, run), _row(states, (run + 1) * runs.size(1) - 1), key=_height
+            )
+            if typical[run].isfinite() and (label := self._mode_of(centre, leaders)) is not None:
+                leaders += [centre] * (label == len(leaders))
+                best = typical[labels == label].min() if (labels == label).any() else typical[run]
+                labels[run] = label if typical[run] < best + self._reach else -1
+        kept = self._refit([None] * len(leaders), states, labels[runs_of], is_weighed=False)
+        return torch.isin(labels, labels.new_tensor(kept))
+
+    def update(self, draws: Tensor) -> None:
+        """Fit to draws of the target."""
+        states = self.states(draws)
+        states, old = _row(states, states.potential.isfinite()), self._path.mixture.components
+        if not old:
+            self._refit([None], states, torch.zeros_like(states.potential).long(), True)
+            return
+        old, means = list(old), torch.stack([x.mean for x in old])
+        known = self.states(draws[-1:].expand(len(old), -1), means)
+        leaders = [_row(known, index) for index in range(len(old))]
+        scores = torch.stack([x.log_prob(states.position) for x in old], 1)
+        surprise = torch.stack([x.log_peak for x in old]) - scores
+        for draw in surprise.amin(1).argsort(descending=True)[:NEWCOMERS].tolist():
+            is_far = surprise[draw].min() > len(means[0]) / 2 + self._reach
+            if is_far and self._mode_of(point := _row(states, draw), leaders) == len(leaders):
+                leaders.append(point)
+                like = old[int(surprise[draw].argmin())]
+                old.append(like._replace(mean=point.position))
+        scores = torch.stack([x.log_prob(states.position) for x in old], 1)
+        self._refit(old, states, scores.argmax(1), is_weighed=True)
+
+    @property
+    def _reach(self) -> float:
+        """By how much the potential varies within a mode."""
+        return 5 + 3 * math.sqrt(self._path.layout.size)
+
+    @cached_property
+    def _evaluate(self) -> Checked:
+        def evaluate(values: Tensor, position: Tensor, is_given: Tensor) -> State:
+            own = self._potential.position_of(values)
+            return self._potential(torch.where(is_given != 0, position, own), values)
+
+        position = self._potential.position_of(self._flat)
+        return self._settings.compiled(evaluate, self._flat, position, position.new_zeros(()))
+
+    def _mode_of(self, point: State, leaders: Sequence[State]) -> int | None:
+        """The nearest leader that no dip of the density parts it from, or else a new number."""
+        shares = point.position.new_tensor([[0.25], [0.5], [0.75]])
+        distances = [float((x.position - point.position).norm()) for x in leaders]
+        for index in sorted(range(len(leaders)), key=distances.__getitem__):
+            between = torch.lerp(point.position, leaders[index].position, shares)
+            highest = self.states(point.values.expand(3, -1), between).potential.max()
+            if highest <= max(_height(point), _height(leaders[index])) + DIP:
+                return index
+        return len(leaders) if len(leaders) < MAX_COMPONENTS else None
+
+    def _refit(
+        self, old: Sequence[Component | None], states: State, labels: Tensor, is_weighed: bool
+    ) -> list[int]:
+        """Return the modes that are kept. With `is_weighed`, their shares of the draws mean
+        something."""
+        fits, masses = {}, []
+        for index, before in enumerate(old):
+            own = _row(states, (labels == index) & states.potential.isfinite())
+            if fit := self._gaussian(own, before):
+                fits[index] = fit
+                masses.append(self._log_mass(fit, own, states.values[-1:]))
+        if not fits:
+            return []
+        shares = torch.stack(masses).log_softmax(0).nan_to_num(-math.inf)
+        counts = torch.stack([(labels == index).sum() for index in fits]).to(shares)
+        if is_weighed:
+            seen = (counts / counts.sum()).log()
+            shares = (
+                torch.logaddexp(shares, seen) - math.log(2)
+                if self._is_joint
+                else seen.clamp(min=FAINT)
+            )
+        floors = FLOOR * (shares >= FAINT).to(shares) / (shares >= FAINT).sum()
+        is_kept = shares > NEGLIGIBLE
+        weights = (shares.exp() + floors)[is_kept]
+        kept = [index for index, keep in zip(fits, is_kept, strict=True) if keep]
+        pairs = zip(kept, (weights / weights.sum()).log(), strict=True)
+        self._path.mixture.use([fits[index]._replace(log_weight=x) for index, x in pairs])
+        return kept
+
+    def _log_mass(self, fit: Component, own: State, values: Tensor) -> Tensor:
+        """It is exact for a Gaussian mode. Beside other sites it only tells the negligible ones."""
+        if not len(own.potential):
+            own = self.states(values, fit.mean[None])
+        if not self._is_joint:
+            return -own.potential.median() / self._reach * 2
+        return -(own.potential + fit.log_prob(own.position)).median()
+
+    def _gaussian(self, own: State, before: Component | None) -> Component | None:
+        draws, size = own.position, self._path.layout.size
+        needed = MIN_DRAWS if before is None else MIN_DRAWS + size
+        if not len(draws) or len(draws.unique(dim=0)) < needed:
+            return before
+        gradients = own.gradient if self._uses_gradient else None
+        return fitted(draws, gradients, self._path.mixture.is_dense) or before
+
+
+def _row(states: State, index: int | Tensor) -> State:
+    return tree_map(lambda x: x[index], states)
+
+
+def _height(state: State) -> float:
+    return float(state.potential)

@@ -1,0 +1,175 @@
+"""The densities between the references and the posterior.
+
+A rung has the log density a P + b L + c Q, and the rest of the prior untouched. P is the prior of
+the continuous sites, L the likelihood, and Q a mixture that has been fitted in their place. Where a
+prior cannot be drawn from, a wide normal stands in P, and L gets their ratio.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..chains.block import Block
+from ..native import Rows, attempt, live, require
+from ..posterior.density import Density, ModelRun
+from ..posterior.gaussian_field import gaussian_sites
+from ..posterior.layout import Layout, Values, quoted
+from ..posterior.pyro_program import Message, latent_sites, log_prob, scored_sites
+from ..posterior.state import Failure
+from ..posterior.supports import Chart, Unconstrained
+from ..snapshots import Stateful, saved_as
+from .mixture import GaussianMixture
+
+TARGET = (1.0, 1.0, 0.0)
+WIDE, NARROW = 10.0, 1.5  # of the normal that stands in for an improper prior, and for another
+
+
+class Path(Stateful):
+    """`rung` holds a, b, c and the number of the rung that the density is now at."""
+
+    _saved = saved_as(mixture="mixture", widths="widths")
+
+    def __init__(self, density: Density, start: Values, blocks: Sequence[Block]) -> None:
+        self.density, like = density, density.layout.pack(start)
+        sites = latent_sites(density.run(start).trace)
+        whitened = [
+            n for n in density.continuous if any(b.whitens and b.updates(n) for b in blocks)
+        ]
+        kept = {*gaussian_sites(density, start, whitened), *density.whitened}
+        kept |= {n for n in density.names if sites[n]["fn"].shape() != density.sites[n].shape}
+        transforms = density.transforms or {}
+        self.charts = {
+            n: Unconstrained(transforms.get(n)) for n in density.continuous if n not in kept
+        }
+        self.layout = Layout({n: x.shape for n, x in density.locate(start, self.charts).items()})
+        own = {name: site for name, site in sites.items() if name not in density.whitened}
+        self.improper = [name for name, site in own.items() if _is_improper(site)]
+        self.replaced = [name for name, site in own.items() if not _can_draw(site)]
+        if lost := [name for name in self.replaced if name not in self.charts]:
+            raise ValueError(
+                f"Tempering draws from the prior, but cannot from that of site {quoted(lost)}, "
+                "which is masked, scaled or has no sampler. Give it a plain prior."
+            )
+        self.mixture = GaussianMixture(like.new_zeros(self.layout.size))
+        self.widths = live(like.new_full((self.layout.size,), NARROW))
+        self.rung = Rows(like.new_zeros(4), 1)
+        self.move_to_target()
+
+    def move_to_target(self) -> None:
+        self.rung[self.widths.new_zeros(())] = self.widths.new_tensor([*TARGET, -1])
+
+    def widen(self, start: Values) -> None:
+        """Let the stand-ins of improper priors reach past these values."""
+        located, widths = self.density.locate(start, self.charts), self.layout.unpack(self.widths)
+        for name in self.improper:
+            widths[name].copy_((3 * located[name].abs()).clamp(min=WIDE))
+
+    def tempered(self) -> "TemperedDensity":
+        own = {x.name: getattr(self.density, x.name) for x in fields(Density)}
+        return TemperedDensity(**own, path=self)
+
+    def terms_at(self, flat: Tensor) -> Tensor:
+        """P, L and Q at these values. Where the model fails, the likelihood is zero."""
+
+        def compute() -> Tensor:
+            run = self.density.run(self.density.layout.unpack(flat))
+            terms = torch.stack(self.terms(self.density, run, {}, flat.new_ones(()))[1:])
+            require(terms.isfinite(), Failure.NOT_FINITE, "the density is not finite")
+            return terms
+
+        with torch.no_grad():
+            return attempt(compute, flat.new_tensor([0, -math.inf, 0]))[1]
+
+    def terms(
+        self, density: Density, run: ModelRun, known: Values, has_mixture: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The rest of the prior, P, L and Q. `known` are the coordinates of some of the sites."""
+        zero, nodes = self.widths.new_zeros(()), run.trace.nodes
+        prior, mixture, coordinates = zero, zero, {}
+        with density.program.numerics():
+            plain = {name: log_prob(nodes[name]) for name in self.charts}
+            rest, likelihood = _split(density, run.trace, plain)
+            for name, widths in self.layout.unpack(self.widths).items():
+                bijection, value = self.charts[name].bijection(nodes[name]["fn"]), run.values[name]
+                coordinates[name] = x = known[name] if name in known else bijection.inv(value)
+                mixture = mixture - (log_jacobian := bijection.log_abs_det_jacobian(x, value).sum())
+                own = plain[name]
+                if name in self.replaced:
+                    own = dist.Normal(zero, widths).log_prob(x).sum() - log_jacobian
+                    likelihood = likelihood + plain[name] - own
+                prior = prior + own
+        if coordinates:
+            mixture = mixture + self.mixture.log_prob(self.layout.pack(coordinates), has_mixture)
+        return zero + rest, prior, zero + likelihood, mixture
+
+
+@dataclass(frozen=True)
+class TemperedDensity(Density):
+    path: Path = field(kw_only=True)
+
+    def run(
+        self,
+        given: Values,
+        coordinates: Values | None = None,
+        charts: Mapping[str, Chart] | None = None,
+        until: Collection[str] = (),
+        seen: dict[str, Any] | None = None,
+    ) -> ModelRun:
+        run = super().run(given, coordinates, charts, until, seen)
+        placed = (n for n, chart in (charts or {}).items() if isinstance(chart, Unconstrained))
+        run.trace.coordinates = {name: coordinates[name] for name in placed} if coordinates else {}
+        return run
+
+    def log_density(self, run: ModelRun) -> Tensor:
+        a, b, c, _ = self.path.rung.data[0]
+        rest, prior, likelihood, mixture = self.path.terms(self, run, run.trace.coordinates, c != 0)
+        with self.program.numerics():
+            untempered = rest + run.log_weight + self.log_extra(run.values)
+        return untempered + a * prior + b * likelihood + (c * mixture).where(c != 0, 0)
+
+
+def _split(density: Density, trace: Any, left_out: Values) -> tuple[Any, Any]:
+    """The prior but for some terms, and the likelihood. Factors count to the likelihood."""
+    sites = [site for site in scored_sites(trace) if site["name"] not in left_out]
+    if not density.summed:
+        prior = sum(log_prob(site) for site in sites if not site["is_observed"])
+        return prior, sum(log_prob(site) for site in sites if site["is_observed"])
+    joint, latent = density.log_sites(trace), trace.copy()
+    for name in trace.observation_nodes:
+        latent.remove_node(name)
+    prior = density.log_sites(latent)
+    return prior - sum(left_out.values()), joint - prior
+
+
+def _layers(fn: Any) -> list[Any]:
+    return [fn, *_layers(inner)] if (inner := getattr(fn, "base_dist", None)) else [fn]
+
+
+def _is_weighted(site: Message) -> bool:
+    is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
+    masks = [site["mask"], *(getattr(fn, "_mask", None) for fn in _layers(site["fn"]))]
+    return is_scaled or any(x is not None and not torch.as_tensor(x).all() for x in masks)
+
+
+def _is_improper(site: Message) -> bool:
+    """The entries that `obs_mask` leaves unused get a proper prior from a factor of ours."""
+    is_flat = any(isinstance(fn, dist.ImproperUniform) for fn in _layers(site["fn"]))
+    return is_flat or (_is_weighted(site) and not site["name"].endswith("_unobserved"))
+
+
+def _can_draw(site: Message) -> bool:
+    """Torch's draws of an LKJ distribution do not follow its density."""
+    layers = _layers(site["fn"])
+    if _is_weighted(site) or any(isinstance(x, torch.distributions.LKJCholesky) for x in layers):
+        return False
+    try:
+        with torch.random.fork_rng(devices=[]):
+            getattr(site["fn"], "fn", site["fn"]).sample()
+    except NotImplementedError:
+        return False
+    return True
