@@ -18,7 +18,9 @@ CACHE_VARIABLES = (
 )
 
 
-def in_new_process(module: str, *args: object, cache: str | None = None) -> dict:
+def in_new_process(
+    module: str, *args: object, cache: str | None = None, timeout: float | None = None
+) -> dict:
     """Run `python -m module --worker args...` and return what it passed to `report`.
 
     Its caches are empty, unless `cache` names a folder that an earlier run has filled.
@@ -29,7 +31,7 @@ def in_new_process(module: str, *args: object, cache: str | None = None) -> dict
         environment = os.environ | dict.fromkeys(CACHE_VARIABLES, cache)
         environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         output = subprocess.run(
-            command, env=environment, stdout=subprocess.PIPE, text=True, check=True
+            command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
         )
     return json.loads(output.stdout.splitlines()[-1])
 

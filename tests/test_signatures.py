@@ -29,6 +29,7 @@ RELEASED_ORDER = {
     pi.BirthDeath: "model count points proposal marks",
     pi.Gibbs: "kernels",
     pi.Mixture: "kernels weights",
+    pi.Tempering: "kernel num_rungs",
 }
 
 

@@ -52,3 +52,4 @@ PROBLEMS = {
     "LogGamma": Problem(10, 0.0, 1.0, _log_gamma, 0.0),  # Under 1e-4 of its mass is off the cube.
     "pair": Problem(30, -10.0, 10.0, _pair, -30 * math.log(20)),
 }
+SMALL = Problem(2, -10.0, 10.0, _pair, -2 * math.log(20))

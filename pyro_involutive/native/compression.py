@@ -19,7 +19,7 @@ from .panels import from_panels, in_panels
 from .pointwise import ADD, DIVIDE, MULTIPLY, NEGATE, SQUARE, SUBTRACT, TIMES_RECIPROCAL
 
 MIN_ROWS = 128
-ROWS_PER_COLUMN, ROWS_PER_DISTINCT = 4, 2  # the least that make either worth it
+LEAST_GAIN = 2  # times fewer rows
 
 Tables = dict[Expr, Tensor]  # for each load of data, a column or the rows of a matrix
 
@@ -60,7 +60,7 @@ def _compress(stores: Sequence[Store]) -> bool:
         for store in stores
     )
     width = 1 + sum(table[0].numel() for table in tables.values())
-    if is_quadratic and count >= ROWS_PER_COLUMN * width and (rotated := _rotated(tables)):
+    if is_quadratic and count >= LEAST_GAIN * width and (rotated := _rotated(tables)):
         rewriter = _Rewriter(*rotated, degrees)
     elif distinct := _distinct(tables):
         rewriter = _Rewriter(*distinct, None)
@@ -116,7 +116,7 @@ def _distinct(tables: Tables) -> tuple[Tables, Tensor] | None:
         hashes = (hashes ^ column ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
         hashes ^= hashes >> np.uint64(32)
     _, first, back, counts = np.unique(hashes, True, True, True)
-    is_few = 4 < len(first) <= len(hashes) / ROWS_PER_DISTINCT
+    is_few = 4 < len(first) <= len(hashes) / LEAST_GAIN
     if not (is_few and all((block[first][back] == block).all() for block in bits)):
         return None
     kept = torch.from_numpy(first)

@@ -1,5 +1,6 @@
 """From a user's model and data to a density and a point at which it is finite."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,7 +25,8 @@ from .potential import Potential
 from .precision import Promotion, default_is_single
 from .pyro_program import PyroProgram, log_prob, scored_sites
 
-MAX_TRIES, UNIFORM_TRIES = 100, 10
+TRIES, UNIFORM_TRIES = 100, 10
+MORE_TRIES, SECONDS = 2000, 2.0  # A quick model gets as many draws from its prior as fit the time.
 # The later tries take these in turn. Small radii suit predictors that have not been scaled.
 GUESSES = (None, Guess(None), Guess(1.0), None, Guess(None), Guess(0.01), Guess(1e-5), Guess(1e-10))
 USUAL = "allow", torch.float64
@@ -107,13 +109,21 @@ def _reviewed(density: Density, start: Values) -> Density:
     return density
 
 
+def _guesses() -> Iterator[Guess | None]:
+    deadline = time.monotonic() + SECONDS
+    for attempt in range(TRIES):
+        yield GUESSES[attempt % len(GUESSES)] if attempt >= UNIFORM_TRIES else None
+    for _ in range(MORE_TRIES):
+        if time.monotonic() < deadline:
+            yield Guess(None)
+
+
 def _search(
     program: PyroProgram, dtype: torch.dtype, needs: Requirements
 ) -> tuple[Density, Values]:
     previous: Values = {}
-    for attempt in range(MAX_TRIES):
+    for guess in _guesses():
         try:
-            guess = GUESSES[attempt % len(GUESSES)] if attempt >= UNIFORM_TRIES else None
             density, values = first_run(program, dtype, needs, guess)
             with _explaining_enumeration(density):
                 fault = _fault(density, values, needs) if values else None

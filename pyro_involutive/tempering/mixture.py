@@ -48,7 +48,8 @@ class GaussianMixture(Stateful):
         self._count = live(like.new_zeros(()))
 
     def use(self, components: Sequence[Component]) -> None:
-        self.components = list(components)
+        """The layout in memory is made that of restored ones, since it decides the rounding."""
+        self.components = [x._replace(root=x.root.contiguous()) for x in components]
         self._count.fill_(len(components))
         for row, x in zip(self._rows.data, components, strict=False):
             row.copy_(torch.cat([(x.log_weight + x.log_peak)[None], x.mean, x.root.flatten()]))

@@ -5,6 +5,7 @@ the two. Strict alternation keeps a replica going one way until it is rejected (
 arXiv:1905.02939).
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..chains.batches import MAX_WORK
 from ..chains.chain import ChainSettings
 from ..moves.accept import Noise
 from ..native import Checked, copy_tree, tree_map, when, while_loop
@@ -22,6 +22,7 @@ from .path import TARGET, Path
 EXPLORES, FROM_PRIOR, FROM_FITTED = range(3)  # what a rung does; also where a replica came from
 ARRIVED = 2  # is added to the latter at the target
 MAX_NUMBERS, MAX_SCANS = 2**21, 64
+MAX_SECONDS = 0.15  # in one call, during which Ctrl-C goes unheard
 
 
 class Ladder(NamedTuple):
@@ -60,7 +61,7 @@ class Scan:
     ) -> None:
         self.path, self.explorer, zeros = path, explorer, partial(flat.new_zeros)
         self.terms_at = settings.compiled(path.terms_at, flat)
-        self.ladder = Ladder(zeros(capacity, 3), *(zeros(capacity) for _ in range(3)), zeros(()))
+        self.ladder = Ladder(*map(zeros, [(capacity, 3), capacity, capacity, capacity, ()]))
         terms = self.terms_at(flat).repeat(capacity, 1)
         self.replicas = Replicas(flat.repeat(capacity, 1), terms, zeros(capacity))
         records = [zeros(capacity, len(x)) for x in explorer.start(flat).records]
@@ -79,7 +80,7 @@ class Scan:
         self._fresh = zeros(self.room, 2, len(flat))
         self._outcomes = tree_map(lambda x: zeros(self.room, *x.shape), self._blank)
         self._bound: tuple[Any, Callable[[int], None]] | None = None
-        self._steps = 1024.0
+        self._seconds = MAX_SECONDS  # of a scan. How they are batched changes no draw.
 
     @property
     def is_native(self) -> bool:
@@ -89,7 +90,7 @@ class Scan:
         program, blocks = self._checked.program, self.explorer.blocks
         if program is None or program.callbacks or any(x.chain.sampler.refresh for x in blocks):
             return 1
-        return min(self.room, 1 + int(MAX_WORK / (1 + program.work * self._steps)))
+        return min(self.room, 1 + int(MAX_SECONDS / self._seconds))
 
     def refill(self, fresh: Tensor) -> None:
         """Take the references' draws for some scans, and draw the same random numbers for them as
@@ -115,12 +116,12 @@ class Scan:
             if self._bound is None or self._bound[0] is not program:
                 arguments = self.replicas, self.ladder, self.noise, self._fresh
                 self._bound = program, program.bind_many(arguments, (self.replicas, self._outcomes))
+            start = time.perf_counter()
             self._bound[1](count)
+            self._seconds = 1e-9 + (time.perf_counter() - start) / count
             self._checked.recent = lambda: self._probe
         self.path.move_to_target()
-        outcomes: Outcome = tree_map(lambda x: x[:count], self._outcomes)
-        self._steps = 1 + float(outcomes.totals[-1, :, TOTALS.index("exact values")].sum())
-        return outcomes
+        return tree_map(lambda x: x[:count], self._outcomes)
 
     def _small_case(self, flat: Tensor) -> tuple[Any, ...]:
         """A reference and one rung that moves, with short steps."""
