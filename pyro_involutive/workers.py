@@ -76,7 +76,8 @@ class Workers(NamedTuple):
         if self.jobs == 1:
             return [fn(payload, *call) for call in calls]
         backend, losses = joblib.parallel.get_active_backend()[0], 0
-        is_lazy = meanwhile and backend.supports_return_generator and not backend.uses_threads
+        has_threads = getattr(backend, "uses_threads", False)
+        is_lazy = meanwhile and backend.supports_return_generator and not has_threads
         while True:
             try:
                 kind = "generator" if is_lazy else "list"

@@ -22,7 +22,7 @@ from .store import Record, Store
 SHORTEST_SEGMENT = 0.1  # seconds
 SEGMENT_SHARE = 0.1  # of the time so far, so that a long run spends next to nothing between them
 WORKER_START = 4.0  # seconds, mostly for importing torch
-TRUSTED_AFTER = 2.0  # seconds; the pace of early warm-up says little of the rest
+TRUSTED_AFTER = 2.0  # seconds after the setup; the pace of early warm-up says little of the rest
 MARGIN = 1.15  # Workers slow each other down.
 
 
@@ -143,7 +143,7 @@ class Scheduler:
                 elif done > before.time:  # The quickest stretch counts, since warm-up has pauses.
                     pace = min(pace, (now - start) / (done - before.time))
                 left = (self._goal - done) * pace if pace < math.inf else 0
-                left *= min((now - began) / TRUSTED_AFTER, 1) ** 2
+                left *= min((now - began - setup) / TRUSTED_AFTER, 1) ** 2
                 others = len(chains) - 1 - chains.index(chain)
                 if self._do_workers_pay(left + others * (now - began + left), setup, others):
                     return

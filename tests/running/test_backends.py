@@ -16,6 +16,7 @@ import torch
 from distributed import Client, LocalCluster
 
 import pyro_involutive as pi
+from pyro_involutive.running import scheduler
 from pyro_involutive.surrogates import evaluation
 from tests.running.runs import assert_identical, decay, quietly
 
@@ -130,3 +131,15 @@ def test_train_surrogate_spreads_its_solves(tmp_path, monkeypatch):
     assert surrogate.report == train(decay()).report
     data = quietly(pi.SurrogateHMC(decay(), surrogate), n_jobs=2, **OPTIONS)
     assert data.sample_stats["acceptance_rate"].mean() > 0.8
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="One core gets no workers.")
+@pytest.mark.parametrize("pays", [False, True])
+def test_by_default_workers_start_only_if_they_pay(pays, monkeypatch, tmp_path):
+    monkeypatch.setattr(scheduler, "MARGIN", 0.0 if pays else 1e9)
+    monkeypatch.setattr(scheduler, "WORKER_START", 60.0)
+    model = noting_workers(tmp_path)
+    options = {"num_chains": 2, "num_samples": 50, "warmup_steps": 50, "seed": 3}
+    found = quietly(pi.RandomWalk(model), **options)
+    assert bool(workers(tmp_path)) == pays
+    assert_identical(found, quietly(pi.RandomWalk(decay()), n_jobs=1, **options))
