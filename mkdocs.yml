@@ -19,6 +19,7 @@ nav:
       - surrogates.md
       - own-kernel.md
       - jumps.md
+      - tempering.md
   - Reference:
       - api.md
       - native.md

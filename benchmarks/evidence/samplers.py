@@ -1,12 +1,14 @@
 """Each sampler returns log Z, its own estimate of the error, and the likelihood's evaluations."""
 
-import json
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive.tempering.explorer import TOTALS
+from pyro_involutive.tempering.scan import Outcome, Scan
 
 from .problems import Problem
 
@@ -14,12 +16,19 @@ Estimate = tuple[float, float, int]
 
 
 def with_ours(problem: Problem, seed: int, draws: int) -> Estimate:
-    """The evaluations are those with a gradient, on all rungs and in warm-up too."""
+    """It counts the gradients of all scans, warm-up's too, and a value for each rung in each."""
+    advance, calls = Scan.advance, []
+
+    def counted(scan: Scan, count: int) -> Outcome:
+        outcome = advance(scan, count)
+        calls.append(outcome.totals[..., TOTALS.index("steps")].sum() + count * scan.ladder.rungs)
+        return outcome
+
     torch.set_default_dtype(torch.float64)
     kernel = pi.Tempering(pi.NUTS(problem.model))
-    data = pi.sample(kernel, num_samples=draws, num_chains=1, seed=seed, progress=False)
-    (counts,) = json.loads(data.sample_stats.diagnostics)
-    return *pi.evidence(data), counts["steps"] + counts["warm-up steps"]
+    with mock.patch.object(Scan, "advance", counted):
+        data = pi.sample(kernel, num_samples=draws, num_chains=1, seed=seed, progress=False)
+    return *pi.evidence(data), int(sum(calls))
 
 
 def _from_cube(problem: Problem, points: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def surrogate_chain(
     if modes and starts is not None and not _can_cross(modes, starts, inner):
         settings.warn(
             f"The search found {len(modes.means)} modes, and the chain cannot jump between all of "
-            "them, so their weights in the draws may be wrong. Compare several chains."
+            "them, so their weights in the draws may be wrong. Use Tempering around it."
         )
     # The surrogate's typical set is a better start, if the model agrees.
     if settings.warmup_steps:

@@ -106,7 +106,7 @@ class TemperingChain(DelegatingChain):
         if self._replicas and (legs := self._replicas.adaptation.legs):
             summary = self._replicas.estimates.summary(legs)
             summary |= {
-                "modes": len(self._path.mixture.components),
+                "components": len(self._path.mixture.components),
                 "improper": self._path.improper,
             }
             if self._path.improper:

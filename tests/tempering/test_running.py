@@ -47,7 +47,11 @@ def simulated(on_solve=lambda: None):
             raise pi.SolverFailure
         return np.square(x)
 
-    box = pi.black_box(square, lambda x, cotangent: 2 * x * cotangent)
+    def adjoint(x, cotangent):
+        on_solve()
+        return 2 * x * cotangent
+
+    box = pi.black_box(square, adjoint)
 
     def model():
         x = pyro.sample("x", dist.Normal(0.5, 2.0))

@@ -43,7 +43,7 @@ def test_two_modes_under_both_drivers():
     assert_evidence(mcmc, 0.0)
     ladder = mcmc.kernel.diagnostics()["tempering"]
     assert len(ladder["swap rates"]) == ladder["rungs"] - 1
-    assert ladder["round trips"] > 20 and 0.5 < ladder["barrier"] < 4 and ladder["modes"] == 2
+    assert ladder["round trips"] > 20 and 0.5 < ladder["barrier"] < 4 and ladder["components"] == 2
     assert (mcmc.kernel.diagnostics()["path"], mcmc.kernel.diagnostics()["callbacks"]) == (
         "native",
         [],
