@@ -6,6 +6,7 @@ import warnings
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer.autoguide import init_to_uniform
 
 import pyro_involutive as pi
 
@@ -39,7 +40,8 @@ SIZES = {rows: (10**5, 10**6), latents: (10**4, 10**5), loop: (250, 2500, 25000)
 def measure(name, size):
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(0)
-    before, kernel, y = peak_megabytes(), pi.NUTS(globals()[name]), torch.randn(int(size))
+    kernel = pi.NUTS(globals()[name], init_strategy=init_to_uniform)  # No search is timed.
+    before, y = peak_megabytes(), torch.randn(int(size))
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         kernel.setup(40, y)

@@ -65,7 +65,9 @@ def trial(sampler, name, seed, stages, with_cached, other_mass):
 def rate(trials, stage):
     """Least ESS per second, as a geometric mean over the seeds."""
     runs = [
-        trial.get(stage, trial["steady"]) for trial in trials if stage in trial or stage == "driver"
+        trial.get(stage) or trial["steady"]
+        for trial in trials
+        if stage in trial or stage == "driver"
     ]
     return statistics.geometric_mean(run["ess"] / run["seconds"] for run in runs)
 
