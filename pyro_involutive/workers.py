@@ -19,6 +19,7 @@ from .native import loop_threads
 Content = TypeVar("Content")
 
 RETRIES = 2
+WORTH_SENDING = 3e-3  # seconds that a solve must take
 MAX_UNPACKED = 2
 ONE_AT_A_TIME = threading.RLock()  # Pyro's handlers and torch's generator are global to a process.
 _unpacked: OrderedDict[str, Any] = OrderedDict()

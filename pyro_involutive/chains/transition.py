@@ -183,9 +183,8 @@ class Transition:
             self._step.fall_back(model.reason)
             report_fallback(self.potential.subject.capitalize(), model.reason, self.settings)
             is_quick = self.potential.operations < MAX_EAGER_INSIDE
-            if (
-                is_quick and self.potential.density.constants is None
-            ):  # and its structure the only one
+            is_only_structure = self.potential.density.constants is None
+            if is_quick and is_only_structure:
                 compiler.start(self._step, self.arguments)
                 self._step.finish(self._probe())
             self._bind()

@@ -12,10 +12,9 @@ from torch import Tensor
 from ..chains.chain import ChainSettings
 from ..native import Compiler, tree_map
 from ..posterior.black_box import SolverLog, count_calls
-from ..workers import ONE_AT_A_TIME, Payload
+from ..workers import ONE_AT_A_TIME, WORTH_SENDING, Payload
 from .approximation import Example, ModelSplit
 
-WORTH_SENDING = 3e-3  # seconds per evaluation
 FEWEST_TIMED = 32  # A smaller batch counts as so many, since one call may be slow by chance.
 
 Evaluation = Callable[[Tensor, Tensor], Example]  # of a position and the values

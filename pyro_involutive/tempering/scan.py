@@ -59,9 +59,10 @@ class Scan:
     def __init__(
         self, path: Path, explorer: Explorer, flat: Tensor, capacity: int, settings: ChainSettings
     ) -> None:
-        self.path, self.explorer, zeros = path, explorer, partial(flat.new_zeros)
+        self.path, self.explorer, zeros = path, explorer, flat.new_zeros
         self.terms_at = settings.compiled(path.terms_at, flat)
-        self.ladder = Ladder(*map(zeros, [(capacity, 3), capacity, capacity, capacity, ()]))
+        kinds, swaps, is_target = (zeros(capacity) for _ in range(3))
+        self.ladder = Ladder(zeros(capacity, 3), kinds, swaps, is_target, zeros(()))
         terms = self.terms_at(flat).repeat(capacity, 1)
         self.replicas = Replicas(flat.repeat(capacity, 1), terms, zeros(capacity))
         records = [zeros(capacity, len(x)) for x in explorer.start(flat).records]

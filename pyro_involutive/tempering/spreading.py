@@ -14,10 +14,9 @@ from torch import Tensor
 from ..chains.chain import ChainSettings
 from ..native import copy_tree, tree_map
 from ..posterior.black_box import Solve, current_log
-from ..workers import Payload
+from ..workers import WORTH_SENDING, Payload
 from .scan import Outcome, Scan
 
-WORTH_SENDING = 3e-3  # seconds per solve
 REMEMBERED_PER_RUNG, REMEMBERED_WHILE_SPREADING = 4, 4096
 
 
