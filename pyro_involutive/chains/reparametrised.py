@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..coordinates.fitting import Sample
 from ..moves.mass import Dense
+from ..native import compiled_factorisations
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, plain, tensors
 from ..tuning import mass
@@ -74,7 +75,7 @@ class ReparametrisedChain(MetropolisChain):
         """A map is saved as the draws that it was fitted to."""
         saved = super().snapshot()
         if self._times or self._fit:
-            fit = self._fit and (self._fit.rows, len(self._fit.coordinates.stages))
+            fit = self._fit and self._fit.recipe()
             saved["coordinates"] = plain((self._times, self._chooser.bar, self._window, fit))
         return saved
 
@@ -88,7 +89,9 @@ class ReparametrisedChain(MetropolisChain):
         is_same = fit and self._fit and torch.equal(rows.positions, self._fit.rows.positions)
         if (fit or self._fit) and not is_same:
             position, values = self.state.position.clone(), self.state.values.clone()
-            is_used = self._use(fit and refitted(self.sampler.potential, rows, fit[1]), position)
+            with compiled_factorisations(self.transition.path != "eager"):
+                fit = fit and refitted(self.sampler.potential, rows, *fit[1:])
+            is_used = self._use(fit, position)
             # On another machine the map may come out differently, and the values are what counts.
             if not (is_used and torch.allclose(self.state.values, values)):
                 self.transition.restart(values)
@@ -109,7 +112,8 @@ class ReparametrisedChain(MetropolisChain):
         if sample.positions.diff(dim=0).any(1).sum() < MIN_MOVES:
             return
         scale, is_eager = self.tuner.tuning.scale, self.transition.path == "eager"
-        best = self._chooser.better(self._fit, sample, scale, is_eager)
+        with compiled_factorisations(not is_eager):
+            best = self._chooser.better(self._fit, sample, scale, is_eager)
         if best and self._use(best.fit, self._position_in(best.fit)):
             self.tuner.reset(None)
             self.tuner.use(mass.from_gradients(scale, *best.sample[:2]))

@@ -1,7 +1,7 @@
 """Coordinates for a potential, from its graph and a few of its draws."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,16 +14,17 @@ from ..native import attempt, require
 from ..posterior.potential import Potential, gradient_of
 from ..posterior.state import Failure, State
 from .conditional import ConditionalWhitening
+from .constrained import SupportMaps, support_maps
 from .expansion import Expansion
 from .hyperparameters import Dependencies, Roles
 from .precision import completed, quadratic
-from .recording import record
+from .recording import Map, record
 
 MIN_WORK, WORK_RATIO = 500_000, 20  # what a factorisation may cost, beside the model's own work
 MAX_STAGES = 3
 MIN_LATENTS = 3  # of a later stage
 
-Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Stage = ConditionalWhitening | SupportMaps
 
 
 class Sample(NamedTuple):
@@ -36,9 +37,14 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Each stage whitens some hyperparameters of the one before, given the rest of them."""
+    """Each stage whitens some hyperparameters of the one before, given the rest of them. The first
+    may instead replace the maps onto some supports."""
 
-    stages: Sequence[ConditionalWhitening]
+    stages: Sequence[Stage]
+
+    @property
+    def maps_supports(self) -> bool:
+        return isinstance(self.stages[0], SupportMaps)
 
     def to_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The flat position, and the log Jacobian."""
@@ -104,21 +110,35 @@ def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool
 class Analysis:
     """A model's graph, recorded at the last of some draws, and the coordinates that fit those."""
 
-    def __init__(self, potential: Potential, sample: Sample) -> None:
-        self._sample = sample
-        self._graph, self._log_density = record(potential, sample.positions[-1], sample.values[-1])
+    def __init__(
+        self, potential: Potential, sample: Sample, first: SupportMaps | None = None
+    ) -> None:
+        self._potential, self._first = potential, (first,) if first else ()
+        self._sample = sample = Coordinates(self._first).pulled_back(sample) if first else sample
+        self._graph, self._log_density = record(
+            potential, sample.positions[-1], sample.values[-1], first.forward if first else None
+        )
+        self._dependencies = Dependencies(self._graph)
+        self._is_held = np.arange(self._graph.inputs) >= sample.positions.size(1)
         products = (node for node in self._graph.nodes if node.name in ("mm", "bmm"))
         multiplications = sum(node.size * node.operands[0].ids.shape[-1] for node in products)
         self.work, self.operations = self._graph.size + multiplications // 2, len(self._graph.nodes)
 
+    def with_support_maps(self) -> "Analysis | None":
+        """None unless some constrained sites might be better off in other coordinates."""
+        is_latent = self._dependencies.roles(~self._is_held, self._is_held).is_latent
+        first = support_maps(self._potential, self._sample.positions, is_latent)
+        return Analysis(self._potential, self._sample, first) if first else None
+
     def fits(self) -> Iterator[tuple[Coordinates, Sample]]:
         """With one stage, and then with one more each time. Each comes with the draws in it."""
-        sample, dependencies = self._sample, Dependencies(self._graph)
-        is_held = np.arange(self._graph.inputs) >= sample.positions.size(1)
+        sample, is_held = self._sample, self._is_held
+        if self._first:
+            yield Coordinates(self._first), sample
         is_free = ~is_held
         stages: list[ConditionalWhitening] = []
         while len(stages) < MAX_STAGES:
-            roles = dependencies.roles(is_free, is_held)
+            roles = self._dependencies.roles(is_free, is_held)
             is_free = roles.is_hyper & ~is_held
             if roles.is_latent.sum() < (MIN_LATENTS if stages else 1) or (
                 stages and not is_free.any()
@@ -126,7 +146,7 @@ class Analysis:
                 return
             stages.append(self._fit(roles, sample))
             sample = Coordinates(stages[-1:]).pulled_back(sample)
-            yield Coordinates(tuple(stages)), sample
+            yield Coordinates((*self._first, *stages)), sample
 
     @np.errstate(all="ignore")
     def _fit(self, roles: Roles, sample: Sample) -> ConditionalWhitening:

@@ -4,7 +4,7 @@ Nothing here needs to be right for the chain to be exact. A value that leaves to
 that depends on a latent, is simply frozen, and the coordinates are then worse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -29,19 +29,27 @@ MOVING = {"clone", "_to_copy", "copy", "fill", "zero", "cat", "take", "put", "wh
 ELEMENTWISE = {"binary_cross_entropy_with_logits", "log_sigmoid_forward", "softplus", "rsub"}
 ELEMENTWISE |= {"where", "_to_copy", "xlogy", "special_xlog1py", "logaddexp", "clamp"}
 
+# From a position and the values of all sites to another position, and the log Jacobian.
+Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 class TooLarge(Exception):
     """Analysing the model would take too much time or memory."""
 
 
-def record(potential: Potential, position: Tensor, values: Tensor) -> tuple[Graph, Operand]:
+def record(
+    potential: Potential, position: Tensor, values: Tensor, to_flat: Map | None = None
+) -> tuple[Graph, Operand]:
     """The graph, whose inputs are the position and then the values, and the log density in it."""
     recorder = _Recorder(inputs := torch.cat([position, values]))
     with torch.no_grad(), recorder:
-        run = potential.run(*inputs.split([len(position), len(values)]))
+        position, values = inputs.split([len(position), len(values)])
+        flat, log_jacobian = to_flat(position, values) if to_flat else (position, None)
+        run = potential.run(flat, values)
         for site in scored_sites(run.trace):
             site["fn"] = _by_precision(site["fn"])
         log_density = potential.density.log_density(run)
+        log_density = log_density if log_jacobian is None else log_density + log_jacobian
     return recorder.graph, recorder.operand(log_density.reshape(1))
 
 

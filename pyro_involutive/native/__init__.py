@@ -9,7 +9,7 @@ from .memory import live
 from .program import Program
 from .randomness import PRIVATE_SEED
 from .rows import Rows
-from .sparse import factorise, substitute
+from .sparse import compiled_factorisations, factorise, substitute
 from .specialised import Specialised
 from .threads import loop_threads
 from .tracer import MAX_OPERATIONS, TOO_LONG, active_tracer
@@ -32,6 +32,7 @@ __all__ = [
     "Unsupported",
     "active_tracer",
     "attempt",
+    "compiled_factorisations",
     "copy_tree",
     "eigh_up_to_signs",
     "factorise",

@@ -4,7 +4,11 @@ A matrix is its diagonal and its entries below that, in the order of an `Elimina
 come back in the same form, as D and L D. Eagerly all tensors may have leading batch axes.
 """
 
-from collections.abc import Sequence
+import ctypes
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -15,15 +19,32 @@ from torch import Tensor
 from .elimination import Elimination
 from .graph import current_scope
 from .memory import storage_of
+from .prelude import prelude
+from .toolchain import Library
 from .tracer import active_tracer
 
 Factors = tuple[Tensor, Tensor, Tensor]
+
+WORTH_COMPILING = 20_000  # levels times entries, since torch copies all entries at each level
+ROUTINES = "factorise", "factorise_back", "substitute", "substitute_back"
+
+_may_compile = ContextVar("may compile", default=False)
+
+
+@contextmanager
+def compiled_factorisations(enabled: bool) -> Iterator[None]:
+    """Large ones use the C routines outside a trace too. It needs float64 on the CPU."""
+    token = _may_compile.set(enabled)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
 
 
 def factorise(plan: Elimination, diagonal: Tensor, below: Tensor, sides: Tensor) -> Factors:
     """D, L D, and L⁻¹ times each row of `sides`. A negative pivot is replaced by its size, so an
     indefinite matrix gives the factors of a definite one."""
-    if active_tracer():
+    if _is_in_c(plan):
         factors = _Factorise.apply(plan, diagonal, below, sides)
     else:
         factors = diagonal, below, sides
@@ -37,7 +58,7 @@ def factorise(plan: Elimination, diagonal: Tensor, below: Tensor, sides: Tensor)
 
 def substitute(plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> Tensor:
     """The solution x of D Lᵀ x = y."""
-    if active_tracer():
+    if _is_in_c(plan):
         return _Substitute.apply(plan, pivots, below, y)
     dense, matrix = _dense_part(plan, pivots, below)
     solved = torch.linalg.solve_triangular(matrix.mT, y[..., dense, None], upper=True)
@@ -48,6 +69,11 @@ def substitute(plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> T
         y = y.index_add(-1, columns, below[..., own] * _at(y, rows), alpha=-1)
         y = y.index_copy(-1, level, _at(y, level) / _at(pivots, level))
     return y
+
+
+def _is_in_c(plan: Elimination) -> bool:
+    is_large = len(plan.levels) * len(plan.rows) > WORTH_COMPILING
+    return bool(active_tracer()) or (is_large and _may_compile.get())
 
 
 def _indices(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
@@ -109,10 +135,11 @@ def _call(
     read: Sequence[Tensor] = (),
     filled: Sequence[Tensor] = (),
 ) -> tuple[Tensor, ...]:
-    """Record a C routine that changes copies of some tensors, and fills others of given shapes.
-    While the trace runs, the results are zero."""
-    tracer, scope, written = active_tracer(), current_scope(), (*changed, *filled)
-    assert tracer is not None
+    """A C routine that changes copies of some tensors, and fills others of given shapes. A trace
+    records it, and the results are zero meanwhile."""
+    if (tracer := active_tracer()) is None:
+        return _call_now(name, plan, numbers, changed, read, filled)
+    scope, written = current_scope(), (*changed, *filled)
     reads, sizes = [x.stored() for x in tracer.read((changed, read))], [x.numel() for x in written]
     arguments = [f"links[{scope.link(storage_of(plan.packed))}]", *numbers]
     if is_factorising := name.startswith("factorise"):
@@ -125,16 +152,39 @@ def _call(
     return tracer.stand_ins(tuple(map(torch.zeros_like, written)), buffers[: len(written)])
 
 
+@cache
+def _library() -> ctypes.CDLL:
+    source = "".join(f"void *const address_of_{name} = {name};\n" for name in ROUTINES)
+    return Library(source, prelude(source)).load()
+
+
+def _call_now(
+    name: str, plan: Elimination, numbers: Sequence[int], *groups: Sequence[Tensor]
+) -> tuple[Tensor, ...]:
+    """Once for each row of the batch axes."""
+    changed, read, filled = groups
+    written = [x.clone(memory_format=torch.contiguous_format) for x in (*changed, *filled)]
+    count = changed[0].shape[:-1].numel()
+    rows = [x.contiguous().view(count, x.numel() // count) for x in (*written, *read)]
+    if name.startswith("factorise"):
+        rows.insert(len(written), changed[0].new_empty(plan.pitch**2).expand(count, -1))
+    routine = ctypes.CFUNCTYPE(None).in_dll(_library(), f"address_of_{name}")
+    head = ctypes.c_void_p(plan.packed.data_ptr()), *map(ctypes.c_long, numbers)
+    for tensors in zip(*rows, strict=True):
+        routine(*head, *(ctypes.c_void_p(x.data_ptr()) for x in tensors))
+    return tuple(written)
+
+
 class _Factorise(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, plan: Elimination, *matrix: Tensor) -> tuple[Tensor, ...]:
-        ctx.plan, factors = plan, _call("factorise", plan, [len(matrix[2])], matrix)
+        ctx.plan, factors = plan, _call("factorise", plan, [matrix[2].size(-2)], matrix)
         ctx.save_for_backward(*factors)
         return factors
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        numbers = len(gradients[2]), len(ctx.plan.targets)
+        numbers = gradients[2].size(-2), len(ctx.plan.targets)
         return None, *_call("factorise_back", ctx.plan, numbers, gradients, ctx.saved_tensors)
 
 

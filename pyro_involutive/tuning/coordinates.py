@@ -40,6 +40,11 @@ class Fit(NamedTuple):
     coordinates: Coordinates
     rows: Sample  # of the flat position; these are all that is needed to fit them again
 
+    def recipe(self) -> tuple[Sample, int] | tuple[Sample, int, bool]:
+        """The arguments of `refitted`."""
+        recipe = self.rows, len(self.coordinates.stages)
+        return (*recipe, True) if self.coordinates.maps_supports else recipe
+
 
 class Option(NamedTuple):
     fit: Fit | None  # None stands for the flat coordinates.
@@ -47,8 +52,10 @@ class Option(NamedTuple):
     difficulty: float
 
 
-def refitted(potential: Potential, rows: Sample, stages: int) -> Fit:
-    *_, (coordinates, _) = islice(Analysis(potential, rows).fits(), stages)
+def refitted(potential: Potential, rows: Sample, stages: int, maps_supports: bool = False) -> Fit:
+    analysis = Analysis(potential, rows)
+    analysis = (analysis.with_support_maps() if maps_supports else None) or analysis
+    *_, (coordinates, _) = islice(analysis.fits(), stages)
     return Fit(coordinates, rows)
 
 
@@ -75,13 +82,21 @@ class Chooser:
         try:
             analysis = Analysis(self._potential, rows)
             self.bar = GOOD_ENOUGH + analysis.operations / OPERATIONS_PER_DIFFICULTY
-            for coordinates, sample in analysis.fits() if current.difficulty >= self.bar else ():
-                options.append(Option(Fit(coordinates, rows), sample, difficulty(sample, like)))
+            if current.difficulty >= self.bar:
+                options += _options(analysis, rows, like)
+            if min(x.difficulty for x in options) >= self.bar:
+                with suppress(Exception):  # The options so far still stand.
+                    options += _options(analysis.with_support_maps(), rows, like)
         except Exception:  # The analysis is optional, so no model may fail on its account.
             self.bar = 2 * current.difficulty
             return None
         costs = [_cost(option, analysis, is_eager) for option in options]
         return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
+
+
+def _options(analysis: Analysis | None, rows: Sample, like: Scale) -> list[Option]:
+    fits = analysis.fits() if analysis else ()
+    return [Option(Fit(found, rows), sample, difficulty(sample, like)) for found, sample in fits]
 
 
 def _flat(fit: Fit, sample: Sample, like: Scale) -> Option:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_involutive.native import Program, factorise, plan_elimination, substitute
+from pyro_involutive.native import Program, factorise, plan_elimination, sparse, substitute
 
 
 def system(size, entries, is_definite=True):
@@ -51,6 +51,21 @@ def test_compiled_values_and_gradients_are_torchs(size, entries, is_definite):
     program = Program(with_gradients, *(x + 1 for x in parts))
     assert not program.callbacks
     torch.testing.assert_close(program(*parts), with_gradients(*parts), rtol=1e-6, atol=1e-6)
+
+
+@SIZES
+def test_batches_outside_a_trace_may_use_the_c_routines(size, entries, monkeypatch):
+    def with_gradients():
+        x, log_det = solve(plan, *parts)
+        return x, log_det, torch.autograd.grad(x.sin().sum() + log_det.sum(), parts[::2])
+
+    plan, _, parts = system(size, entries)
+    parts = [torch.stack([x, 2 * x]).requires_grad_() for x in parts]
+    expected = with_gradients()
+    monkeypatch.setattr(sparse, "WORTH_COMPILING", -1)
+    monkeypatch.setattr(sparse, "_eliminate_dense", None)
+    with sparse.compiled_factorisations(True):
+        torch.testing.assert_close(with_gradients(), expected)
 
 
 def test_a_chain_costs_linear_work_in_few_levels_and_a_budget_is_kept():
