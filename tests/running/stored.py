@@ -50,6 +50,8 @@ RUNS = {
     "field": lambda: pi.PCN(field),  # stopped in warm-up
     "riemannian": lambda: pi.RMHMC(hierarchies.funnel),  # stopped in warm-up
     "births": births,
+    "tempering": lambda: pi.Tempering(pi.NUTS(hierarchies.funnel)),
+    "ladder": lambda: pi.Tempering(pi.NUTS(hierarchies.funnel)),  # stopped in warm-up
 }
 STORED = sorted((version, x.name) for version, folder in FOLDERS.items() for x in folder.iterdir())
 
