@@ -19,7 +19,7 @@ MAX_TILED = 512  # columns; a tile of more would not stay in the caches
 MAX_FUSED_MATVEC = 1024  # elements; above this BLAS beats a loop that fuses with its neighbours
 
 
-def _blas(name: str) -> str:
+def blas(name: str) -> str:
     return f"links[{current_scope().link(name)}]"
 
 
@@ -48,7 +48,7 @@ def _tall_product(matrix: View, vectors: View) -> list[Expr] | None:
     if not (fits and constant and constant.data is not None):
         return None
     scope, results = current_scope(), []
-    tall = _rows(constant, matrix if rows >= inner else _transposed(matrix))
+    tall = _rows(constant, matrix if rows >= inner else transposed(matrix))
     for column in range(count):
         offset = vectors.offset + column * vectors.strides[2]
         vector = View(vectors.array, (inner,), vectors.strides[1:2], offset)
@@ -78,7 +78,7 @@ def _matmul(out: Tensor, left: View, right: View) -> Operand:
 def _product(out: Tensor, left: View, right: View) -> View:
     left, right = _as_batch(left), _as_batch(right)
     (batch, rows, inner), columns = left.shape, right.shape[2]
-    if lanes := _tall_product(left, right) or _tall_product(_transposed(right), _transposed(left)):
+    if lanes := _tall_product(left, right) or _tall_product(transposed(right), transposed(left)):
         return View.of_lanes(tuple(out.shape), lanes)
     sizes = sorted((rows, inner, columns))
     small_matvec = sizes[0] == 1 and math.prod(sizes) <= MAX_FUSED_MATVEC
@@ -91,7 +91,7 @@ def _product(out: Tensor, left: View, right: View) -> View:
         return product._replace(shape=tuple(out.shape), strides=dense_strides(out.shape))
     (a, a_layout), (b, b_layout) = _matrices(left), _matrices(right)
     code = (
-        f"matmul({_blas('dgemm')}, {_blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, "
+        f"matmul({blas('dgemm')}, {blas('dgemv')}, {batch}, {rows}, {inner}, {columns}, "
         f"{{w[0]}}, (Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
     )
     return View.of_routine(code, [a, b], tuple(out.shape), batch * math.prod(sizes))
@@ -102,7 +102,7 @@ def _cholesky(out: Any, x: View, upper: bool, check_errors: bool) -> list[View] 
     if upper or check_errors:
         return None
     batch, size = math.prod(x.shape[:-2]), x.shape[-1]
-    code = f"cholesky({_blas('dpotrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{r[0]}});"
+    code = f"cholesky({blas('dpotrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{r[0]}});"
     factor, info = current_scope().routine(
         code, [x.stored()], [x.numel, batch], work=x.numel * size // 6
     )
@@ -111,36 +111,26 @@ def _cholesky(out: Any, x: View, upper: bool, check_errors: bool) -> list[View] 
 
 @lowers("linalg_solve_triangular")
 def _solve_triangular(out: Tensor, a: View, b: View, upper: bool, left: bool, unit: bool) -> View:
-    shape = tuple(out.shape)
-    a, b = a.expand(shape[:-2] + a.shape[-2:]), b.expand(shape)
-    transposed = not a.is_whole and _transposed(a).is_whole
+    return solved(a, b.expand(tuple(out.shape)), upper, left, unit)
+
+
+def solved(a: View, b: View, upper: bool, left: bool = True, unit: bool = False) -> View:
+    """By one triangle of `a`. The result has the shape of `b`."""
+    a = a.expand((shape := b.shape)[:-2] + a.shape[-2:])
+    by_columns = not a.is_whole and transposed(a).is_whole
     code = (
-        f"solve_triangular({_blas('dtrsm')}, {math.prod(shape[:-2])}, {shape[-2]}, {shape[-1]}, "
-        f"{{w[0]}}, {{r[0]}}, {{r[1]}}, {upper:d}, {left:d}, {unit:d}, {transposed:d});"
+        f"solve_triangular({blas('dtrsm')}, {math.prod(shape[:-2])}, {shape[-2]}, {shape[-1]}, "
+        f"{{w[0]}}, {{r[0]}}, {{r[1]}}, {upper:d}, {left:d}, {unit:d}, {by_columns:d});"
     )
-    reads = [(_transposed(a) if transposed else a).stored(), b.stored()]
+    reads = [(transposed(a) if by_columns else a).stored(), b.stored()]
     return View.of_routine(code, reads, shape, b.numel * a.shape[-1] // 2)
 
 
-def _transposed(x: View) -> View:
+def transposed(x: View) -> View:
     return x._replace(
         shape=(*x.shape[:-2], x.shape[-1], x.shape[-2]),
         strides=(*x.strides[:-2], x.strides[-1], x.strides[-2]),
     )
-
-
-@lowers("_linalg_slogdet")
-def _slogdet(out: Any, x: View) -> list[View]:
-    batch, size = math.prod(x.shape[:-2]), x.shape[-1]
-    code = (
-        f"slogdet({_blas('dgetrf')}, {batch}, {size}, {{w[0]}}, {{w[1]}}, {{w[2]}}, {{w[3]}}, "
-        "{r[0]});"
-    )
-    # Like torch, factor the transpose of a contiguous matrix: its gradient formula relies on that.
-    source = x if x.is_contiguous else _transposed(x)
-    buffers = current_scope().routine(code, [source.stored()], [part.numel() for part in out])
-    sign, logarithm, factors, pivots = map(View.of_buffer, buffers, (tuple(t.shape) for t in out))
-    return [sign, logarithm, _transposed(factors), pivots]
 
 
 _takes_any_signs = ContextVar("eigh", default=False)
@@ -162,12 +152,12 @@ def _eigh(out: Any, x: View, triangle: str, with_vectors: bool) -> list[View] | 
         return None
     batch, size = math.prod(x.shape[:-2]), x.shape[-1]
     code = (
-        f"if (eigh({_blas('dsyev')}, {batch}, {size}, {triangle == 'L':d}, {{w[0]}}, {{w[1]}}, "
+        f"if (eigh({blas('dsyev')}, {batch}, {size}, {triangle == 'L':d}, {{w[0]}}, {{w[1]}}, "
         f"{{w[2]}}, {{r[0]}})) return {LINALG_ERROR};"
     )
     sizes = [batch * size, x.numel, 34 * size]
     values, vectors, _ = current_scope().routine(code, [x.stored()], sizes, work=4 * x.numel * size)
-    return [View.of_buffer(values, x.shape[:-1]), _transposed(View.of_buffer(vectors, x.shape))]
+    return [View.of_buffer(values, x.shape[:-1]), transposed(View.of_buffer(vectors, x.shape))]
 
 
 @decomposes("cholesky_solve")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch._ops import OpOverload
 
-from . import indexing, layers, linalg, ordering  # noqa: F401 (they add rules to the two tables)
+from . import indexing, layers, linalg, lu, ordering  # noqa: F401 (they add rules to the tables)
 from .decompositions import DECOMPOSITIONS
 from .fourier import ON_COMPLEX
 from .lowering import LOWERINGS, Rule

@@ -142,15 +142,15 @@ static inline void solve_triangular(void *dtrsm, long batch, Integer rows, Integ
                        unit ? "U" : "N", &columns, &rows, &one, a, &n, x, &columns);
 }
 
-static inline void slogdet(void *dgetrf, long batch, Integer n, double *sign, double *logarithm,
-                           double *lu, double *pivots, const double *a) {
+static inline void lu_factor(void *dgetrf, long batch, Integer n, double *sign, double *logarithm,
+                             double *lu, double *pivots, double *infos, const double *a) {
   COPY(lu, a, batch * n * n);
   for (; batch--; lu += (long)n * n, sign++, logarithm++) {
-    Integer info, swaps[n];
+    Integer info = 0, swaps[n];
     swaps[0] = 0;
     ((Fortran6)dgetrf)(&n, &n, lu, &n, swaps, &info);
     int is_narrow = swaps[0] >> 32 != 0; /* No pivot is zero, so two of them share the first. */
-    *sign = 1, *logarithm = 0;
+    *sign = 1, *logarithm = 0, *infos++ = info;
     for (long i = 0; i < n; i++) {
       double pivot = lu[i * n + i];
       Integer swap = is_narrow ? swaps[i / 2] >> i % 2 * 32 & 0xffffffff : swaps[i];
@@ -159,6 +159,18 @@ static inline void slogdet(void *dgetrf, long batch, Integer n, double *sign, do
       *pivots++ = swap;
     }
   }
+}
+
+static inline void swap_rows(long batch, long n, long columns, int is_undone, double *x,
+                             const double *b, const double *pivots) {
+  COPY(x, b, batch * n * columns);
+  for (; batch--; x += n * columns, pivots += n)
+    for (long step = 0; step < n; step++) {
+      long i = is_undone ? n - 1 - step : step;
+      long j = pivots[i] >= 1 && pivots[i] <= n ? pivots[i] - 1 : i;
+      double *row = x + i * columns, *other = x + j * columns, kept;
+      for (long k = 0; k < columns; k++) kept = row[k], row[k] = other[k], other[k] = kept;
+    }
 }
 
 /* The eigenvectors come out as rows. `work` holds 34 n doubles. */

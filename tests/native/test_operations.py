@@ -255,7 +255,31 @@ def factorisations(a, b):
         eigh_up_to_signs(a)[0],
         eigh_up_to_signs(a)[1].abs(),
         *torch.linalg.slogdet(a),
+        *general_solves(a, b),
     ]
+
+
+def general_solves(a, b):
+    def with_gradients(fn):
+        operands = [x.detach().requires_grad_() for x in (a, b)]
+        result = fn(*operands)
+        return result.detach(), torch.autograd.grad(
+            result.tanh().sum(), operands, materialize_grads=True
+        )
+
+    solve = torch.linalg.solve
+    return map(
+        with_gradients,
+        [
+            solve,
+            lambda a, b: solve(a.contiguous(), b[..., 0]),
+            lambda a, b: solve(a[0], b.mT, left=False),
+            lambda a, b: solve(a, b[0, :, 0]),
+            lambda a, b: a.inverse(),
+            lambda a, b: a.slogdet()[1],
+            lambda a, b: a.contiguous().slogdet()[1],
+        ],
+    )
 
 
 def differentiated(fn):
