@@ -54,6 +54,18 @@ def funnel_as_factor():
     pyro.factor("all", -(z[0] ** 2) / 18 - 4.5 * z[0] - z[1:].square().sum() * (-z[0]).exp() / 2)
 
 
+def bounded_walk(prior):
+    x = vector("x", prior, 8)
+    pyro.factor("steps", dist.Normal(0.0, 0.02).log_prob(x.diff()).sum())
+    pyro.factor("level", dist.Normal(0.3, 0.15).log_prob(x[0]))
+
+
+def all_supports():
+    s = pyro.sample("s", dist.ImproperUniform(constraints.positive_ordered_vector, (), (3,)))
+    x, z = vector("x", dist.Uniform(-1.0, 2.0), 3), vector("z", dist.HalfNormal(2.0), 3)
+    observe(x / s + z + pyro.sample("w", dist.LogNormal(0.0, 1.0)))
+
+
 def crossed():
     a = vector("a", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 3.0)), scale("s")), 6)
     observe(a[ROWS] + vector("b", dist.Normal(0.0, scale("t")), 9)[COLUMNS])

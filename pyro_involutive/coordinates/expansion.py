@@ -5,11 +5,13 @@ replaced by a parabola, fitted over the spread that the base has in the draws. T
 of weighted squares as in Gauss-Newton, and it is exact where the latents are jointly Gaussian.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.functional import jacobian
 
 from ..native.lowering import reduced_axes
 from .graph import CONSTANT, Graph, Node, Operand, Replay
@@ -20,6 +22,7 @@ from .recording import MAX_ELEMENTS, TooLarge
 FROZEN, FACTOR, LINEAR, CURVED = range(4)  # what an element is
 SIDES = np.array([-1.0, 0.0, 1.0])  # three-point Gauss-Hermite quadrature, with a reach of √3 sd
 ROUNDING = 1e-12
+MAX_LINEARISED = 1000  # results of one operation, each of which takes a backward pass
 
 
 class Squares(NamedTuple):
@@ -44,6 +47,7 @@ class Expansion(Polynomials):
         self._points = np.zeros((graph.size + 1, len(SIDES)))  # values at the base's three points
         self._reaches, self._squares = Table(np.zeros(0)), Table(np.zeros(0, int))  # of each row
         self._pairs = Table(np.zeros((0, 3), int))
+        self._adds_logs = roles.adds_logs
         self._note_factors(graph, inputs, roles)
         draws = inputs.cpu().numpy().T[ids := roles.is_latent.nonzero()[0]]
         self.latents, self.mean = len(ids), draws.mean(1)
@@ -94,6 +98,9 @@ class Expansion(Polynomials):
         elif spread := _summands(node):
             parts = (self._form(x).moved(rows) for x, rows in spread)
             self._define(node.ids, Form.sum(*parts))
+        elif node.size <= MAX_LINEARISED and sum(x.ids.size for x in node.operands) <= 10**4:
+            with suppress(RuntimeError):  # It has no derivative, and so stays frozen.
+                self._define(node.ids, self._tangent(node))
 
     def _elementwise(self, node: Node) -> None:
         operands = node.operands
@@ -115,8 +122,14 @@ class Expansion(Polynomials):
             surplus = Form.constant((1 - len(parts)) * self._points[node.ids, 1])
             self._define(node.ids, Form.sum(surplus, *parts))
         elif node.name in ("mul", "div"):
-            exponent = -1 if node.name == "div" else 1
-            self._define(node.ids, self._product(operands[0], operands[1], exponent))
+            exponent, points = -1 if node.name == "div" else 1, [*map(self._at_points, operands)]
+            if self._adds_logs and is_latent.all() and np.min(points) > 0:
+                left, right = map(self._parabola, bases, np.log(points))
+                self._define(node.ids, Form.sum(left, right.scaled(exponent)))
+                self._points[node.ids] = np.exp(self._points[node.ids])
+                self._kinds[node.ids] = CURVED
+            else:
+                self._define(node.ids, self._product(operands[0], operands[1], exponent))
         else:
             left, right = map(self._form, operands[:: -1 if node.name == "rsub" else 1])
             sign = node.kwargs.get("alpha", 1) * (1 if node.name == "add" else -1)
@@ -227,6 +240,23 @@ class Expansion(Polynomials):
         squares = Form(rows, self._new_pairs(gaps, gaps), shares / 2)
         rest = totals.mean(1) - points[:, 1] - self.at_draws(squares, size).mean(1)
         return Form.sum(mean, squares, Form.constant(rest))
+
+    def _tangent(self, node: Node) -> Form:
+        """Any operation to first order, at the means of its operands."""
+        flat = [x.rearranged(np.ravel) for x in node.operands]
+        means = [self._at_points(x)[:, 1].astype(x.values.dtype) for x in flat]
+        tensors = [
+            torch.tensor(x).view(y.ids.shape) for x, y in zip(means, node.operands, strict=True)
+        ]
+        parts = [Form.constant(node.call(tensors).numpy())]
+        for i, operand in enumerate(flat):
+            if (is_latent := self._is_latent(operand)).any():
+                varied = lambda x, i=i: node.call([*tensors[:i], x, *tensors[i + 1 :]])  # noqa: E731
+                slopes = jacobian(varied, tensors[i]).reshape(node.size, -1).numpy() * is_latent
+                rows, columns = slopes.nonzero()
+                offsets = Form.sum(self._form(operand[columns]), Form.constant(-means[i][columns]))
+                parts.append(offsets.scaled(slopes[rows, columns]).moved(rows))
+        return Form.sum(*parts)
 
     def _matrix_product(self, left: Operand, right: Operand) -> Form:
         left, right = (x.rearranged(lambda x: x.reshape(-1, *x.shape[-2:])) for x in (left, right))

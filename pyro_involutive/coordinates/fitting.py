@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,10 +42,6 @@ class Coordinates:
     may instead replace the maps onto some supports."""
 
     stages: Sequence[Stage]
-
-    @property
-    def maps_supports(self) -> bool:
-        return isinstance(self.stages[0], SupportMaps)
 
     def to_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The flat position, and the log Jacobian."""
@@ -110,6 +107,8 @@ def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool
 class Analysis:
     """A model's graph, recorded at the last of some draws, and the coordinates that fit those."""
 
+    is_alternative = False
+
     def __init__(
         self, potential: Potential, sample: Sample, first: SupportMaps | None = None
     ) -> None:
@@ -124,11 +123,19 @@ class Analysis:
         multiplications = sum(node.size * node.operands[0].ids.shape[-1] for node in products)
         self.work, self.operations = self._graph.size + multiplications // 2, len(self._graph.nodes)
 
-    def with_support_maps(self) -> "Analysis | None":
-        """None unless some constrained sites might be better off in other coordinates."""
-        is_latent = self._dependencies.roles(~self._is_held, self._is_held).is_latent
-        first = support_maps(self._potential, self._sample.positions, is_latent)
-        return Analysis(self._potential, self._sample, first) if first else None
+    def alternative(self) -> "Analysis | None":
+        """With other coordinates for constrained sites, and with products of positive latents taken
+        in logarithms. None if neither would change anything."""
+        plain, other = (
+            self._dependencies.roles(~self._is_held, self._is_held, adds_logs).is_latent
+            for adds_logs in (False, True)
+        )
+        first = support_maps(self._potential, self._sample.positions, plain)
+        if not first and (plain == other).all():
+            return None
+        analysis = Analysis(self._potential, self._sample, first) if first else copy(self)
+        analysis.is_alternative = True
+        return analysis
 
     def fits(self) -> Iterator[tuple[Coordinates, Sample]]:
         """With one stage, and then with one more each time. Each comes with the draws in it."""
@@ -138,7 +145,7 @@ class Analysis:
         is_free = ~is_held
         stages: list[ConditionalWhitening] = []
         while len(stages) < MAX_STAGES:
-            roles = self._dependencies.roles(is_free, is_held)
+            roles = self._dependencies.roles(is_free, is_held, self.is_alternative)
             is_free = roles.is_hyper & ~is_held
             if roles.is_latent.sum() < (MIN_LATENTS if stages else 1) or (
                 stages and not is_free.any()

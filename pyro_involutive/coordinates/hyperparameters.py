@@ -19,37 +19,61 @@ class Roles(NamedTuple):
     is_latent: np.ndarray
     is_known: list[bool]  # for each node, whether it depends on hyperparameters alone
     is_ignored: list[bool]
+    adds_logs: bool  # whether a product of positive latents is the exponential of a sum
 
 
 class _Source(NamedTuple):
     """What a tensor depends on."""
 
     inputs: int  # a bit for each input of the graph
-    is_polynomial: bool
+    curved: int  # those of them that pass through more than sums and products
+
+    @property
+    def is_polynomial(self) -> bool:
+        return not self.curved
+
+
+class _Product(NamedTuple):
+    sides: list[_Source]
+    is_quotient: bool
+    is_positive: bool  # whether functions make both sides so
 
 
 class Dependencies:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._firsts = graph, np.array([node.first for node in graph.nodes])
         self._sources: list[_Source] = []
-        self._products: list[tuple[_Source, _Source, bool]] = []
+        self._products: list[_Product] = []
         for node in graph.nodes:
             parts = [self._source_of(operand) for operand in node.operands]
             if node.name in (*PRODUCTS, "div") and len(parts) == 2:
-                self._products.append((parts[0], parts[1], node.name == "div"))
-            is_polynomial = _is_polynomial(node, parts) and all(x.is_polynomial for x in parts)
-            self._sources.append(_Source(reduce(or_, (x.inputs for x in parts)), is_polynomial))
+                is_positive = node.is_elementwise and not any(x.is_polynomial for x in parts)
+                is_positive = is_positive and all((x.values > 0).all() for x in node.operands)
+                self._products.append(_Product(parts, node.name == "div", is_positive))
+            inputs, curved = _joined(parts)
+            self._sources.append(_Source(inputs, curved if _is_polynomial(node, parts) else inputs))
 
-    def roles(self, is_free: np.ndarray, is_held: np.ndarray) -> Roles:
+    def roles(self, is_free: np.ndarray, is_held: np.ndarray, adds_logs: bool = False) -> Roles:
         """Of each product or quotient of two free inputs, the side that looks like a scale gives
         hyperparameters: it has few elements, or a function makes it positive. Held inputs belong to
-        other kernels, and are hyperparameters too."""
+        other kernels, and are hyperparameters too. With `adds_logs`, two positive sides may both
+        stay latent."""
         chosen, ignored = _bits(is_held), _bits(~(is_free | is_held))
-        for *sides, is_quotient in self._products:
+        products = sorted(self._products, key=lambda product: adds_logs and product.is_positive)
+        for sides, is_quotient, is_positive in products:
+            if adds_logs and is_positive and not any(side.inputs & chosen for side in sides):
+                continue
             left, right = (side._replace(inputs=side.inputs & ~chosen) for side in sides)
             if not (left.inputs | right.inputs) & ignored:
                 chosen |= _scale_of(left, right, is_quotient)
-        for side in (side.inputs for product in self._products for side in product[:2]):
+        for first, second in (x.sides[::order] for x in products for order in (1, -1)):
+            # A few curved latents beside many linear ones, such as a positive mean of effects,
+            # would be linearised with an error that grows without bound as the scale shrinks.
+            curved, linear = second.curved & ~chosen, second.inputs & ~second.curved & ~chosen
+            is_scaled = first.inputs and not (first.inputs & ~chosen or second.inputs & ignored)
+            if is_scaled and 2 * curved.bit_count() <= linear.bit_count():
+                chosen |= curved
+        for side in (side.inputs for product in self._products for side in product.sides):
             # The mean of many scales goes with them, so that a later stage can whiten those.
             if (
                 not side & ignored
@@ -63,6 +87,7 @@ class Dependencies:
             is_free & ~is_hyper,
             [not source.inputs & ~chosen for source in self._sources],
             [bool(source.inputs & ignored) and node.name not in LINEAR for node, source in pairs],
+            adds_logs,
         )
 
     def _source_of(self, operand: Operand) -> _Source:
@@ -70,8 +95,11 @@ class Dependencies:
         own[ids[ids < len(own)]] = True
         nodes = np.bincount(self._firsts.searchsorted(ids[ids >= len(own)], "right") - 1).nonzero()
         parts = [self._sources[index] for index in nodes[0]]
-        inputs = reduce(or_, (part.inputs for part in parts), _bits(own))
-        return _Source(inputs, all(part.is_polynomial for part in parts))
+        return _joined([_Source(_bits(own), 0), *parts])
+
+
+def _joined(parts: list[_Source]) -> _Source:
+    return _Source(*(reduce(or_, masks) for masks in zip(*parts, strict=True)))
 
 
 def _bits(mask: np.ndarray) -> int:

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, UntypedStorage
 from torch._ops import OpOverload
-from torch.distributions import Independent, MultivariateNormal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..native import leaves, tree_map
@@ -20,6 +19,7 @@ from ..native.memory import storage_of
 from ..native.operations import BLIND, COMPOSITE, Operation, describe, in_schema_order
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import scored_sites
+from .distributions import for_analysis
 from .graph import CONSTANT, Graph, Node, Operand
 
 MAX_NODES, MAX_ELEMENTS = 20_000, 20_000_000
@@ -47,29 +47,10 @@ def record(
         flat, log_jacobian = to_flat(position, values) if to_flat else (position, None)
         run = potential.run(flat, values)
         for site in scored_sites(run.trace):
-            site["fn"] = _by_precision(site["fn"])
+            site["fn"] = for_analysis(site["fn"], not site["is_observed"], recorder.varies)
         log_density = potential.density.log_density(run)
         log_density = log_density if log_jacobian is None else log_density + log_jacobian
     return recorder.graph, recorder.operand(log_density.reshape(1))
-
-
-class _ByPrecision(MultivariateNormal):
-    """Its quadratic term has a coefficient for each two elements, and not for each three."""
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        root, centred = self._unbroadcasted_scale_tril, (value - self.loc).unsqueeze(-1)
-        identity = torch.eye(root.size(-1), dtype=root.dtype, device=root.device)
-        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-        square = (centred * (inverse.mT @ inverse @ centred)).sum((-2, -1))
-        return -square / 2 - root.diagonal(0, -2, -1).log().sum(-1)
-
-
-def _by_precision(fn: Any) -> Any:
-    if isinstance(fn, Independent) and (inner := _by_precision(fn.base_dist)) is not fn.base_dist:
-        return Independent(inner, fn.reinterpreted_batch_ndims, validate_args=False)
-    if type(fn).log_prob is not MultivariateNormal.log_prob:
-        return fn
-    return _ByPrecision(fn.loc, scale_tril=fn._unbroadcasted_scale_tril, validate_args=False)
 
 
 class _Recorder(TorchDispatchMode):
@@ -90,7 +71,7 @@ class _Recorder(TorchDispatchMode):
     ) -> Any:
         op, kwargs = describe(func), kwargs or {}
         is_blind = op.is_view or (op.name in BLIND and not op.mutated)
-        if is_blind or not any(map(self._varies, leaves((args, kwargs)))):
+        if is_blind or not any(map(self.varies, leaves((args, kwargs)))):
             return func(*args, **kwargs)
         arguments = in_schema_order(func, args, kwargs)
         is_elementwise = torch.Tag.pointwise in func.tags or op.name in ELEMENTWISE
@@ -118,10 +99,10 @@ class _Recorder(TorchDispatchMode):
     def operand(self, x: Tensor) -> Operand:
         values = x.detach().cpu().resolve_neg()
         values = values.double() if x.is_floating_point() else values
-        ids = self._window(x) if self._varies(x) else np.full(x.shape, CONSTANT)
+        ids = self._window(x) if self.varies(x) else np.full(x.shape, CONSTANT)
         return Operand(np.array(ids), np.array(values.numpy() if _is_real(x) else 0), x.device)
 
-    def _varies(self, x: Tensor) -> bool:
+    def varies(self, x: Tensor) -> bool:
         return _is_real(x) and storage_of(x) in self._ids
 
     def _window(self, x: Tensor) -> np.ndarray:
@@ -129,7 +110,7 @@ class _Recorder(TorchDispatchMode):
         return np.lib.stride_tricks.as_strided(ids, x.shape, [ids.itemsize * s for s in x.stride()])
 
     def _write(self, x: Tensor, ids: np.ndarray) -> None:
-        if not self._varies(x):
+        if not self.varies(x):
             size = storage_of(x).nbytes() // x.element_size()
             self._ids[storage_of(x)] = np.full(size, CONSTANT)
         self._window(x)[...] = ids
@@ -144,7 +125,7 @@ class _Recorder(TorchDispatchMode):
         if op.name not in MOVING or not all(map(_is_real, tensors := leaves(arguments))):
             return False
         if op.name == "where":
-            return not self._varies(tensors[0]) and all(x.is_floating_point() for x in tensors[1:])
+            return not self.varies(tensors[0]) and all(x.is_floating_point() for x in tensors[1:])
         if op.name == "_to_copy" and not (arguments[1] or tensors[0].dtype).is_floating_point:
             return False
         data = tensors[::2] if op.name in ("take", "put") else tensors
@@ -156,7 +137,7 @@ class _Recorder(TorchDispatchMode):
         if op.name == "masked_fill":
             x, mask, value = arguments
             return torch.where(mask, torch.as_tensor(value).to(x), x)
-        if op.name == "linalg_solve_triangular" and self._varies(arguments[1]):
+        if op.name == "linalg_solve_triangular" and self.varies(arguments[1]):
             matrix, x, upper, left, unit = arguments
             identity = torch.eye(matrix.size(-1), dtype=matrix.dtype, device=matrix.device)
             inverse = func(matrix, identity, upper=upper, unitriangular=unit)

@@ -36,7 +36,7 @@ class Layout:
 
     def unpack_rows(self, rows: Tensor) -> Values:
         parts = zip(self.shapes.items(), rows.split_with_sizes(self.sizes, -1), strict=True)
-        return {name: x.view(*rows.shape[:-1], *shape) for (name, shape), x in parts}
+        return {name: x.view(rows.shape[:-1] + shape) for (name, shape), x in parts}
 
     def sites_where(self, mask: Tensor) -> list[str]:
         return [name for name, part in self.unpack(mask).items() if part.any()]

@@ -1,6 +1,7 @@
 """When warm-up fits coordinates, and which of them it keeps."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..coordinates.fitting import Analysis, Coordinates, Sample
-from ..moves.mass import Scale
+from ..moves.mass import Dense, Scale
 from ..posterior.potential import Potential
 from . import mass
 from .schedule import Schedule
@@ -39,11 +40,12 @@ def fit_times(warmup_steps: int, is_dense: bool) -> list[int]:
 class Fit(NamedTuple):
     coordinates: Coordinates
     rows: Sample  # of the flat position; these are all that is needed to fit them again
+    is_alternative: bool  # of the `Analysis`
 
     def recipe(self) -> tuple[Sample, int] | tuple[Sample, int, bool]:
         """The arguments of `refitted`."""
         recipe = self.rows, len(self.coordinates.stages)
-        return (*recipe, True) if self.coordinates.maps_supports else recipe
+        return (*recipe, True) if self.is_alternative else recipe
 
 
 class Option(NamedTuple):
@@ -52,11 +54,11 @@ class Option(NamedTuple):
     difficulty: float
 
 
-def refitted(potential: Potential, rows: Sample, stages: int, maps_supports: bool = False) -> Fit:
+def refitted(potential: Potential, rows: Sample, stages: int, is_alternative: bool = False) -> Fit:
     analysis = Analysis(potential, rows)
-    analysis = (analysis.with_support_maps() if maps_supports else None) or analysis
+    analysis = (analysis.alternative() if is_alternative else None) or analysis
     *_, (coordinates, _) = islice(analysis.fits(), stages)
-    return Fit(coordinates, rows)
+    return Fit(coordinates, rows, analysis.is_alternative)
 
 
 class Chooser:
@@ -83,10 +85,11 @@ class Chooser:
             analysis = Analysis(self._potential, rows)
             self.bar = GOOD_ENOUGH + analysis.operations / OPERATIONS_PER_DIFFICULTY
             if current.difficulty >= self.bar:
-                options += _options(analysis, rows, like)
+                options += _options(analysis, rows, flat.sample, like)
             if min(x.difficulty for x in options) >= self.bar:
                 with suppress(Exception):  # The options so far still stand.
-                    options += _options(analysis.with_support_maps(), rows, like)
+                    if alternative := analysis.alternative():
+                        options += _options(alternative, rows, flat.sample, like)
         except Exception:  # The analysis is optional, so no model may fail on its account.
             self.bar = 2 * current.difficulty
             return None
@@ -94,9 +97,14 @@ class Chooser:
         return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
 
 
-def _options(analysis: Analysis | None, rows: Sample, like: Scale) -> list[Option]:
-    fits = analysis.fits() if analysis else ()
-    return [Option(Fit(found, rows), sample, difficulty(sample, like)) for found, sample in fits]
+def _options(analysis: Analysis, rows: Sample, draws: Sample, like: Scale) -> Iterator[Option]:
+    """The `rows` are too few to show what a dense mass can do, so that gets all the `draws`."""
+    for coordinates, sample in analysis.fits():
+        fit, least = Fit(coordinates, rows, analysis.is_alternative), difficulty(sample, like)
+        if isinstance(like, Dense) and least > GOOD_ENOUGH and len(draws[0]) > len(rows[0]):
+            sample = coordinates.pulled_back(draws)
+            least = min(least, difficulty(sample, like))
+        yield Option(fit, sample, least)
 
 
 def _flat(fit: Fit, sample: Sample, like: Scale) -> Option:

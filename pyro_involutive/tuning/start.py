@@ -73,6 +73,8 @@ def find_start(
         if attempt < len(RADII) or len(points) < 2:
             with failing_quietly():
                 add(guess(potential, position, values, RADII[attempt % len(RADII)]))
+    if guesses:  # The median of a vague prior, such as Gamma(1, 0.001), may be absurd.
+        add(torch.rand_like(position) - 0.5, is_far_better)
     for radius in SMALL_RADII if guesses else ():
         with failing_quietly():
             add(guess(potential, position, values, radius), is_far_better)
@@ -108,14 +110,13 @@ def guess(potential: Potential, like: Tensor, values: Tensor, radius: float | No
 
 
 def _highest(objective: Objective, points: list[Point]) -> Point:
-    """It stops when two climbs agree, or when the budget is too low for another."""
+    """It stops when two climbs agree. One that the budget cuts short may still do better."""
     tolerance, tops = 10 + 2 * math.sqrt(len(points[0].position)), []
     for point in points:
-        before = objective.budget
         tops.append(climb(objective, point))
         least = min(top.score for top in tops)
         good = [top for top in tops if top.score < least + tolerance] or tops
-        if len(good) > 1 or objective.budget < (before - objective.budget) / 2:
+        if len(good) > 1:
             break
     return good[0]
 

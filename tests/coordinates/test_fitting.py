@@ -22,12 +22,13 @@ def scattered(potential, values, count, sd):
     return Sample(*map(torch.stack, columns))
 
 
-def fitted(model, count=12):
+def fitted(model, count=12, is_alternative=False):
     """The last coordinates, and points that they have not seen."""
     density, start = bind(PyroProgram(model), Requirements())
     potential = Potential(density, density.unconstrained(density.continuous), start, gradient=True)
     values = density.layout.pack(start)
-    *_, (coordinates, _) = Analysis(potential, scattered(potential, values, count, 0.3)).fits()
+    analysis = Analysis(potential, scattered(potential, values, count, 0.3))
+    *_, (coordinates, _) = (analysis.alternative() if is_alternative else analysis).fits()
     return coordinates, scattered(potential, values, 5, 0.8)
 
 
@@ -49,10 +50,11 @@ def test_gaussian_latents_become_standard_normal_at_any_hyperparameters(model):
         hierarchies.unequal_variances,
         hierarchies.heavy_tailed_counts,
         hierarchies.categories,
+        hierarchies.all_supports,
     ],
 )
 def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model):
-    coordinates, sample = fitted(model)
+    coordinates, sample = fitted(model, is_alternative=model is hierarchies.all_supports)
     position, values = sample.positions[0], sample.values[0]
     flat, log_jacobian = coordinates.to_flat(position, values)
     matrix = torch.autograd.functional.jacobian(
@@ -62,6 +64,70 @@ def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model):
     torch.testing.assert_close(log_jacobian, matrix.slogdet()[1])
     torch.testing.assert_close(coordinates.from_flat(flat, values), (position, -log_jacobian))
     torch.testing.assert_close(coordinates.pushed_forward(coordinates.pulled_back(sample)), sample)
+
+
+def test_the_maps_of_supports_are_exact_far_into_the_tails():
+    coordinates, sample = fitted(hierarchies.all_supports, is_alternative=True)
+    stage, values = coordinates.stages[0], sample.values[0]
+    assert stage.is_latent.tolist() == [False, *[True] * 3, False, *[True] * 6]  # not noise or w
+    flat = torch.tensor([0, -9, -40, 2, 0, -900, 0.5, 900, -900, 0.5, 12])
+    position, log_jacobian = stage.inverse(flat, values)
+    matrix = torch.autograd.functional.jacobian(lambda x: stage.forward(x, values)[0], position)
+    torch.testing.assert_close(stage.forward(position, values)[0], flat)
+    torch.testing.assert_close(-log_jacobian, matrix.slogdet()[1])
+
+
+def test_a_positive_mean_of_effects_is_a_hyperparameter():
+    def model():
+        prior = dist.Normal(hierarchies.scale("mean"), hierarchies.scale("s"))
+        hierarchies.observe(hierarchies.vector("x", prior, 6))
+
+    assert_standard_normal(*fitted(model))
+
+
+@pytest.mark.parametrize(
+    ("prior", "centre"),
+    [
+        (lambda mean, sd: dist.Gamma(sd**-2, sd**-2 / mean), torch.log),
+        (lambda mean, sd: dist.InverseGamma(sd**-2, sd**-2 * mean), torch.log),
+        (lambda mean, sd: dist.Beta(mean * sd**-2, (1 - mean) * sd**-2), torch.logit),
+        (dist.Laplace, torch.clone),
+    ],
+)
+def test_effects_stay_near_the_origin_however_narrow_their_prior_gets(prior, centre):
+    def model():
+        mean = pyro.sample("mean", dist.Uniform(0.0, 1.0))
+        hierarchies.observe(hierarchies.vector("x", prior(mean, hierarchies.scale("s")), 6))
+
+    coordinates, sample = fitted(model)
+    flat = torch.tensor([0.4, 0.0, -12.0, *[centre(torch.tensor(0.4).sigmoid())] * 6])
+    position = coordinates.from_flat(flat, sample.values[0])[0]
+    deviations = (
+        position - coordinates.from_flat(flat - 1e-5 * (torch.arange(9) > 2), sample.values[0])[0]
+    )[3:]
+    assert deviations.min() > 0.3  # So the unit is about the prior's sd.
+    assert position[3:].abs().max() < 1
+
+
+def test_an_operation_without_a_rule_is_followed_to_first_order():
+    def model():
+        steps = hierarchies.vector("steps", dist.Normal(0.0, hierarchies.scale("s")), 6)
+        factor = torch.eye(6) + torch.ones(6, 6).tril()
+        hierarchies.observe(torch.linalg.solve(factor, steps))
+
+    assert_standard_normal(*fitted(model))
+
+
+def test_a_product_of_positive_latents_may_be_taken_in_logarithms():
+    def model():
+        level = pyro.sample("level", dist.LogNormal(0.0, 1.0))
+        effects = hierarchies.vector("effects", dist.Normal(0.0, hierarchies.scale("s")), 6)
+        hierarchies.observe((level * effects.exp()).log())
+
+    assert fitted(model)[0].stages[0].is_latent.sum() == 6
+    coordinates, sample = fitted(model, is_alternative=True)
+    assert coordinates.stages[0].is_latent.sum() == 7
+    assert_standard_normal(coordinates, sample)
 
 
 def test_scales_with_a_hierarchy_of_their_own_get_a_second_stage():

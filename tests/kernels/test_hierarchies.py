@@ -59,6 +59,19 @@ def test_the_neck_of_the_funnel_has_its_mass(model):
     assert arviz.ess(v[None]) > 10_000
 
 
+@pytest.mark.parametrize("prior", [dist.Uniform(0.0, 1.0), dist.Exponential(1.0)], ids=repr)
+def test_a_smooth_field_near_its_bound_agrees_with_rejection_sampling(prior):
+    steps = torch.randn(400_000, 8) * torch.tensor([0.15] + [0.02] * 7)
+    paths = 0.3 + steps.cumsum(1)
+    paths = paths[prior.support.check(paths).all(1)]
+    weights = prior.log_prob(paths).sum(1).softmax(0)
+    mcmc = run(pi.NUTS(hierarchies.bounded_walk), prior, draws=4000, warmup=1000)
+    x = mcmc.get_samples()["x"]
+    assert_mean(x, weights @ paths, truth_error=3e-4)
+    assert_mean(x.amin(1) < 0.05, weights @ (paths.amin(1) < 0.05).double(), truth_error=4e-4)
+    assert arviz.ess(x[None, :, 0].numpy()) > 400
+
+
 def test_refined_leaves_reach_the_neck_without_other_coordinates():
     found = quietly(pi.NUTS(funnel, reparam=False), num_samples=150_000)
     assert_mean(found.posterior["v"].values[0] < -5, NECK)

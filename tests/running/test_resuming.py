@@ -10,6 +10,7 @@ import pyro_involutive as pi
 from examples import change_points
 from pyro_involutive import archive
 from pyro_involutive.running import scheduler
+from pyro_involutive.tuning import coordinates
 from tests import hierarchies, zoo
 from tests.running import stored
 from tests.running.runs import assert_identical, decay, quietly
@@ -119,8 +120,25 @@ def test_learned_coordinates_carry_on_the_same(in_blocks, forgetful):
 
     unbroken = run()
     assert '"whitened": ["a", "b", "mu"]' in unbroken.sample_stats.diagnostics
-    forgetful(110)
+    segments = forgetful(110 if in_blocks else 25)
     assert_identical(run(), unbroken)
+    assert len(segments) > (220 if in_blocks else 50)
+
+
+def test_other_maps_onto_the_supports_carry_on_the_same(forgetful, monkeypatch):
+    def run():
+        kernel = pi.NUTS(hierarchies.bounded_walk, full_mass=False)
+        return quietly(kernel, dist.Uniform(0.0, 1.0), num_samples=100, warmup_steps=400, seed=1)
+
+    def refitted(*recipe):
+        refits.append(fit := coordinates.refitted(*recipe))
+        return fit
+
+    unbroken, refits = run(), []
+    monkeypatch.setattr("pyro_involutive.chains.reparametrised.refitted", refitted)
+    forgetful(25)
+    assert_identical(run(), unbroken)
+    assert refits[-1].is_alternative
 
 
 @pytest.mark.parametrize("name", ["field", "births", "sweep"])

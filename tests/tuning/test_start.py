@@ -78,6 +78,16 @@ def test_unscaled_predictors_behind_wide_uniform_priors(kernel):
     assert_mean(samples(kernel(model), warmup=1000)["b"], weights @ grid)
 
 
+def test_a_vague_prior_whose_median_is_absurd():
+    def model():
+        shape = pyro.sample("shape", dist.Gamma(1.0, 0.001))
+        rate = (pyro.sample("a", dist.Normal(0.0, 100.0)) + X * hierarchies.flat("b", 1)).exp()
+        pyro.factor("times", (shape.log() + rate.log() + shape * times.log() - rate * times**shape))
+
+    times = 100 * Y.exp()
+    assert all(0.3 < start_of(pi.NUTS(model))["shape"] < 3 for _ in range(25))
+
+
 def test_a_solver_that_fails_near_zero_and_raises_far_out():
     def solver(x):
         if x < 20:
