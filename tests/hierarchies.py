@@ -66,6 +66,20 @@ def all_supports():
     observe(x / s + z + pyro.sample("w", dist.LogNormal(0.0, 1.0)))
 
 
+def field_by_a_solve():
+    places = torch.arange(8.0)
+    covariance = scale("s") * (-(places[:, None] - places).abs() / scale("length")).exp()
+    pyro.factor("prior", -(x := flat("x", 8)) @ torch.linalg.solve(covariance, x) / 2)
+    observe(x)
+
+
+def low_rank():
+    prior = dist.LowRankMultivariateNormal(
+        torch.zeros(3), scale("s").expand(3, 1), scale("t").expand(3)
+    )
+    observe(vector("x", prior, 4).flatten())
+
+
 def crossed():
     a = vector("a", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 3.0)), scale("s")), 6)
     observe(a[ROWS] + vector("b", dist.Normal(0.0, scale("t")), 9)[COLUMNS])
@@ -140,5 +154,5 @@ def categories():
 GAUSSIAN = [
     *(schools, funnel, funnel_as_factor, crossed, nested, non_centred, log_normal),
     *(correlated_slopes, gaussian_process, autoregression_in_a_loop, field_with_zero_sum),
-    *(spline_penalty, summed_steps),
+    *(spline_penalty, summed_steps, field_by_a_solve, low_rank),
 ]

@@ -6,6 +6,7 @@ its moments in unconstrained coordinates, which follow the hyperparameters.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +18,13 @@ from torch.distributions import (
     Gamma,
     Independent,
     Laplace,
+    LowRankMultivariateNormal,
     MultivariateNormal,
 )
 
 from ..posterior.edges import FromCoordinates
+
+MAX_DENSE = 100  # Otherwise the low rank is a square that is subtracted, and the analysis drops it.
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -35,7 +39,9 @@ def for_analysis(fn: Any, is_latent: bool, varies: Callable[[Tensor], bool]) -> 
         if inner is not fn.base_dist:
             return Independent(inner, fn.reinterpreted_batch_ndims, validate_args=False)
     elif type(fn).log_prob is MultivariateNormal.log_prob:
-        return _WithDensity(fn, lambda value: _by_precision(fn, value))
+        return _WithDensity(fn, partial(_by_precision, fn.loc, fn._unbroadcasted_scale_tril))
+    elif isinstance(fn, LowRankMultivariateNormal) and fn.event_shape[0] <= MAX_DENSE:
+        return _WithDensity(fn, partial(_by_precision, fn.loc, fn.scale_tril))
     elif is_latent and (gaussian := _gaussian(fn, varies)):
         return _WithDensity(fn, gaussian)
     return fn
@@ -50,9 +56,9 @@ class _WithDensity(Distribution):
         return self._log_density(value)
 
 
-def _by_precision(fn: Any, value: Tensor) -> Tensor:
+def _by_precision(mean: Tensor, root: Tensor, value: Tensor) -> Tensor:
     """Its quadratic term has a coefficient for each two elements, and not for each three."""
-    root, centred = fn._unbroadcasted_scale_tril, (value - fn.loc).unsqueeze(-1)
+    centred = (value - mean).unsqueeze(-1)
     identity = torch.eye(root.size(-1), dtype=root.dtype, device=root.device)
     inverse = torch.linalg.solve_triangular(root, identity, upper=False)
     square = (centred * (inverse.mT @ inverse @ centred)).sum((-2, -1))

@@ -142,6 +142,12 @@ class _Recorder(TorchDispatchMode):
             identity = torch.eye(matrix.size(-1), dtype=matrix.dtype, device=matrix.device)
             inverse = func(matrix, identity, upper=upper, unitriangular=unit)
             return inverse @ x if left else x @ inverse
+        if op.name == "_linalg_solve_ex" and self.varies(arguments[1]):
+            matrix, x, left, _ = arguments
+            inverse, info = torch.linalg.inv_ex(matrix)
+            if x.dim() == 1 or x.shape == matrix.shape[:-1]:
+                return (inverse @ x[..., None])[..., 0], inverse, info, info  # No factors are read.
+            return inverse @ x if left else x @ inverse, inverse, info, info
         if op.name in ("_log_softmax", "_softmax"):
             logs = arguments[0] - arguments[0].logsumexp(arguments[1], True)
             return logs.exp() if op.name == "_softmax" else logs

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,9 @@ FITTED_ROWS, MIN_HELD = 48, 10
 GOOD_ENOUGH = 2.5  # A difficulty below this leaves too little to gain.
 OPERATIONS_PER_DIFFICULTY = 200  # A long program takes long to analyse.
 MARGIN = 1.25  # by which other coordinates must be cheaper
+# Latents whose log scale has this sd may have a neck that warm-up has not met. The flat coordinates
+# then count as so many times harder than they look.
+NECK_SD, NECK_FACTOR = 0.08, 1.6
 # Work is counted and not timed, so that a seed fixes the draws. Its unit is about a nanosecond.
 STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
 EAGER_WORK = 20_000  # of one operation and its gradient in torch
@@ -46,6 +50,11 @@ class Fit(NamedTuple):
         """The arguments of `refitted`."""
         recipe = self.rows, len(self.coordinates.stages)
         return (*recipe, True) if self.is_alternative else recipe
+
+    def has_neck(self) -> bool:
+        log_jacobians = self.coordinates.from_flat(self.rows.positions, self.rows.values)[1]
+        latents = max(stage.is_latent.sum() for stage in self.coordinates.stages)
+        return bool(log_jacobians.std() > NECK_SD * latents)
 
 
 class Option(NamedTuple):
@@ -75,16 +84,18 @@ class Chooser:
             flat = _flat(fit, _thinned(sample), like)
             if flat.difficulty < 2 * GOOD_ENOUGH:  # Only then is it worth mapping all the draws.
                 flat = _flat(fit, sample, like)
-        if fit and flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty):
+        is_flat_easy = flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty)
+        if fit and is_flat_easy and not fit.has_neck():
             return flat
-        if current.difficulty < self.bar:
+        doubt = NECK_FACTOR if fit is None and len(sample.positions) > 2 * FITTED_ROWS else 1
+        if doubt * current.difficulty < self.bar:
             return None
         rows, current = _thinned(flat.sample), _judged_on_fewer(current, like)
         options = [current, _judged_on_fewer(flat, like)] if fit else [current]
         try:
             analysis = Analysis(self._potential, rows)
             self.bar = GOOD_ENOUGH + analysis.operations / OPERATIONS_PER_DIFFICULTY
-            if current.difficulty >= self.bar:
+            if doubt * current.difficulty >= self.bar:
                 options += _options(analysis, rows, flat.sample, like)
             if min(x.difficulty for x in options) >= self.bar:
                 with suppress(Exception):  # The options so far still stand.
@@ -94,6 +105,9 @@ class Chooser:
             self.bar = 2 * current.difficulty
             return None
         costs = [_cost(option, analysis, is_eager) for option in options]
+        fitted = [(cost, x.fit) for cost, x in zip(costs, options, strict=True) if x.fit]
+        if fitted and min(fitted, key=itemgetter(0))[1].has_neck():
+            costs = [c * (1 if x.fit else NECK_FACTOR) for c, x in zip(costs, options, strict=True)]
         return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
 
 
