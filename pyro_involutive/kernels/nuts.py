@@ -46,6 +46,8 @@ class NUTS(SteeredHMC):
         if self._field is not None:
             raise TypeError("NUTS needs a surrogate with a potential. SurrogateHMC takes a field.")
         self._tuning = replace(self._tuning, finds_own_length=not self._has_potential)
+        is_tuned = self.adapt_step_size and self.adapt_mass_matrix and not self._has_potential
+        self._move = replace(self._move, is_fitted=is_tuned and self.integrator == "leapfrog")
 
     def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:
         sampler = super()._sampler(start, potential)

@@ -21,6 +21,8 @@ from .schemes import SCHEMES
 from .surrogate_field import Field, advance, costs, evaluate_end, with_field
 from .trajectory import Trajectory, with_step_error
 
+LONGEST_FITTED = 1.4  # A step of √2 turns a standard normal by a quarter of its period.
+
 
 class Tuning(NamedTuple):
     trajectory: Trajectory
@@ -48,6 +50,7 @@ class Leapfrog(Move):
     scheme: Sequence[float] = SCHEMES["leapfrog"]
     kinetic: Kinetic = GAUSSIAN
     persistence: float = 0.0  # If it is above zero, the momentum is kept for the next draw.
+    is_fitted: bool = False  # whether leapfrog is rescaled to be exact for a standard normal
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         step, count = tuning.trajectory.draw(noise.uniform[1:])
@@ -102,11 +105,20 @@ class Leapfrog(Move):
     def step(self, evaluate: Evaluate, point: PhasePoint, scale: Scale, step: Tensor) -> PhasePoint:
         state, momentum, force = point
         velocity = self.velocity or self.kinetic.velocity
-        momentum = momentum + self.scheme[0] * step * force
+        kick_step, drift_step = _fitted(step) if self.is_fitted else (step, step)
+        momentum = momentum + self.scheme[0] * kick_step * force
         for drift, kick in zip(self.scheme[1::2], self.scheme[2::2], strict=True):
-            position = state.position + drift * step * scale.push(velocity(momentum))
+            position = state.position + drift * drift_step * scale.push(velocity(momentum))
             reached = advance(evaluate, state, position, self.field)
             state = reached._replace(failure=torch.maximum(state.failure, reached.failure))
             force = -scale.pull(state.gradient)
-            momentum = momentum + kick * step * force
+            momentum = momentum + kick * kick_step * force
         return PhasePoint(state, momentum, force)
+
+
+def _fitted(step: Tensor) -> tuple[Tensor, Tensor]:
+    """Trigonometric fitting: with step = 2 sin(h/2), kicks of tan(h/2) around a drift of sin h are
+    the exact flow of a standard normal, whatever its mean. The energy error of a coordinate of
+    frequency ω then goes as ω² - 1 and not as ω², and the mass brings ω close to one."""
+    cosine = (1 - step.square().clamp(max=LONGEST_FITTED**2) / 4).sqrt()
+    return step / cosine, step * cosine

@@ -25,6 +25,7 @@ def swirl(state):
 
 MOVES = {
     "HMC": (Leapfrog(), 4),
+    "fitted": (Leapfrog(is_fitted=True), 4),
     "MALA": (Leapfrog(), 1),
     "RandomWalk": (Leapfrog(lambda state: 0 * state.position), 1),
     "SurrogateHMC": (Leapfrog(swirl, lambda v: v.tanh() + v.roll(1) ** 3 / 9, (0.3, 1.0, 0.3)), 4),
@@ -36,6 +37,18 @@ SCALES = {
         torch.rand(SIZE) + 0.5, torch.tensor([[0.6, 0.0, 0.8]]), torch.tensor([1.7])
     ),
 }
+
+
+@pytest.mark.parametrize("is_fitted", [True, False])
+def test_a_fitted_step_keeps_the_energy_of_a_gaussian_that_the_mass_matches(is_fitted):
+    def gaussian(q, values):
+        return State(q, ((q - 3) / sd).square().sum() / 2, (q - 3) / sd**2, values, *torch.zeros(2))
+
+    sd, momentum = torch.rand(SIZE) + 0.5, torch.ones(SIZE)
+    state, steps = gaussian(torch.zeros(SIZE), torch.zeros(0)), torch.tensor([1.2, 1])
+    move = Leapfrog(is_fitted=is_fitted)
+    proposal, _ = move.involution(gaussian, state, momentum, Diagonal(sd), *steps)
+    assert (abs(proposal.log_ratio) < 1e-12) == is_fitted
 
 
 @pytest.mark.parametrize("scale", SCALES)
