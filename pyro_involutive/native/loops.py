@@ -12,6 +12,8 @@ from .statements import Statements
 
 COPIES, MAX_COPIED = 4, 8192
 
+CACHED = 2**21  # doubles; a larger matrix comes from main memory each time
+
 
 class _Reduction(NamedTuple):
     neutral: str
@@ -129,7 +131,8 @@ class Loop(Statements):
 
     def _rows(self, rows: Expr) -> str:
         assert rows.buffer and rows.region
-        return f"{self._pointer(rows.buffer)} + t * {rows.region.strides[0]}"
+        is_far = rows.buffer.size > CACHED
+        return f"{self._pointer(rows.buffer)} + t * {rows.region.strides[0]}, {is_far:d}"
 
     def _look_up(self, node: Expr, table: Buffer) -> str:
         (index,), pointer = node.args, self._pointer(table)

@@ -141,10 +141,13 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
 
 #define PANEL 32
 #define UNROLLED(j, count) _Pragma("GCC unroll 16") for (int j = 0; j < (count); j++)
-/* Each of the two products fetches a half of the next tile, so that the memory is never idle. */
-#define FETCH(next) __builtin_prefetch(next), __builtin_prefetch(next + 8), next += PANEL / 2
+/* Each of the two products fetches a half of the next tile, so that the memory is never idle. From
+   main memory it goes to the second cache, which can wait for more lines at once, in pairs. */
+#define FETCH(next) \
+  is_far ? __builtin_prefetch(next, 0, 2) \
+         : (__builtin_prefetch(next), __builtin_prefetch(next + 8)), next += PANEL / 2
 
-APART void rows_times(V *y, const double *rows, const double *x, long columns) {
+APART void rows_times(V *y, const double *rows, int is_far, const double *x, long columns) {
   const double *next = rows + columns * TILE;
   for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
     V sums[PANEL / W];
@@ -158,7 +161,7 @@ APART void rows_times(V *y, const double *rows, const double *x, long columns) {
   }
 }
 
-APART void times_rows(V *sums, const double *rows, const V *y, long columns) {
+APART void times_rows(V *sums, const double *rows, int is_far, const V *y, long columns) {
   const double *next = rows + columns * (TILE + TILE / 2);
   for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
     V factors[PANEL / W];
