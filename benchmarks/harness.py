@@ -43,6 +43,12 @@ def worker_parser(description: str) -> argparse.ArgumentParser:
     return parser
 
 
+def keep_to_one_core() -> None:
+    """This process, and the threads and compilers that it starts, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def report(**figures: object) -> None:
     print(json.dumps(figures))
 

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 import torch
 
-from ..harness import in_new_process, print_header, print_row, report, worker_parser
+from ..harness import (
+    in_new_process,
+    keep_to_one_core,
+    print_header,
+    print_row,
+    report,
+    worker_parser,
+)
 from .models import SUITE
 from .runs import CHAINS, DRAWS, Run
 
@@ -127,6 +134,7 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     if options.worker:
         sampler, name, seed, setting, path = options.worker
+        keep_to_one_core()
         module = importlib.import_module(f"{__package__}.with_{sampler}")
         module.measure(name, int(seed), setting).save(Path(path))
         report()

@@ -4,6 +4,7 @@ import time
 import warnings
 
 import pyro_involutive as pi
+from pyro_involutive.running.results import import_arviz
 
 from .models import load
 from .runs import CHAINS, Run
@@ -11,6 +12,7 @@ from .runs import CHAINS, Run
 
 def measure(name: str, seed: int, setting: str) -> Run:
     model, data = load(name)
+    import_arviz()  # No sampler's imports are timed.
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

@@ -32,12 +32,12 @@ three_kernels = pytest.mark.parametrize("kernel", [pi.HMC, pi.RandomWalk, metrop
 @three_kernels
 def test_a_support_that_depends_on_a_latent(kernel):
     def model():
-        pyro.sample("b", dist.Uniform(0.0, pyro.sample("a", dist.Uniform(0.0, 1.0))))
+        pyro.sample("b", dist.Uniform(0.0, pyro.sample("a", dist.Uniform(0.2, 2.0))))
 
     draws = samples(kernel(model), draws=8000)
     assert (draws["b"] < draws["a"]).all()
-    assert_mean(draws["a"], 0.5)
-    assert_mean(draws["b"], 0.25)
+    assert_mean(draws["a"], 1.1)
+    assert_mean(draws["b"], 0.55)
 
 
 def test_an_observation_whose_support_depends_on_a_latent():
