@@ -15,6 +15,7 @@ from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
 MAX_RANK = 64
+WIDENING = 0.7  # Over the root of the rank, it costs about the same acceptance at any rank.
 INFORMED = 0.02  # a direction along which DΦ varies less than this is left to the prior
 
 
@@ -73,6 +74,8 @@ class ReferenceTuner(WindowedTuner):
             return  # The draws are degenerate. Keep the last estimate until the next window.
         if not 0 < factor < math.inf:
             return
+        if slopes is None:  # Draws alone may give too narrow a reference, whose tails trap a chain.
+            sd = torch.minimum(sd * (1 + WIDENING / len(sd) ** 0.5), sd.clamp(min=1))
         new = prior_reference(old.directions[0], self.rank)
         learned = FittedGaussian(axes.mT @ basis, sd.clamp(max=2), draws.mean(0) @ axes)
         tree_map(lambda padded, part: padded[: len(part)].copy_(part), new, learned)

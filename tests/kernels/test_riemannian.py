@@ -165,9 +165,10 @@ def drift(q, v, time, gradient):
 )
 @pytest.mark.slow
 def test_own_flows_and_persistent_momentum(make):
-    draws = samples(make(), draws=15000)
-    assert_moments(draws["rate"], 1.5, 0.75)
-    assert_moments(draws["x"], 1.5, 1.75)
+    """It compares ranks, since long tails would spoil the Monte Carlo error of the squares."""
+    draws = samples(make(), draws=30000)
+    assert_moments(torch.special.gammainc(torch.tensor(3.0), 2 * draws["rate"]), 1 / 2, 1 / 12)
+    assert_moments(torch.special.ndtr(draws["x"] - draws["rate"][:, None]), 1 / 2, 1 / 12)
 
 
 def test_a_persistent_momentum_keeps_its_direction():

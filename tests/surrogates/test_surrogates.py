@@ -42,7 +42,11 @@ def assert_posterior(draws):
     weights = (
         -((in_torch(grid.T).T - SEEN) / 0.3).square().sum(1) / 2 - grid.square().sum(1) / 2
     ).softmax(0)
-    assert_moments(draws["x"], weights @ grid, weights @ grid**2 - (weights @ grid) ** 2)
+    assert_mean(draws["x"], mean := weights @ grid)
+    # A far lobe has 0.1% of the mass and 4% of the variance. Most runs never visit it, so their
+    # Monte Carlo error of the variance would be too small.
+    found, squares = ((x - mean).square().clamp(max=0.5) for x in (draws["x"], grid))
+    assert_mean(found, weights @ squares)
 
 
 def learning_inf_hmc(model, **options):
