@@ -122,8 +122,9 @@ class Expansion(Polynomials):
             surplus = Form.constant((1 - len(parts)) * self._points[node.ids, 1])
             self._define(node.ids, Form.sum(surplus, *parts))
         elif node.name in ("mul", "div"):
-            exponent, points = -1 if node.name == "div" else 1, [*map(self._at_points, operands)]
-            if self._adds_logs and is_latent.all() and np.min(points) > 0:
+            exponent = -1 if node.name == "div" else 1
+            may_add_logs = self._adds_logs and is_latent.all()
+            if may_add_logs and np.min(points := [*map(self._at_points, operands)]) > 0:
                 left, right = map(self._parabola, bases, np.log(points))
                 self._define(node.ids, Form.sum(left, right.scaled(exponent)))
                 self._points[node.ids] = np.exp(self._points[node.ids])

@@ -112,8 +112,8 @@ def test_effects_stay_near_the_origin_however_narrow_their_prior_gets(prior, cen
 def test_an_operation_without_a_rule_is_followed_to_first_order():
     def model():
         steps = hierarchies.vector("steps", dist.Normal(0.0, hierarchies.scale("s")), 6)
-        factor = torch.eye(6) + torch.ones(6, 6).tril()
-        hierarchies.observe(torch.linalg.solve(factor, steps))
+        factors = torch.linalg.lu_factor(torch.eye(6) + torch.ones(6, 6).tril())
+        hierarchies.observe(torch.linalg.lu_solve(*factors, steps[:, None])[:, 0])
 
     assert_standard_normal(*fitted(model))
 
