@@ -1,7 +1,8 @@
 """A pure torch function as machine code. Nothing here knows of MCMC."""
 
+from .active import active_tracer, is_traced
 from .checked import DIFFERS, Checked, Compiler, is_comparing
-from .control import attempt, is_traced, opaque, require, seldom_changes, select, when, while_loop
+from .control import attempt, opaque, require, seldom_changes, select, when, while_loop
 from .elimination import Elimination, plan_elimination
 from .errors import LINALG_ERROR, Abort, Unsupported, status_of
 from .linalg import eigh_up_to_signs
@@ -12,7 +13,7 @@ from .rows import Rows
 from .sparse import compiled_factorisations, factorise, substitute
 from .specialised import Specialised
 from .threads import loop_threads
-from .tracer import MAX_OPERATIONS, TOO_LONG, active_tracer
+from .tracer import MAX_OPERATIONS, TOO_LONG
 from .tracing import trace
 from .trees import copy_tree, leaves, tree_map, with_leaves
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .active import active_tracer
 from .errors import OtherPath, Unsupported, status_of
 from .program import Program
-from .tracer import active_tracer
 from .trees import copy_tree, leaves, tree_map
 
 TOLERANCE, NUDGE = 1e-7, 1e-9

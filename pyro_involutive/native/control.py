@@ -8,11 +8,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .active import active_tracer
 from .callbacks import Callback
 from .errors import Abort, status_of
 from .graph import Buffer, Scope, current_scope
 from .lowering import fail_if_any
-from .tracer import Tracer, active_tracer
+from .tracer import Tracer
 from .trees import Tree, leaves, tree_map
 
 _WHILE, _WHEN = "while (FLAG != 0) TRY(BODY);", "if (FLAG != 0) TRY(BODY);"
@@ -119,12 +120,6 @@ def seldom_changes(argument: Tensor) -> None:
         buffer = tracer.read(argument)[0].array.base
         if buffer and buffer.scope is None and buffer.link is None and buffer.data is None:
             buffer.seldom_changes = True
-
-
-def is_traced(tensor: Tensor) -> bool:
-    """Whether a trace is running in which this tensor is no constant."""
-    tracer = active_tracer()
-    return tracer is not None and tracer.memory.is_traced(tensor)
 
 
 def select(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:

@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .active import is_traced
 from .decompositions import decomposes
 from .graph import dense_strides
+from .trees import leaves
 
 aten = torch.ops.aten
 
@@ -39,6 +41,8 @@ def summed_at(like: Tensor, offsets: Tensor, values: Tensor) -> Tensor:
 
 def _index_offsets(x: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
     """The flat offset of each element of `x[indices]`."""
+    if not any(map(is_traced, leaves(indices))):
+        return aten.index(positions(x), indices)
     plain: list[Tensor | None] = []
     for index in indices:
         is_mask = index is not None and index.dtype in (torch.bool, torch.uint8)

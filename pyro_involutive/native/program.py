@@ -13,6 +13,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from torch import Tensor, UntypedStorage
 
 from . import threads
+from .active import active_tracer
 from .assumptions import Assumptions
 from .callbacks import Callback, pending, pointers
 from .emit import Emitter
@@ -31,7 +32,7 @@ from .memory import as_doubles, from_doubles, real_shape, real_size
 from .prelude import prelude
 from .threads import POOL
 from .toolchain import Library
-from .tracer import Tracer, active_tracer
+from .tracer import Tracer
 from .tracing import trace
 from .trees import leaves, with_leaves
 

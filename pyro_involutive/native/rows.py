@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from .active import active_tracer
 from .graph import current_scope
 from .memory import live, storage_of
-from .tracer import active_tracer
 
 
 class Rows:

@@ -16,12 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .active import active_tracer
 from .elimination import Elimination
 from .graph import current_scope
 from .memory import storage_of
 from .prelude import prelude
 from .toolchain import Library
-from .tracer import active_tracer
 
 Factors = tuple[Tensor, Tensor, Tensor]
 

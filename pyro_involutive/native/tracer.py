@@ -6,7 +6,6 @@ import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import torch
@@ -16,6 +15,7 @@ from torch.overrides import _pop_mode, _push_mode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..caching import cached
+from .active import ACTIVE, active_tracer
 from .arrays import View
 from .assumptions import Assumptions
 from .callbacks import Callback, replaying
@@ -115,30 +115,30 @@ class Tracer(TorchDispatchMode):
         """Run `fn` on copies of `args`, and see that it reads no other traced tensor."""
         with self.paused():
             copies = [arg.detach().clone() for arg in args]
-        token, self._is_opaque = _active.set(None), True
+        token, self._is_opaque = ACTIVE.set(None), True
         try:
             with _without_function_modes():
                 return fn(*copies)
         finally:
             self._is_opaque = False
-            _active.reset(token)
+            ACTIVE.reset(token)
 
     @contextmanager
     def activated(self) -> Iterator[None]:
-        token = _active.set(self)
+        token = ACTIVE.set(self)
         try:
             yield
         finally:
-            _active.reset(token)
+            ACTIVE.reset(token)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        token = _active.set(None)
+        token = ACTIVE.set(None)
         try:
             with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
                 yield
         finally:
-            _active.reset(token)
+            ACTIVE.reset(token)
 
     def read(self, tree: Any) -> list[View]:
         with self.paused():
@@ -257,7 +257,7 @@ class Tracer(TorchDispatchMode):
         """From a trace of the call alone, on operands of which nothing is known."""
         tracer = Tracer(None, self._seeds)
         tracer._depth = self._depth
-        with Scope().entered() as scope, suppress(Unsupported):
+        with Scope().entered() as scope, tracer.activated(), suppress(Unsupported):
             call = tracer.stand_ins(call, [Buffer(real_size(x)) for x in leaves(call)])
             result, views = tracer._record(func, func, op, *call)
             is_small = all(
@@ -387,7 +387,3 @@ def _without_function_modes() -> Iterator[None]:
 
 def _generator(args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     return next((x for x in (*args, *kwargs.values()) if isinstance(x, torch.Generator)), None)
-
-
-_active: ContextVar[Tracer | None] = ContextVar("tracer", default=None)
-active_tracer = _active.get
