@@ -23,6 +23,7 @@ class Workspace:
         self._homes: dict[Buffer, Buffer] = {}  # whose memory a buffer shares
         self._vacant: dict[int, list[int]] = defaultdict(list)
         self._integers: dict[tuple[Buffer, Region, int, Shape], tuple[Buffer, Shape]] = {}
+        self._singles: dict[Buffer, Buffer | None] = {}
 
     def home(self, buffer: Buffer) -> Buffer:
         while buffer in self._homes:
@@ -77,6 +78,16 @@ class Workspace:
             buffer = Buffer(table.size // 2, data=torch.from_numpy(table.ravel().view(np.float64)))
             self._integers[key] = buffer, tuple(steps.get(a, 0) for a in range(len(region.shape)))
         return self._integers[key]
+
+    def singles(self, constant: Buffer) -> Buffer | None:
+        """A constant of even size as C floats, if they hold it exactly."""
+        if constant not in self._singles:
+            assert constant.data is not None
+            floats = constant.data.float()
+            packed = Buffer(constant.size // 2, data=floats.view(torch.float64))
+            is_exact = np.array_equal(floats.numpy(), constant.data.numpy())
+            self._singles[constant] = packed if is_exact else None
+        return self._singles[constant]
 
     def plan(
         self, scope: Scope, steps: Sequence[Step], lasting: Collection[Buffer]

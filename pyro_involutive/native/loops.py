@@ -129,18 +129,20 @@ class Loop(Statements):
         table, strides = self.workspace.integers(index.buffer, index.region, self._axis, shifts)
         return self._moving(self._pointer(table, kind="int"), strides)
 
-    def _rows(self, rows: Expr) -> str:
+    def _product(self, function: str, result: str, rows: Expr, factors: str) -> str:
+        """A call on a tile. Converting floats pays only where memory is slower than arithmetic."""
         assert rows.buffer and rows.region
-        is_far = rows.buffer.size > CACHED
-        return f"{self._pointer(rows.buffer)} + t * {rows.region.strides[0]}, {is_far:d}"
+        (columns,), is_far = rows.region.strides, rows.buffer.size > CACHED
+        singles = self.workspace.singles(rows.buffer) if is_far else None
+        kind = "float" if singles else "double"
+        tile = f"{self._pointer(singles or rows.buffer, kind=kind)} + t * {columns}"
+        return f"{function}_{kind}({result}, {tile}, {is_far:d}, {factors}, {columns});"
 
     def _look_up(self, node: Expr, table: Buffer) -> str:
         (index,), pointer = node.args, self._pointer(table)
         if node.code == DOT:
             tile = self._tile()
-            self._opening.append(
-                f"rows_times({tile}, {self._rows(index)}, {pointer}, {table.size});"
-            )
+            self._opening.append(self._product("rows_times", tile, index, pointer))
             return f"{tile}[k]"
         if index.is_constant:
             return f"(V){{LANES(PICK, {pointer}, {self._indices(index)})}}"
@@ -222,5 +224,5 @@ class Loop(Statements):
         sums = f"{tile}_sums"
         self._before.append(f"V {sums}[{size}]; fill((double *){sums}, {size} * W, 0.0);")
         self.body.append(f"{tile}[k] = {value};")
-        self._closing.append(f"times_rows({sums}, {self._rows(rows)}, {tile}, {size});")
+        self._closing.append(self._product("times_rows", sums, rows, tile))
         self._after.append(f"for (long j = 0; j < {size}; j++) {target}[j] = sum_of({sums}[j]);")

@@ -146,31 +146,34 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
 #define FETCH(next) \
   is_far ? __builtin_prefetch(next, 0, 2) \
          : (__builtin_prefetch(next), __builtin_prefetch(next + 8)), next += PANEL / 2
+#define AT_double AT
+#define AT_float(p) __builtin_convertvector(*(const Singles *)(p), V)
 
-APART void rows_times(V *y, const double *rows, int is_far, const double *x, long columns) {
-  const double *next = rows + columns * TILE;
-  for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
-    V sums[PANEL / W];
-    UNROLLED(j, PANEL / W) sums[j] = (V){0};
-    for (const double *k = x; k < x + columns; k++, rows += PANEL) {
-      V factor = ALL(*k);
-      FETCH(next);
-      UNROLLED(j, PANEL / W) sums[j] = fused(AT(rows + j * W), factor, sums[j]);
-    }
-    UNROLLED(j, PANEL / W) y[j] = sums[j];
+#define PRODUCTS(T) \
+  APART void rows_times_##T(V *y, const T *rows, int is_far, const double *x, long columns) { \
+    const T *next = rows + columns * TILE; \
+    for (const V *end = y + TILE / W; y < end; y += PANEL / W) { \
+      V sums[PANEL / W]; \
+      UNROLLED(j, PANEL / W) sums[j] = (V){0}; \
+      for (const double *k = x; k < x + columns; k++, rows += PANEL) { \
+        V factor = ALL(*k); \
+        FETCH(next); \
+        UNROLLED(j, PANEL / W) sums[j] = fused(AT_##T(rows + j * W), factor, sums[j]); \
+      } \
+      UNROLLED(j, PANEL / W) y[j] = sums[j]; \
+    } \
+  } \
+  APART void times_rows_##T(V *sums, const T *rows, int is_far, const V *y, long columns) { \
+    const T *next = rows + columns * (TILE + TILE / 2); \
+    for (const V *end = y + TILE / W; y < end; y += PANEL / W) { \
+      V factors[PANEL / W]; \
+      UNROLLED(j, PANEL / W) factors[j] = y[j]; \
+      for (V *sum = sums; sum < sums + columns; sum++, rows += PANEL) { \
+        V total = *sum; \
+        FETCH(next); \
+        UNROLLED(j, PANEL / W) total = fused(AT_##T(rows + j * W), factors[j], total); \
+        *sum = total; \
+      } \
+    } \
   }
-}
-
-APART void times_rows(V *sums, const double *rows, int is_far, const V *y, long columns) {
-  const double *next = rows + columns * (TILE + TILE / 2);
-  for (const V *end = y + TILE / W; y < end; y += PANEL / W) {
-    V factors[PANEL / W];
-    UNROLLED(j, PANEL / W) factors[j] = y[j];
-    for (V *sum = sums; sum < sums + columns; sum++, rows += PANEL) {
-      V total = *sum;
-      FETCH(next);
-      UNROLLED(j, PANEL / W) total = fused(AT(rows + j * W), factors[j], total);
-      *sum = total;
-    }
-  }
-}
+PRODUCTS(double) PRODUCTS(float)

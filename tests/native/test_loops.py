@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from pyro_involutive.native import Program, loop_threads, toolchain, when, while_loop
+from pyro_involutive.native import Program, loop_threads, loops, toolchain, when, while_loop
 
 NARROWER = {"widest": [], "AVX2": ["-mno-avx512f"], "two lanes": ["-mno-avx2", "-mno-avx512f"]}
 
@@ -60,6 +60,15 @@ def test_a_constant_matrix_is_multiplied_within_the_loop(rows, columns, width):
         return (x @ one).sigmoid().sum() + ((x @ three.mT).tanh() * y).sum() + (three @ x.mT).max()
 
     assert "matmul" not in compiled_like_torch(with_gradient(fn), 4 * columns).source
+
+
+@pytest.mark.parametrize("was_single", [True, False])
+def test_a_large_matrix_is_kept_in_floats_if_they_hold_it(was_single, width, monkeypatch):
+    monkeypatch.setattr(loops, "CACHED", 100)
+    x = torch.randn(333, 7).float().double()
+    x[-1, -1] *= 1 if was_single else 1 + 1e-8
+    program = compiled_like_torch(with_gradient(lambda b: (x @ b).sin().sum()), 7)
+    assert ("rows_times_float" in program.source) == was_single
 
 
 @pytest.mark.parametrize("shape", [(5,), (88,), (203,), (9, 70), (70, 6), (40, 2)])
