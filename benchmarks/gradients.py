@@ -92,10 +92,11 @@ def regression(data) -> None:
     pyro.sample("y", dist.StudentT(4.0, x @ weights, noise).to_event(1), obs=y)
 
 
-def million_rows(columns: int) -> None:
+def million_rows(columns: int, seed: int) -> list[float]:
     """One pass is the inner product with itself of an array as large as the data."""
+    torch.manual_seed(seed)
     x = torch.randn(10**6, columns)
-    step = ours(regression, (x, x.sum(1) + torch.randn(len(x))), 0)
+    step = ours(regression, (x, x.sum(1) + torch.randn(len(x))), seed)
     memory = x.numpy().repeat(2)[: len(x) * (columns + 1)].copy()
 
     def one_pass() -> float:
@@ -107,9 +108,15 @@ def million_rows(columns: int) -> None:
         with loop_threads(2):
             return step()
 
-    bare, one, two = quickest(one_pass, step, two_threads)
-    cells = f"{1e3 * bare:.2f}", f"{1e3 * one:.2f}", f"{one / bare:.2f}", f"{1e3 * two:.2f}"
-    print_row(columns, *cells)
+    return quickest(one_pass, step, two_threads)
+
+
+def compare_with_memory(widths: list[int], seeds: list[int]) -> None:
+    print_header("columns of a million rows", "one pass, ms", "a step", "ratio", "two threads")
+    for columns in widths:
+        times = zip(*(million_rows(columns, seed) for seed in seeds), strict=True)
+        bare, one, two = (1e3 * geometric_mean(x) for x in times)
+        print_row(columns, *(f"{x:.2f}" for x in (bare, one, one / bare, two)))
 
 
 if __name__ == "__main__":
@@ -125,6 +132,4 @@ if __name__ == "__main__":
         torch.set_num_threads(1)
         if options.models:
             compare(options.models, options.seeds)
-        print_header("columns of a million rows", "one pass, ms", "a step", "ratio", "two threads")
-        for columns in options.columns:
-            million_rows(columns)
+        compare_with_memory(options.columns, options.seeds)
