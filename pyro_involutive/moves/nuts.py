@@ -38,10 +38,28 @@ class Starts(NamedTuple):
     previous: Rows
 
 
+class End(NamedTuple):
+    """What the next step needs of a point. In many dimensions a step is mostly copying."""
+
+    position: Tensor
+    potential: Tensor
+    momentum: Tensor
+    force: Tensor
+
+    @staticmethod
+    def of(point: PhasePoint) -> "End":
+        return End(point.state.position, point.state.potential, point.momentum, point.force)
+
+    def point(self, start: State) -> PhasePoint:
+        """The sites that are held have the values of the trajectory's `start`."""
+        state = start._replace(position=self.position, potential=self.potential)
+        return PhasePoint(state, self.momentum, self.force)
+
+
 class Subtree(NamedTuple):
     """Consecutive points of a trajectory, with one of them picked by its weight."""
 
-    tip: PhasePoint
+    tip: End
     picked: State
     picked_energy: Tensor
     log_weight: Tensor
@@ -58,7 +76,7 @@ class Tree(NamedTuple):
     """The trajectory so far, which doubles in a random direction until it turns."""
 
     whole: Subtree  # its tip is the forward end
-    tail: PhasePoint
+    tail: End
     depth: Tensor
     moved: Tensor
 
@@ -106,7 +124,7 @@ class NoUTurn(Move):
         is_bounded = (trajectory.shortest == trajectory.longest) | self.is_bounded
         limit = torch.where(is_bounded, 2 * trajectory.longest, math.inf)
         step = torch.minimum(step, limit)
-        start = PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient))
+        start = End.of(PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient)))
         energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)
 
         def double(tree: Tree) -> Tree:
@@ -122,7 +140,7 @@ class NoUTurn(Move):
                 leaf = refined_step(
                     partial(self.leapfrog.step, evaluate, scale=tuning.scale),
                     self.leapfrog.kinetic,
-                    subtree.tip,
+                    subtree.tip.point(state),
                     signed_step,
                     None if self.is_bounded else trajectory.retry,
                 )
@@ -193,7 +211,7 @@ class NoUTurn(Move):
         chance = (log_weight - total_weight).exp()
         is_picked = (uniform < chance) | (chance == 1)
         return Subtree(
-            tip,
+            End.of(tip),
             *when(is_picked, lambda: (tip.state, energy), subtree[1:3]),
             log_weight=total_weight,
             momentum_sum=total,
