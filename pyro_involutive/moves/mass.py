@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..native import when
+from ..native import plus_low_rank
 
 
 class Diagonal(NamedTuple):
@@ -44,29 +44,25 @@ class Dense(NamedTuple):
 
 
 class LowRank(NamedTuple):
-    """A diagonal after a stretch along a few orthonormal directions. Unused rows are zero."""
+    """A diagonal after a stretch along a few orthonormal directions. Unused rows come last."""
 
     sd: Tensor
     directions: Tensor
     stretch: Tensor
 
     def push(self, velocity: Tensor) -> Tensor:
-        return self.sd * self._stretched(velocity)
+        return self.sd * stretched(velocity, self.directions, self.stretch)
 
     def pull(self, gradient: Tensor) -> Tensor:
-        return self._stretched(self.sd * gradient)
+        return stretched(self.sd * gradient, self.directions, self.stretch)
 
     def whiten(self, displacement: Tensor) -> Tensor:
         return stretched(displacement / self.sd, self.directions, 1 / self.stretch)
 
-    def _stretched(self, x: Tensor) -> Tensor:
-        is_used = (self.stretch != 1).any()
-        return when(is_used, lambda: stretched(x, self.directions, self.stretch), x)
-
 
 def stretched(x: Tensor, directions: Tensor, factors: Tensor) -> Tensor:
     """`x` with its components along the orthonormal rows of `directions` scaled by `factors`."""
-    return x + ((x @ directions.mT) * (factors - 1)) @ directions
+    return plus_low_rank(x, directions, factors - 1)
 
 
 Scale = Diagonal | Dense | LowRank

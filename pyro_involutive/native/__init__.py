@@ -5,7 +5,7 @@ from .checked import DIFFERS, Checked, Compiler, is_comparing
 from .control import attempt, opaque, require, seldom_changes, select, when, while_loop
 from .elimination import Elimination, plan_elimination
 from .errors import LINALG_ERROR, Abort, Unsupported, status_of
-from .linalg import eigh_up_to_signs
+from .linalg import eigh_up_to_signs, plus_low_rank
 from .memory import live
 from .program import Program
 from .randomness import PRIVATE_SEED
@@ -44,6 +44,7 @@ __all__ = [
     "loop_threads",
     "opaque",
     "plan_elimination",
+    "plus_low_rank",
     "require",
     "seldom_changes",
     "select",

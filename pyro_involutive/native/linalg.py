@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .active import active_tracer
 from .arrays import MAX_UNROLLED_AXIS, View
 from .decompositions import decomposes
 from .errors import LINALG_ERROR
@@ -95,6 +96,20 @@ def _product(out: Tensor, left: View, right: View) -> View:
         f"{{w[0]}}, (Matrices){{{{{{r[0]}} {a_layout}}}}}, (Matrices){{{{{{r[1]}} {b_layout}}}}});"
     )
     return View.of_routine(code, [a, b], tuple(out.shape), batch * math.prod(sizes))
+
+
+def plus_low_rank(x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """x + x Uᵀ diag(weights) U. Compiled for a vector, the rows after the last weight that is not
+    zero cost nothing, so the rank can change without a new program."""
+    tracer = active_tracer()
+    if tracer is None and not weights.any():
+        return x
+    if tracer is None or x.dim() > 1 or x.requires_grad:
+        return x + ((x @ rows.mT) * weights) @ rows
+    code = f"add_low_rank({blas('dgemv')}, {len(rows)}, {len(x)}, {{w[0]}}, {{r[1]}}, {{r[2]}});"
+    reads = [view.stored() for view in tracer.read((x, rows, weights))]
+    result = current_scope().routine(code, reads, [len(x)], work=2 * rows.numel(), updates=1)
+    return tracer.stand_ins(x, result)
 
 
 @lowers("linalg_cholesky_ex")

@@ -104,6 +104,17 @@ static inline void matmul(void *dgemm, void *dgemv, long batch, Integer rows, In
   }
 }
 
+static inline void add_low_rank(void *dgemv, Integer rank, Integer size, double *x, double *rows,
+                                const double *weights) {
+  while (rank && weights[rank - 1] == 0) rank--;
+  if (!rank) return;
+  double along[rank], one = 1;
+  Integer unit = 1;
+  matvec(dgemv, rank, size, along, (Matrices){rows, 0, size, 0}, x, 1);
+  for (long k = 0; k < rank; k++) along[k] *= weights[k];
+  ((Fortran11)dgemv)("N", &size, &rank, &one, rows, &size, along, &unit, &one, x, &unit);
+}
+
 /* Zero, or the order of the first leading minor that is not positive. */
 static inline int small_cholesky(int n, double *l) {
   for (int j = 0; j < n; j++)

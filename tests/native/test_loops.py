@@ -5,7 +5,15 @@ import math
 import pytest
 import torch
 
-from pyro_involutive.native import Program, loop_threads, loops, toolchain, when, while_loop
+from pyro_involutive.native import (
+    Program,
+    loop_threads,
+    loops,
+    plus_low_rank,
+    toolchain,
+    when,
+    while_loop,
+)
 
 NARROWER = {"widest": [], "AVX2": ["-mno-avx512f"], "two lanes": ["-mno-avx2", "-mno-avx512f"]}
 
@@ -94,6 +102,16 @@ def test_reductions_along_each_axis_after_a_function(shape, width):
 def test_a_loop_that_only_gathers_is_kept(width):
     order = torch.randperm(88)
     compiled_like_torch(lambda x: x[order].cumsum(0), 88)
+
+
+@pytest.mark.parametrize(("rank", "size"), [(0, 9), (1, 3), (5, 201)])
+def test_one_program_serves_every_rank_up_to_its_own(rank, size):
+    x, rows = torch.randn(size), torch.randn(rank, size)
+    program = Program(lambda x, *u: plus_low_rank(x, *u) - 2 * x, x, rows, torch.zeros(rank))
+    for used in range(rank + 1):
+        weights = torch.randn(rank) * (torch.arange(rank) < used) * (torch.arange(rank) != 2)
+        expected = (rows.mT @ weights.diag() @ rows) @ x - x
+        torch.testing.assert_close(program(x, rows, weights), expected)
 
 
 def test_threads_change_no_digit():
