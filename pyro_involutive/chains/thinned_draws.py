@@ -1,6 +1,7 @@
 """A record of bounded size of the draws that Pyro's driver gets, for the warnings at the end."""
 
 import math
+from array import array
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,9 +14,12 @@ MAX_KEPT = 2000
 
 
 class ThinnedDraws:
+    """Each site has one buffer. A small array for each draw would lie between the large ones that
+    come and go, and keep the heap from reusing their room."""
+
     def __init__(self) -> None:
         self.stride, self._count = 1, 0
-        self._blocks: dict[str, list[np.ndarray]] = {}
+        self._buffers: dict[str, array[float]] = {}
         self._extremes: dict[str, np.ndarray] = {}
 
     def add(self, rows: Values, first: int) -> None:
@@ -27,17 +31,17 @@ class ThinnedDraws:
                 flat = kept.reshape(len(kept), -1)
                 # The last column is the first that a jump leaves empty.
                 spaced = flat[:, :: math.ceil(flat.shape[1] / MAX_VALUES) or 1]
-                columns = np.hstack([spaced, flat[:, -1:]])
-                self._blocks.setdefault(name, []).append(columns)
+                columns = np.hstack([spaced, flat[:, -1:]], dtype=np.float64)
+                self._buffers.setdefault(name, array("d")).frombytes(columns.tobytes())
                 seen = np.concatenate([self._extremes.get(name, kept), kept])
                 self._extremes[name] = np.stack([np.fmin.reduce(seen), np.fmax.reduce(seen)])
         self._count += len(kept)
         while self._count > MAX_KEPT:
-            self._blocks = {name: [x[::2].copy()] for name, x in self.columns().items()}
+            self._buffers = {n: array("d", x[::2].tobytes()) for n, x in self.columns().items()}
             self.stride, self._count = 2 * self.stride, math.ceil(self._count / 2)
 
     def columns(self) -> dict[str, np.ndarray]:
-        return {name: np.concatenate(blocks) for name, blocks in self._blocks.items()}
+        return {name: np.array(x).reshape(self._count, -1) for name, x in self._buffers.items()}
 
     def extremes(self) -> Values:
         return {name: torch.tensor(x) for name, x in self._extremes.items()}
