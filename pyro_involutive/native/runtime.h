@@ -92,6 +92,9 @@ static inline void matvec(void *dgemv, Integer rows, Integer columns, double *y,
 static inline void matmul(void *dgemm, void *dgemv, long batch, Integer rows, Integer inner,
                           Integer columns, double *y, Matrices a, Matrices b) {
   double one = 1, zero = 0;
+  /* With a small `a`, as in an FFT, BLAS gets pieces for which it takes no threads. They would gain
+     nothing, and wait for milliseconds behind those of torch, which spin after each large copy. */
+  Integer widest = rows * inner <= 1024 ? 256 : columns;
   for (; batch--; y += (long)rows * columns, a.data += a.next, b.data += b.next) {
     if (columns == 1)
       matvec(dgemv, rows, inner, y, a, b.data, b.transposed ? 1 : b.lead);
@@ -99,8 +102,10 @@ static inline void matmul(void *dgemm, void *dgemv, long batch, Integer rows, In
       matvec(dgemv, columns, inner, y, (Matrices){b.data, 0, b.lead, !b.transposed}, a.data,
              a.transposed ? a.lead : 1);
     else
-      ((Fortran13)dgemm)(b.transposed ? "T" : "N", a.transposed ? "T" : "N", &columns, &rows,
-                         &inner, &one, b.data, &b.lead, a.data, &a.lead, &zero, y, &columns);
+      for (Integer j = 0, width; (width = LESSER(widest, columns - j)) > 0; j += width)
+        ((Fortran13)dgemm)(b.transposed ? "T" : "N", a.transposed ? "T" : "N", &width, &rows,
+                           &inner, &one, b.data + j * (b.transposed ? b.lead : 1), &b.lead, a.data,
+                           &a.lead, &zero, y + j, &columns);
   }
 }
 

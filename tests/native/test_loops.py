@@ -104,6 +104,14 @@ def test_a_loop_that_only_gathers_is_kept(width):
     compiled_like_torch(lambda x: x[order].cumsum(0), 88)
 
 
+def test_a_small_matrix_times_a_long_one_in_either_layout():
+    def fn(x):
+        small, long = x[:42].view(6, 7), x[42:]
+        return small @ long.view(7, 601), small @ long.view(601, 7).mT
+
+    assert "matmul" in compiled_like_torch(fn, 42 + 7 * 601).source
+
+
 @pytest.mark.parametrize(("rank", "size"), [(0, 9), (1, 3), (5, 201)])
 def test_one_program_serves_every_rank_up_to_its_own(rank, size):
     x, rows = torch.randn(size), torch.randn(rank, size)
