@@ -116,6 +116,8 @@ def to_arviz(
             if name in arrays and (arrays[name] == np.round(arrays[name])).all():
                 arrays[name] = arrays[name].astype(np.int64)
     arviz, xarray = import_arviz()
+    from pandas import RangeIndex  # xarray would list a range, at 45 bytes for each draw.
+
     leading = {group: [] if group == "observed_data" else ["chain", "draw"] for group in groups}
     shapes = {(g, n): x.shape[len(leading[g]) :] for g in groups for n, x in groups[g].items()}
     axes, datasets = labels.axes(shapes, model), {}
@@ -125,7 +127,7 @@ def to_arviz(
             {n: (leading[group] + axes[group, n], x) for n, x in arrays.items()}
         )
         sizes = dict(zip(leading[group], size, strict=False)) | dict(dataset.sizes)
-        indices = {axis: labels.coords.get(str(axis), range(n)) for axis, n in sizes.items()}
+        indices = {axis: labels.coords.get(str(axis), RangeIndex(n)) for axis, n in sizes.items()}
         datasets[group] = dataset.assign_coords(indices)
     datasets["posterior"].attrs.update(inference_library="pyro_involutive", seed=str(seed))
     datasets["sample_stats"].attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
