@@ -132,7 +132,8 @@ def print_errors(results):
 def compare(names, seeds, peers, is_cold_only, other_mass):
     results = defaultdict(lambda: defaultdict(list))
     for name, seed, sampler in itertools.product(names, seeds, ("ours", *peers)):
-        stages, with_cached = (1, False) if is_cold_only else (len(STAGES), seed == seeds[0])
+        is_short = is_cold_only or sampler not in ("ours", *PEERS)
+        stages, with_cached = (1, False) if is_short else (len(STAGES), seed == seeds[0])
         runs = trial(sampler, name, seed, stages, with_cached, other_mass)
         results[name][sampler].append(runs)
         figures = (
@@ -142,6 +143,10 @@ def compare(names, seeds, peers, is_cold_only, other_mass):
     print_rates(results, "cold", "cold")
     if is_cold_only:
         return
+    results = {
+        name: {sampler: runs for sampler, runs in trials.items() if "steady" in runs[0]}
+        for name, trials in results.items()
+    }
     print_rates(results, "cached", "cached")
     print_rates(results, "driver", "steady, through `MCMC`")
     print_rates(results, "steady", "steady, through `sample`")
@@ -156,7 +161,10 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--other-mass", action="store_true", help="the peers' worse setting")
     parser.add_argument(
-        "--peers", nargs="*", default=PEERS, help=f"some of {PEERS}, or the folder of a checkout"
+        "--peers",
+        nargs="*",
+        default=PEERS,
+        help=f"some of {PEERS}, or the folder of a checkout, which runs only cold",
     )
     parser.add_argument("--cold", action="store_true", help="only the cold runs")
     options = parser.parse_args()

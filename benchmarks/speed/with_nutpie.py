@@ -1,6 +1,7 @@
 """The benchmark's models in PyMC, sampled by nutpie."""
 
 import time
+import warnings
 
 import numpy as np
 import nutpie
@@ -90,23 +91,37 @@ def network(data):
 
 
 def measure(model, data, rich_mass, seed, steady_draws):
-    """The steady state is the difference between two runs that share their warm-up."""
+    """The steady state is timed from a pause after warm-up to the return of ArviZ's data."""
 
-    def run(draws):
-        options = {"chains": 1, "seed": seed + 1, "progress_bar": False, "save_warmup": False}
-        start = time.perf_counter()
-        trace = nutpie.sample(
-            compiled, draws=draws, tune=1000, low_rank_modified_mass_matrix=rich_mass, **options
-        )
-        seconds = time.perf_counter() - start
-        draws = {site.name: trace.posterior[site.name].values[0] for site in pymc_model.free_RVs}
-        return draws, seconds, trace.sample_stats["n_steps"].values[0]
+    def draws_of(trace, first=0):
+        return {x.name: trace.posterior[x.name].values[0, first:] for x in pymc_model.free_RVs}
 
+    options = {"chains": 1, "tune": 1000, "seed": seed + 1, "progress_bar": False}
+    options |= {"save_warmup": False, "low_rank_modified_mass_matrix": rich_mass}
     start = time.perf_counter()
     with pm.Model() as pymc_model:
         globals()[model.__name__]({name: x.numpy() for name, x in data.items()})
     compiled = nutpie.compile_pymc_model(pymc_model)
-    yield {"draws": run(1000)[0], "seconds": time.perf_counter() - start}
+    draws = draws_of(nutpie.sample(compiled, draws=1000, **options))
+    yield {"draws": draws, "seconds": time.perf_counter() - start}
 
-    (_, before, _), (draws, after, steps) = run(1), run(1 + steady_draws)
-    yield {"draws": draws, "seconds": after - before, "gradients": int(steps[1:].sum())}
+    sampler = nutpie.sample(compiled, draws=steady_draws, blocking=False, **options)
+    first = pause_after_warmup(sampler)
+    start = time.perf_counter()
+    sampler.resume()
+    trace = sampler.wait()
+    seconds = time.perf_counter() - start
+    gradients = int(trace.sample_stats["n_steps"].values[0, first:].sum())
+    yield {"draws": draws_of(trace, first), "seconds": seconds, "gradients": gradients}
+
+
+def pause_after_warmup(sampler) -> int:
+    """Return how many draws it has kept by then."""
+    seconds = 0.01
+    while True:
+        time.sleep(seconds := 1.1 * seconds)
+        sampler.pause()
+        with warnings.catch_warnings(action="ignore"):  # ArviZ warns of a chain without draws.
+            if kept := sampler.inspect().posterior.sizes.get("draw", 0):
+                return kept
+        sampler.resume()

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from unittest import mock
 
 import pyro
 
@@ -20,29 +21,30 @@ def through_the_driver(model, data, seed, draws):
     return mcmc.get_samples(), *(time.perf_counter() - start for start in times)
 
 
+def through_sample(model, data, seed, draws):
+    """Timed from the end of warm-up to the return, so with the final checks and ArviZ's data."""
+    from pyro_involutive.running.segments import ChainRunner  # An older checkout has none.
+
+    def note_the_time(runner, most, draw=ChainRunner._draw):
+        times.append(time.perf_counter())
+        return draw(runner, most)
+
+    times = []
+    with mock.patch.object(ChainRunner, "_draw", note_the_time):
+        result = pi.sample(pi.NUTS(model), data, num_samples=draws, seed=seed, progress=False)
+    return result, time.perf_counter() - times[0]
+
+
 def measure(model, data, rich_mass, seed, steady_draws):
-    """The steady state of `sample` is measured as nutpie's is, with its final checks included."""
     draws, seconds, _ = through_the_driver(model, data, seed, 1000)
     yield {"draws": draws, "seconds": seconds}
 
-    def run(draws, warmup=1000):
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            result = pi.sample(
-                pi.NUTS(model),
-                data,
-                num_samples=draws,
-                warmup_steps=warmup,
-                seed=seed,
-                progress=False,
-            )
-        seconds = time.perf_counter() - start
-        draws = {name: x.values[0] for name, x in result.posterior.data_vars.items()}
-        return draws, seconds, result.sample_stats["n_steps"].values[0]
-
-    run(10, warmup=10)  # for what it imports
-    (_, before, _), (draws, after, steps) = run(1), run(1 + steady_draws)
-    yield {"draws": draws, "seconds": after - before, "gradients": int(steps[1:].sum())}
+    with warnings.catch_warnings(action="ignore"):  # The first call is for what it imports.
+        pi.sample(pi.NUTS(model), data, num_samples=10, warmup_steps=10, progress=False)
+        result, seconds = through_sample(model, data, seed, steady_draws)
+    draws = {name: x.values[0] for name, x in result.posterior.data_vars.items()}
+    gradients = int(result.sample_stats["n_steps"].sum())
+    yield {"draws": draws, "seconds": seconds, "gradients": gradients}
 
     draws, _, seconds = through_the_driver(model, data, seed, steady_draws)
     yield {"draws": draws, "seconds": seconds}
