@@ -82,7 +82,7 @@ def print_rates(results, stage, title):
         print_row(
             name,
             *(f"{x:,.{int(x < 100)}f}" for x in (ours, *peers)),
-            *(f"{x:.1f}" for x in ratios[-1]),
+            *(f"{x:.{1 + (x < 1)}f}" for x in ratios[-1]),
         )
     means = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
     print_row("geometric mean", *[""] * len(samplers), *(f"**{mean:.1f}**" for mean in means))
@@ -115,8 +115,10 @@ def print_errors(results):
     from .. import accuracy
 
     def pooled(trials):
+        """As chains of one length: nutpie's runs begin wherever it paused."""
         runs = [trial["steady"]["draws"] for trial in trials]
-        return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+        length = min(x.shape[1] for run in runs for x in run.values())
+        return {name: np.concatenate([run[name][:, :length] for run in runs]) for name in runs[0]}
 
     print_header("worst error", "against", *next(iter(results.values())))
     for name, trials in results.items():
