@@ -6,7 +6,7 @@ import time
 from statistics import fmean
 
 from ..harness import in_new_process, print_header, print_row, report, worker_parser
-from .problems import PROBLEMS, SMALL
+from .problems import PROBLEMS, random_pair
 from .samplers import SAMPLERS, with_ours
 
 
@@ -19,15 +19,16 @@ def compare(name: str, sampler: str, seeds: int, limit: float) -> None:
     except subprocess.TimeoutExpired:
         print_row(name, sampler, f"over {limit:.0f}", "", "", "")
         return
-    misses = [run["log_z"] - PROBLEMS[name].log_z for run in runs]
+    misses = [run["log_z"] - PROBLEMS[name](seed).log_z for seed, run in enumerate(runs)]
     seconds, error, calls = (fmean(x[key] for x in runs) for key in ("seconds", "error", "calls"))
     actual = math.sqrt(fmean(x**2 for x in misses))
     print_row(name, sampler, f"{seconds:.1f}", f"{actual:.3f}", f"{error:.3f}", f"{calls:,.0f}")
 
 
 def print_coverage(seeds: int) -> None:
-    runs = [with_ours(SMALL, seed, 1000) for seed in range(seeds)]
-    covered = sum(abs(log_z - SMALL.log_z) < 2 * error for log_z, error, _ in runs)
+    runs = [with_ours(random_pair(2, seed), seed, 1000) for seed in range(seeds)]
+    truth = random_pair(2, 0).log_z
+    covered = sum(abs(log_z - truth) < 2 * error for log_z, error, _ in runs)
     error = fmean(error for _, error, _ in runs)
     print(f"Two errors, of {error:.4f} on average, cover the truth in {covered} of {seeds} runs.")
 
@@ -43,7 +44,7 @@ if __name__ == "__main__":
     if options.worker:
         name, sampler, seed = options.worker
         start = time.perf_counter()
-        log_z, error, calls = SAMPLERS[sampler](PROBLEMS[name], int(seed))
+        log_z, error, calls = SAMPLERS[sampler](PROBLEMS[name](int(seed)), int(seed))
         report(log_z=log_z, error=error, calls=calls, seconds=time.perf_counter() - start)
     else:
         print_header("problem", "sampler", "seconds", "RMS error", "stated error", "evaluations")

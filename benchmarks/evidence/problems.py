@@ -3,6 +3,7 @@ a batch of points in NumPy or one in torch."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Problem(NamedTuple):
         return self.log_likelihood(points, np)
 
 
-def _normal(x: Any, mean: float, sd: float) -> Any:
+def _normal(x: Any, mean: Any, sd: float) -> Any:
     return -(((x - mean) / sd) ** 2) / 2 - math.log(sd * math.sqrt(2 * math.pi))
 
 
@@ -43,13 +44,25 @@ def _log_gamma(x: Any, module: Any) -> Any:
     return first + second + rest - math.log(4)
 
 
-def _pair(x: Any, module: Any) -> Any:
-    narrow, wide = _normal(x, -3.0, 0.4).sum(-1), _normal(x, 4.0, 0.6).sum(-1)
-    return module.logaddexp(narrow + math.log(0.3), wide + math.log(0.7))
+def pair(centres: np.ndarray) -> Problem:
+    """A narrow mode with 0.3 of the mass and a wide one with 0.7, at the two rows of `centres`."""
+
+    def log_likelihood(x: Any, module: Any) -> Any:
+        first, second = module.asarray(centres)
+        narrow, wide = _normal(x, first, 0.4).sum(-1), _normal(x, second, 0.6).sum(-1)
+        return module.logaddexp(narrow + math.log(0.3), wide + math.log(0.7))
+
+    size = centres.shape[1]
+    return Problem(size, -10.0, 10.0, log_likelihood, -size * math.log(20))
 
 
-PROBLEMS = {
-    "LogGamma": Problem(10, 0.0, 1.0, _log_gamma, 0.0),  # Under 1e-4 of its mass is off the cube.
-    "pair": Problem(30, -10.0, 10.0, _pair, -30 * math.log(20)),
+def random_pair(size: int, seed: int) -> Problem:
+    """The modes lie anywhere well inside the cube, so that neither says where the other is."""
+    return pair(np.random.default_rng(seed).uniform(-6, 6, (2, size)))
+
+
+PROBLEMS: dict[str, Callable[[int], Problem]] = {  # each for a seed
+    # Under 1e-4 of LogGamma's mass is off the cube.
+    "LogGamma": lambda seed: Problem(10, 0.0, 1.0, _log_gamma, 0.0),
+    "pair": partial(random_pair, 30),
 }
-SMALL = Problem(2, -10.0, 10.0, _pair, -2 * math.log(20))

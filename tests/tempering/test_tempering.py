@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 import pyro_involutive as pi
-from benchmarks.evidence.problems import PROBLEMS
+from benchmarks.evidence.problems import pair
 from pyro_involutive.tempering import scan
 from tests import zoo
 from tests.running.runs import quietly
@@ -137,10 +138,11 @@ def test_eagerly():
 
 
 @pytest.mark.slow
-def test_a_pair_of_unequal_modes_in_thirty_dimensions():
-    mcmc = run(pi.Tempering(pi.NUTS(PROBLEMS["pair"].model)), draws=1000, warmup=1000)
+def test_a_nearly_mirrored_pair_of_unequal_modes_in_thirty_dimensions():
+    problem = pair(np.array([[-3.0] * 30, [4.0] * 30]))
+    mcmc = run(pi.Tempering(pi.NUTS(problem.model)), draws=1000, warmup=1000)
     assert_mean(mcmc.get_samples()["x"][:, 0] > 0, 0.7)
-    assert_evidence(mcmc, PROBLEMS["pair"].log_z)
+    assert_evidence(mcmc, problem.log_z)
 
 
 @pytest.mark.slow
