@@ -21,6 +21,13 @@ from .running.ragged import ragged, summarize
 from .running.sample import sample
 from .surrogates.pretraining import train_surrogate
 from .surrogates.surrogate import load_surrogate
+from .warning_classes import (
+    ConvergenceWarning,
+    ModelWarning,
+    PerformanceWarning,
+    PyroInvolutiveWarning,
+    ResultsWarning,
+)
 
 __all__ = [
     "HMC",
@@ -30,6 +37,7 @@ __all__ = [
     "RMHMC",
     "BirthDeath",
     "CheckpointError",
+    "ConvergenceWarning",
     "DiscreteMH",
     "ExtendedPhaseSpaceMH",
     "GeometricInfHMC",
@@ -39,10 +47,14 @@ __all__ = [
     "InvolutiveMH",
     "MetropolisHastings",
     "Mixture",
+    "ModelWarning",
     "OperatorNormal",
     "OrderedUniform",
+    "PerformanceWarning",
+    "PyroInvolutiveWarning",
     "RandomWalk",
     "Relativistic",
+    "ResultsWarning",
     "SolverFailure",
     "SplitHMC",
     "StationaryField",

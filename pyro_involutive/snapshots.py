@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 3  # of the checkpoint format
+VERSION = 4  # of the checkpoint format
 
 Snapshot = dict[str, Any]  # nested dicts and lists of arrays, numbers, strings and None
 

@@ -15,6 +15,7 @@ import torch
 
 from .caching import cached
 from .native import loop_threads
+from .warning_classes import PerformanceWarning, Warn
 
 Content = TypeVar("Content")
 
@@ -51,13 +52,14 @@ class Workers(NamedTuple):
             is_optional=is_default
         )
 
-    def able_to_take(self, payload: "Payload[Any]", warn: Callable[[str], None]) -> "Workers":
+    def able_to_take(self, payload: "Payload[Any]", warn: Warn) -> "Workers":
         try:
             return self if self.jobs > 1 and payload.packed else self._replace(jobs=1)
         except Exception as error:  # An object's own pickling may raise anything.
             warn(
                 f"The model cannot be sent to other processes ({error}), so all work is done in "
-                "this one. n_jobs=1 silences this."
+                "this one. n_jobs=1 silences this.",
+                PerformanceWarning,
             )
             return self._replace(jobs=1)
 

@@ -55,6 +55,22 @@ def assert_moments(draws, mean, variance):
     assert_mean((draws - mean) ** 2, variance)
 
 
+def quadrature(log_density, low, high, points=200_001):
+    """A grid, the posterior's weights on it, and the logarithm of the density's integral."""
+    grid = torch.linspace(low, high, points, dtype=torch.float64)
+    logs = log_density(grid)
+    return grid, logs.softmax(0), float(logs.logsumexp(0) + (grid[1] - grid[0]).log())
+
+
+def assert_follows(draws, log_density, low, high):
+    """The mean, the variance and both 5% tails are those of the density on this interval."""
+    grid, weights, _ = quadrature(log_density, low, high)
+    mean = weights @ grid
+    assert_moments(draws, mean, weights @ (grid - mean) ** 2)
+    for share in (0.05, 0.95):
+        assert_mean(draws < grid[weights.cumsum(0) < share][-1], share)
+
+
 def drift(kernel, exact_draw, features, *args, particles=1500, steps=3, warmup=150, change=None):
     """Start from exact draws, take a few steps, and return the largest z-score of a change in the
     mean of a feature. An invariant kernel gives a standard normal for each.

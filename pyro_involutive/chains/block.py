@@ -36,5 +36,11 @@ class Block:
         return Potential(density, density.unconstrained(names), start, self.needs_gradient)
 
 
+def keeps_coordinates(blocks: Collection[Block]) -> bool:
+    """Whether every move of a continuous site is made in its coordinates. A user's involution
+    works on the values, and may change discrete and continuous sites alike."""
+    return not any(block.discrete and block.continuous for block in blocks)
+
+
 def matches(name: str, pattern: str) -> bool:
     return name == pattern or ("*" in pattern and fnmatchcase(name, pattern))

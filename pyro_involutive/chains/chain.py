@@ -13,6 +13,7 @@ from ..native import Checked, Compiler
 from ..posterior.layout import Layout, Packed, Values
 from ..snapshots import VERSION, Stateful, saved_as
 from ..tuning.tuner import Info
+from ..warning_classes import Warn
 from ..workers import Workers
 
 CompileMode = bool | Literal["auto"]
@@ -27,7 +28,7 @@ class ChainSettings(NamedTuple):
     """How a chain is to be run, whatever its kind."""
 
     warmup_steps: int
-    warn: Callable[[str], None]
+    warn: Warn
     compiler: Compiler
     compile: CompileMode = "auto"
     rule: Rule = metropolis

@@ -2,17 +2,21 @@
 
 import math
 from array import array
+from collections import deque
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..posterior.layout import Values
+from ..warning_classes import ResultsWarning
 from .chain import Infos
 from .run import ChainRun
+from .tails import Tails
 from .thinned_draws import ThinnedDraws
 
 SERIES = ("tree depth", "energy")
+RECENT = 1000  # draws whose log density is kept, for comparing chains
 AHEAD_ONE_IN = 16  # This bounds the share of draws that are wasted when the run ends.
 
 
@@ -26,7 +30,8 @@ class DrawBuffer:
     _served: int
     _counted: int
 
-    def __init__(self, run: ChainRun) -> None:
+    def __init__(self, run: ChainRun, tails: Tails) -> None:
+        self.tails, self.recent_lp = tails, deque[float](maxlen=RECENT)
         self.run, self._dtype = run, run.density.draw_dtype
         self._series = {name: array("d") for name in SERIES}
         self._streak, self.kept = 0, ThinnedDraws()
@@ -50,19 +55,23 @@ class DrawBuffer:
         is_kept, info = not self.run.warmup_left, self.run.step()
         for name in SERIES if is_kept and info.get(SERIES[0], math.nan) >= 0 else ():
             self._series[name].append(info[name])
-        if is_kept and (index := self.run.counts.draws - 1) % self.kept.stride == 0:
-            self.kept.add({name: x[None] for name, x in self.run.chain.values().items()}, index)
+        if is_kept:
+            rows = {name: x[None] for name, x in self.run.chain.values().items()}
+            infos = {
+                name: np.array([info[name]]) for name in info.keys() & {"failure", "potential"}
+            }
+            self._keep(rows, infos, self.run.counts.draws - 1)
         return self._hand_out(self.run.chain.values(self._dtype))
 
     def forget(self) -> None:
         """Treat whatever comes next as a changed draw."""
         self._current = [("", torch.zeros(()), -1)]
 
-    def finish(self) -> list[str]:
+    def finish(self) -> list[Warning]:
         """The last checks, and their warnings."""
+        self.run.inspect_draws(self.kept.extremes())
         self.run.finish()
-        self.run.warn_of_edges(self.kept.extremes())
-        return list(self.kept.rounding_warnings(self._dtype))
+        return list(map(ResultsWarning, self.kept.rounding_warnings(self._dtype)))
 
     def logging(self) -> dict[str, str]:
         return self._shown or self.run.logging()
@@ -90,11 +99,18 @@ class DrawBuffer:
             infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
             rows = {name: x[self._counted : self._served] for name, x in self._values.items()}
             if is_kept := not self.run.warmup_left:
-                self.kept.add(rows, self.run.counts.draws)
+                self._keep(rows, infos, self.run.counts.draws)
             self.run.count(infos)
             for name in SERIES if is_kept and SERIES[0] in infos else ():
                 self._series[name].frombytes(infos[name][~np.isnan(infos[SERIES[0]])].tobytes())
             self._counted = self._served
+
+    def _keep(self, rows: Values, infos: Infos, first: int) -> None:
+        """Note what the warnings at the end need of some draws, from the one with index `first`."""
+        self.kept.add(rows, first)
+        self.tails.add({n: rows[n].cpu().numpy() for n in self.run.names}, infos["failure"])
+        if self.run.potential_is_joint and "potential" in infos:
+            self.recent_lp.extend((-infos["potential"]).tolist())
 
     def _discard(self) -> None:
         self._ahead, self._values, self._infos, self._shown = [], {}, {}, {}

@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk ESS, after Vehtari and others (Bayesian Analysis, 2021).
+"""Rank-normalised split R-hat and ESS, after Vehtari and others (Bayesian Analysis, 2021).
 
 ArviZ has them too, but importing it takes longer than most runs under Pyro's driver.
 """
@@ -8,13 +8,26 @@ import torch
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For draws by chain, time and column, the two numbers for each column."""
-    half = draws.shape[1] // 2
-    split = np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1).astype(float)
+    """For draws by chain, time and column, the R-hat and the bulk ESS of each column."""
+    split = _halves(draws)
     bulk = _normal_scores(split)
     folded = _normal_scores(np.abs(split - np.median(split, (1, 2), keepdims=True)))
     with np.errstate(all="ignore"):
         return np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """For each column, the lesser ESS of its 5% and 95% quantiles, or NaN if neither has one."""
+    split = _halves(draws)
+    quantiles = np.quantile(split, (0.05, 0.95), (1, 2), keepdims=True)
+    with np.errstate(all="ignore"):
+        return np.fmin(*(_ess((split <= quantile).astype(float)) for quantile in quantiles))
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    """The draws by column, half of a chain and time."""
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1).astype(float)
 
 
 def variance_of_mean(series: np.ndarray) -> float:

@@ -3,26 +3,37 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from pyro.infer.mcmc.adaptation import ArrowheadMassMatrix
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from ..posterior.initialization import as_params
 from ..posterior.layout import Values
-from .convergence import findings
+from .convergence import Record, findings
 from .draw_buffer import DrawBuffer
 from .pyro_driver import (
     Driver,
     Identities,
-    MassMatrix,
     driver_of,
     potential_fn_of,
     require_identities,
 )
+from .pyro_mass import MassMatrix
 from .specification import Specification, require_sites
+from .tails import Tails
+
+
+class EndedChain(NamedTuple):
+    """What is kept of a chain until the driver's other chains have ended too."""
+
+    draws: dict[str, np.ndarray]
+    lp: np.ndarray
+    tails: Tails  # shared by all of them
+    diagnostics: dict[str, Any]
 
 
 class PyroAdapter(MCMCKernel):
@@ -43,7 +54,7 @@ class PyroAdapter(MCMCKernel):
         self._buffer: DrawBuffer | None = None
         self._mass: MassMatrix | None = None
         self._driver = Driver()
-        self._ended: list[tuple[dict[str, np.ndarray], dict[str, Any]]] = []  # the driver's chains
+        self._ended: list[EndedChain] = []  # of the driver's current call
 
     @abstractmethod
     def _specification(self) -> Specification: ...
@@ -54,10 +65,11 @@ class PyroAdapter(MCMCKernel):
         run = specification.start(warmup_steps, args, kwargs, self._given_params)
         require_sites("save_params", self._save_params, run.names)
         run.find_start()
-        self._names, self._buffer = run.names, DrawBuffer(run)
         driver = driver_of(self) or self._driver._replace(call=None, chains=1)
         if driver.call is None or driver.call is not self._driver.call:
             self._ended = []
+        tails = self._ended[0].tails if self._ended else Tails()
+        self._names, self._buffer = run.names, DrawBuffer(run, tails)
         self._driver, self._mass = driver, MassMatrix(run.chain)
         self.step_size = run.chain.step_size()
         if specification.model is not None:
@@ -88,6 +100,8 @@ class PyroAdapter(MCMCKernel):
         """As in Pyro, a matrix or its diagonal for each block of sites, in their coordinates."""
         if self._mass is None:
             raise AttributeError("There is no mass matrix before the kernel has been set up.")
+        if (adapter := self._arrowhead()) and adapter.mass_matrix:
+            return adapter.inverse_mass_matrix
         return self._mass.inverse(getattr(self, "full_mass", None))
 
     def logging(self) -> dict[str, str]:
@@ -98,14 +112,16 @@ class PyroAdapter(MCMCKernel):
         if self._buffer is not None:
             self._diagnostics = self._buffer.diagnostics()
             with torch.inference_mode(False):
-                messages = self._findings(self._buffer)
-            for message in messages:
-                warnings.warn(message, stacklevel=2)
+                found = self._findings(self._buffer)
+            for warning in found:
+                warnings.warn(warning, stacklevel=2)
         return self._diagnostics
 
     def cleanup(self) -> None:
         if self._mass is not None:
             self._mass.freeze()
+            if adapter := self._arrowhead():
+                self._mass.show_in(adapter, getattr(self, "full_mass", None))
         self._given_params = self._buffer = None
 
     @property
@@ -132,16 +148,26 @@ class PyroAdapter(MCMCKernel):
         state: dict[str, Any] = {"_buffer": None, "_mass": None, "_ended": [], "_driver": driver}
         return vars(self) | state | {"potential_fn": self._specification().potential_fn}
 
-    def _findings(self, buffer: DrawBuffer) -> list[str]:
+    def _findings(self, buffer: DrawBuffer) -> list[Warning]:
         """Chains that run in turn are judged together after the last, and others each alone."""
-        messages = buffer.finish()
-        self._ended.append((buffer.kept.columns(), self._diagnostics))
-        if len(self._ended) >= self._driver.chains:
-            (draws, diagnostics), self._ended = zip(*self._ended, strict=True), []
-            names = (name for name in draws[0] if name in self._names)
-            posterior = {name: np.stack([chain[name] for chain in draws]) for name in names}
-            messages += findings(posterior, dict(enumerate(diagnostics)), is_lenient=True)
-        return messages
+        found, lp = buffer.finish(), np.array(buffer.recent_lp)
+        self._ended.append(EndedChain(buffer.kept.columns(), lp, buffer.tails, self._diagnostics))
+        if len(self._ended) < self._driver.chains:
+            return found
+        chains, self._ended = dict(enumerate(self._ended)), []
+        names = (name for name in chains[0].draws if name in self._names)
+        diagnostics = {index: chain.diagnostics for index, chain in chains.items()}
+        record = Record(
+            {name: np.stack([chain.draws[name] for chain in chains.values()]) for name in names},
+            {index: chain.lp for index, chain in chains.items()},
+            {index: own["energy"] for index, own in diagnostics.items() if "energy" in own},
+            buffer.tails,
+        )
+        return [*found, *findings(record, diagnostics, is_lenient=True)]
+
+    def _arrowhead(self) -> ArrowheadMassMatrix | None:
+        adapter = getattr(self, "mass_matrix_adapter", None)
+        return adapter if isinstance(adapter, ArrowheadMassMatrix) else None
 
     def _running(self) -> DrawBuffer:
         if self._buffer is None:

@@ -10,13 +10,11 @@ from pyro.infer.mcmc.api import AbstractMCMC
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..moves.mass import Dense, Diagonal, Scale
 from ..native import attempt, tree_map
 from ..posterior.density import Density
 from ..posterior.initialization import Constrained, loadable
-from ..posterior.layout import Layout, Values, quoted
+from ..posterior.layout import Values, quoted
 from ..posterior.structures import scored_trace_at
-from .chain import Chain
 from .padding import unpadded
 
 
@@ -118,43 +116,3 @@ def potential_fn_of(density: Density, start: Values) -> Callable[[Values], Tenso
         return -attempt(lambda: log_density(values), torch.tensor(-torch.inf).double())[1]
 
     return potential_fn
-
-
-class MassMatrix:
-    """Reads a chain's mass matrices while it runs, and keeps them afterwards."""
-
-    def __init__(self, chain: Chain) -> None:
-        self._chain: Chain | None = chain
-        self._scales: list[tuple[Layout, Scale]] = []
-
-    def freeze(self) -> None:
-        self._scales, self._chain = self._current(), None
-
-    def inverse(self, full_mass: Any) -> dict[tuple[str, ...], Tensor]:
-        """A list in `full_mass` names dense blocks, and the other sites make a diagonal one."""
-        found = {}
-        for layout, scale in self._current():
-            names = tuple(layout.shapes)
-            if isinstance(scale, Diagonal):
-                found[names] = scale.sd.square()
-            elif not isinstance(scale, Dense):
-                stretched = (scale.stretch.square() - 1) @ scale.directions.square()
-                found[names] = scale.sd.square() * (1 + stretched)
-            elif isinstance(full_mass, list):
-                found |= _blocks(scale.factor @ scale.factor.mT, layout, full_mass)
-            else:
-                found[names] = scale.factor @ scale.factor.mT
-        return found
-
-    def _current(self) -> list[tuple[Layout, Scale]]:
-        return self._scales if self._chain is None else self._chain.scales()
-
-
-def _blocks(matrix: Tensor, layout: Layout, dense: list[Any]) -> dict[tuple[str, ...], Tensor]:
-    places = layout.unpack(torch.arange(layout.size, device=matrix.device))
-    rest = tuple(name for name in places if not any(name in block for block in dense))
-    found = {}
-    for names in filter(None, (*map(tuple, dense), rest)):
-        index = torch.cat([places[name].reshape(-1) for name in names])
-        found[names] = matrix[index, index] if names == rest else matrix[index][:, index]
-    return found

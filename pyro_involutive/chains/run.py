@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..posterior.black_box import SolverLog
@@ -13,7 +14,9 @@ from ..posterior.edges import is_at_edge
 from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, Stateful, saved_as
 from ..tuning.tuner import Info
-from .block import Block
+from ..warning_classes import ConvergenceWarning
+from .block import Block, keeps_coordinates
+from .bounds import MIN_DRAWS, interval_layout, sites_cut_at_a_bound
 from .chain import Chain, ChainSettings, Draws, Infos
 from .counts import Counts
 from .gibbs import GibbsChain
@@ -38,12 +41,15 @@ class ChainRun(Stateful):
     _saved = saved_as(
         chain="chain", counts="counts", warmup_left="warmup_left", _warmup_calls="warmup_calls"
     )
+    _saved |= saved_as(_extremes="extremes")
 
     def __post_init__(self) -> None:
         self.counts, self.warmup_left = Counts(), self.settings.warmup_steps
         self._checks = SpotChecks(self.settings)
         self._reviews = {round(share * self.warmup_left) for share in REVIEWS}
         self._warmup_calls: dict[str, int] = {}
+        self._intervals = interval_layout(self.density)
+        self._extremes: np.ndarray | None = None  # the least and greatest draws of those sites
         if not self.warmup_left:
             self._end_warmup()
 
@@ -116,8 +122,33 @@ class ChainRun(Stateful):
         """Compare compiled code with torch once more, so that no draw follows the last check."""
         with self.solver_log:
             self._checks.check(None if self.warmup_left else self.counts.draws)
+            self._warn_of_bounds()
 
-    def warn_of_edges(self, rows: Values) -> None:
+    def inspect_draws(self, rows: Values) -> None:
+        """Warn of draws at the edge of their support, and note how far those on intervals reach."""
+        self._warn_of_edges(rows)
+        if self._intervals.size and rows:
+            seen = self._intervals.pack_rows(rows).cpu().numpy()
+            seen = seen if self._extremes is None else np.vstack([self._extremes, seen])
+            self._extremes = np.stack([seen.min(0), seen.max(0)])
+
+    def _warn_of_bounds(self) -> None:
+        """The test evaluates the model, for which a surrogate's budget of solves has no room."""
+        if self._extremes is None or self.counts.draws < MIN_DRAWS:
+            return
+        if any(block.learns for block in self.blocks):
+            return
+        values = self.start | self.chain.values()
+        if cut := sites_cut_at_a_bound(self.density, values, self._extremes):
+            self.settings.warn(
+                f"The draws of site {quoted(cut)} press on one bound of its interval, and the "
+                "other bound is as likely but was never reached, so mass is missing there. If it "
+                "is an angle, give it a VonMises prior, with a concentration near zero for a flat "
+                "one. Otherwise use Tempering(kernel).",
+                ConvergenceWarning,
+            )
+
+    def _warn_of_edges(self, rows: Values) -> None:
         sites = [n for n in self.density.continuous if rows.get(n) is not None]
         same = [n for n in sites if rows[n].shape[1:] == self.density.sites[n].shape]
         at_edge = [name for name in same if is_at_edge(self.density.sites[name].fn, rows[name])]
@@ -125,7 +156,8 @@ class ChainRun(Stateful):
             self.settings.warn(
                 f"Draws of site {quoted(lost)} are as close to the edge of its support as float64 "
                 "can get, so any mass beyond them is missed. Sample its logarithm or logit, "
-                "or give it a prior with less mass there."
+                "or give it a prior with less mass there.",
+                ConvergenceWarning,
             )
 
     def _keeps_edge_mass(self, name: str) -> bool:
@@ -134,6 +166,8 @@ class ChainRun(Stateful):
         is_plain = self.density.keeps_edge_mass(name) and not self.density.has_jumps
         if len(own) != 1 or own[0].discrete or not is_plain:
             return not own
+        if any(block.tempers for block in self.blocks):
+            return keeps_coordinates(self.blocks) and self.density.program.corrects
         with self.solver_log:
             values = self.start, self.start | self.chain.values()
             first, last = (self.density.priors(x, [name])[name] for x in values)

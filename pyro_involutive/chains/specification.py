@@ -16,6 +16,7 @@ from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model, PyroProgram
 from ..posterior.structures import replay, tracing_obstacle
 from ..snapshots import VERSION
+from ..warning_classes import ResultsWarning
 from ..workers import Workers
 from .block import Block, matches
 from .chain import Chain, ChainSettings, EmptyChain
@@ -49,6 +50,7 @@ class Specification:
         version: int = VERSION,
         room: Shapes | None = None,
         chains: int = 1,
+        only_cpu: bool = False,
     ) -> ChainRun:
         """The chain is built at the first finite point, so that a checkpoint finds the chain that
         it left. The driver of a new run then calls `find_start`. A checkpoint gives the format
@@ -63,10 +65,14 @@ class Specification:
             chains=chains,
         )
         with SolverLog() as solver_log:
-            density, start = self.bind(self._program(args, kwargs, initial_params), initial_params)
+            program = replace(self._program(args, kwargs, initial_params), corrects=version >= 4)
+            density, start = self.bind(program, initial_params, only_cpu)
             if not start:
                 if density.summed:
-                    settings.warn("All sites are summed out, so nothing is drawn. Use DiscreteMH.")
+                    settings.warn(
+                        "All sites are summed out, so nothing is drawn. Use DiscreteMH.",
+                        ResultsWarning,
+                    )
                 return ChainRun(EmptyChain(), density, start, [], solver_log, settings, self.blocks)
             shapes = self._shapes_for_jumps(density, start, warmup_steps, room)
             density = replace(density, has_jumps=shapes is not None)
@@ -76,7 +82,9 @@ class Specification:
         chain = PaddedChain(chain, shapes) if shapes else chain
         return ChainRun(chain, density, start, names, solver_log, settings, self.blocks)
 
-    def bind(self, program: PyroProgram, params: Values | None = None) -> tuple[Density, Values]:
+    def bind(
+        self, program: PyroProgram, params: Values | None = None, only_cpu: bool = False
+    ) -> tuple[Density, Values]:
         def is_held(name: str) -> bool:
             if self.is_composite:
                 return self._updates(name, is_discrete=True)
@@ -90,6 +98,7 @@ class Specification:
             is_held,
             lambda name: any(b.needs_gradient and b.updates(name) for b in self.blocks),
             lambda name: any(b.whitens and b.updates(name) for b in self.blocks),
+            only_cpu,
         )
         return bind(program, requirements)
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from ..posterior.layout import Values, quoted
-from .convergence import MAX_VALUES, MIN_DRAWS
+from .convergence import MIN_DRAWS
+from .tails import spaced_columns
 
 MAX_KEPT = 2000
 
@@ -30,8 +31,7 @@ class ThinnedDraws:
             if len(kept):
                 flat = kept.reshape(len(kept), -1)
                 # The last column is the first that a jump leaves empty.
-                spaced = flat[:, :: math.ceil(flat.shape[1] / MAX_VALUES) or 1]
-                columns = np.hstack([spaced, flat[:, -1:]], dtype=np.float64)
+                columns = np.hstack([spaced_columns(flat), flat[:, -1:]], dtype=np.float64)
                 self._buffers.setdefault(name, array("d")).frombytes(columns.tobytes())
                 seen = np.concatenate([self._extremes.get(name, kept), kept])
                 self._extremes[name] = np.stack([np.fmin.reduce(seen), np.fmax.reduce(seen)])

@@ -14,6 +14,7 @@ from ..posterior.potential import Potential
 from ..posterior.probes import probes
 from ..posterior.state import State
 from ..posterior.structures import with_other_discrete_values
+from ..warning_classes import PerformanceWarning
 from .chain import ChainSettings, CompileMode
 
 MAX_EAGER_INSIDE = 5000  # operations of an eager model; beside more the transition costs nothing
@@ -264,5 +265,6 @@ def report_fallback(subject: str, reason: str, settings: ChainSettings) -> None:
     if settings.compile is True:
         raise RuntimeError(f'{subject} cannot be compiled: {reason}. Pass compile="auto".')
     settings.warn(
-        f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this."
+        f"{subject} runs eagerly, which is slower: {reason}. compile=False silences this.",
+        PerformanceWarning,
     )

@@ -11,7 +11,7 @@ from pyro.poutine.messenger import Messenger
 
 from ..native import live
 from ..posterior.density import white
-from ..posterior.gaussians import gaussian_of, is_always_whitened
+from ..posterior.gaussians import gaussian_of, is_always_whitened, white_shape_of
 from ..posterior.layout import Values
 from ..posterior.observations import is_observation
 from ..posterior.pyro_program import Message, PyroProgram, log_prob, observing, scored_sites
@@ -38,7 +38,7 @@ class _Simulator(Messenger):
         if is_observation(site):
             simulate_observation(site)
         elif not site["is_observed"] and is_always_whitened(fn) and (gaussian := gaussian_of(fn)):
-            noise = gaussian.mean.new_empty(gaussian.white_shape).normal_()
+            noise = gaussian.mean.new_empty(white_shape_of(fn)).normal_()
             self.noise[white(site["name"])] = noise
             site["value"] = gaussian.mean + gaussian.colour(noise)
 

@@ -27,6 +27,7 @@ from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
 from ..surrogates.factory import function_space_factory
 from ..tuning.function_space import MAX_RANK
+from ..warning_classes import ModelWarning
 from .arguments import NO_MASS, ONE_STEP, SteeredKernel, TunedKernel, check_reparam, split_step
 from .hamiltonian import HMC, RandomWalk
 
@@ -74,7 +75,8 @@ class FunctionSpaceKernel(TunedKernel):
         if not GaussianField(whitened, gaussian, noisy, False).affects_likelihood():
             settings.warn(
                 f"The likelihood does not depend on site {quoted(gaussian)}, so its "
-                "posterior is its prior."
+                "posterior is its prior.",
+                ModelWarning,
             )
         elif self._standardises(settings) and (others or len(gaussian) > 1):
             roles = find_roles(whitened, noisy, gaussian)

@@ -1,6 +1,5 @@
 """The base of every kernel."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -19,6 +18,7 @@ from ..posterior.density import Density
 from ..posterior.initialization import InitStrategy
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model
+from ..warning_classes import WarnOnce
 
 PotentialFn = Callable[[Values], Tensor]
 
@@ -77,7 +77,7 @@ class Kernel(PyroAdapter):
         self._given_transforms = dict(self.transforms or {})
         self.transforms = self._given_transforms if self.model is None else Identities()
         self._given_potential_fn = self.potential_fn
-        self._warned: set[str] = set()
+        self._warn = WarnOnce()
 
     @abstractmethod
     def _blocks(self) -> list[Block]:
@@ -92,14 +92,9 @@ class Kernel(PyroAdapter):
             self._given_potential_fn,
             self._blocks(),
             self._chain,
-            ChainSettings(0, self._warn_once, Compiler(), self.compile, RULES[self.acceptance]),
+            ChainSettings(0, self._warn, Compiler(), self.compile, RULES[self.acceptance]),
             self.init_strategy,
             self._given_transforms,
             self.max_plate_nesting,
             self.max_shapes or {},
         )
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=2)

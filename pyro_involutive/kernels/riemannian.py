@@ -92,6 +92,11 @@ class RMHMC(TunedKernel):
             if self.metric is None
             else self.metric
         )
+        if given == "conditional" and not settings.learns_coordinates and settings.version >= 4:
+            raise ValueError(
+                'The "conditional" metric is learned for one density, so the rungs of Tempering '
+                'cannot share it. Leave metric out, or pass "softabs".'
+            )
         if given == "conditional":
             # The metric is J⁻ᵀ J⁻¹ for a map with Jacobian J, through which the steps are taken.
             return ReparametrisedChain(hmc(Leapfrog(), self._tuning, potential), start, settings)

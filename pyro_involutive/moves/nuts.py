@@ -45,10 +45,11 @@ class End(NamedTuple):
     potential: Tensor
     momentum: Tensor
     force: Tensor
+    jumps: Tensor  # the energy error from jumps in the density, on the way here from the start
 
     @staticmethod
-    def of(point: PhasePoint) -> "End":
-        return End(point.state.position, point.state.potential, point.momentum, point.force)
+    def of(point: PhasePoint, jumps: Tensor) -> "End":
+        return End(point.state.position, point.state.potential, point.momentum, point.force, jumps)
 
     def point(self, start: State) -> PhasePoint:
         """The sites that are held have the values of the trajectory's `start`."""
@@ -124,7 +125,7 @@ class NoUTurn(Move):
         is_bounded = (trajectory.shortest == trajectory.longest) | self.is_bounded
         limit = torch.where(is_bounded, 2 * trajectory.longest, math.inf)
         step = torch.minimum(step, limit)
-        start = End.of(PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient)))
+        start = End.of(PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient)), zero)
         energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)
 
         def double(tree: Tree) -> Tree:
@@ -186,11 +187,12 @@ class NoUTurn(Move):
             start, state, energy, zero, start.momentum, zero + 1, zero, zero, zero, no, zero
         )
         end, _, depth, moved = while_loop(proceed, double, Tree(root, start, zero, no))
+        is_cut_short = ~end.is_over & (depth == self.max_depth) & (end.length * step <= limit)
         statistics = {
             "steps": end.steps,
             "exact values": end.steps * (len(self.leapfrog.scheme) // 2),
             "step_error": -(end.acceptance_sum / (end.length - 1)).log(),
-            "failure": end.failure,
+            "failure": torch.where(is_cut_short, Failure.MAX_TREE_DEPTH, end.failure),
             "tree depth": depth,
             "energy": end.picked_energy,
         }
@@ -199,8 +201,12 @@ class NoUTurn(Move):
     def _with_leaf(
         self, subtree: Subtree, leaf: Leaf, initial_energy: Tensor, uniform: Tensor
     ) -> Subtree:
-        """A leaf that had to be refined counts as rejected, so that warm-up keeps those few."""
-        tip = leaf.point
+        """Add a leaf to the subtree, and to the acceptance rate on which warm-up tunes the step.
+
+        In that rate a leaf that had to be refined counts as rejected, which keeps those few. The
+        energy error from jumps in the density does not count, as no smaller step removes it.
+        """
+        tip, jumps = leaf.point, subtree.tip.jumps + leaf.jump
         energy = tip.state.potential + self.leapfrog.kinetic.energy(tip.momentum)
         diverged = ~(energy - initial_energy < DIVERGENT_ERROR)
         failure = tip.state.failure
@@ -211,14 +217,14 @@ class NoUTurn(Move):
         chance = (log_weight - total_weight).exp()
         is_picked = (uniform < chance) | (chance == 1)
         return Subtree(
-            End.of(tip),
+            End.of(tip, jumps),
             *when(is_picked, lambda: (tip.state, energy), subtree[1:3]),
             log_weight=total_weight,
             momentum_sum=total,
             length=subtree.length + 1,
             steps=subtree.steps + leaf.steps,
             acceptance_sum=subtree.acceptance_sum
-            + (leaf.steps == 1) * log_weight.clamp(max=0).exp(),
+            + (leaf.steps == 1) * (log_weight + jumps).clamp(max=0).exp(),
             failure=failure,
             is_over=(failure != 0) | self._closes_a_turn(subtree, tip.momentum, total),
             uniform=torch.where(is_picked, uniform / chance, (uniform - chance) / (1 - chance)),

@@ -24,6 +24,7 @@ WALL_LEVEL = 2  # Where the model still fails at this level, smaller steps are n
 class Leaf(NamedTuple):
     point: PhasePoint
     steps: Tensor  # all that were taken, in either direction
+    jump: Tensor  # the energy error, if it comes from a jump in the density and not from the step
 
 
 class _Search(NamedTuple):
@@ -46,10 +47,8 @@ def refined_step(
     def is_accurate(a: PhasePoint, b: PhasePoint, step: Tensor) -> Tensor:
         """It is symmetric in the two ends. An error that the forces do not explain comes from a
         jump in the density, which the leaf's weight deals with."""
-        error = b.state.potential - a.state.potential
-        error = error + kinetic.energy(b.momentum) - kinetic.energy(a.momentum)
-        is_smooth = step**2 * (b.force - a.force).square().sum() <= TOLERANCE
-        return (b.state.failure == 0) & ((error.abs() <= TOLERANCE) | is_smooth)
+        is_smooth = _squared_kick(a, b, step) <= TOLERANCE
+        return (b.state.failure == 0) & ((_error(kinetic, a, b).abs() <= TOLERANCE) | is_smooth)
 
     def try_level(search: _Search) -> _Search:
         level, is_back, count = search.level, search.is_back, 2**search.level
@@ -79,9 +78,33 @@ def refined_step(
     def refine() -> Leaf:
         first = _Search(coarse, one, one == 0, one == 0, one)
         search = while_loop(lambda search: ~search.is_over, try_level, first)
-        return Leaf(search.found, search.steps)
+        return Leaf(search.found, search.steps, 0 * one)
 
     coarse, one = integrate(start, step=length), torch.ones_like(length)
+    leaf = Leaf(coarse, one, _jump(kinetic, start, coarse, length))
     if enabled is None:
-        return Leaf(coarse, one)
-    return when((enabled != 0) & ~is_accurate(start, coarse, length), refine, Leaf(coarse, one))
+        return leaf
+    return when((enabled != 0) & ~is_accurate(start, coarse, length), refine, leaf)
+
+
+def _error(kinetic: Kinetic, a: PhasePoint, b: PhasePoint) -> Tensor:
+    """The change of the energy from `a` to `b`."""
+    change = b.state.potential - a.state.potential
+    return change + kinetic.energy(b.momentum) - kinetic.energy(a.momentum)
+
+
+def _squared_kick(a: PhasePoint, b: PhasePoint, step: Tensor) -> Tensor:
+    """The squared length of the momentum that the change of the force gives in one step."""
+    return step**2 * (b.force - a.force).square().sum()
+
+
+def _jump(kinetic: Kinetic, a: PhasePoint, b: PhasePoint, step: Tensor) -> Tensor:
+    """Return the energy error of a step if its forces cannot explain it, and otherwise zero.
+
+    Where the force is monotone along a leapfrog step, the error is at most about the kick times
+    the speed. The mean of the squared speeds at the two ends is the sum of the kinetic energies.
+    """
+    error = _error(kinetic, a, b)
+    squared_speed = kinetic.energy(a.momentum) + kinetic.energy(b.momentum)
+    is_jump = error.square() > _squared_kick(a, b, step) * squared_speed
+    return torch.where(is_jump & (b.state.failure == 0), error, 0)

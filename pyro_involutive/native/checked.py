@@ -119,10 +119,15 @@ class Checked:
             return True
         if max(_distances(self._outcome(self.fn, args), expected), default=0) >= tolerance:
             return False  # It draws random numbers outside torch, which the trace has frozen.
-        changes = _distances(self._outcome(self.fn, _nudged(args, factor * NUDGE)), expected)
-        if len(changes) != len(errors) or math.inf in errors:
-            return math.inf in changes  # A failure is excused only at the edge of a region.
-        return all(e < tolerance or e <= 100 * c for e, c in zip(errors, changes, strict=True))
+        # Where terms cancel, a result moves in coarse steps, and one nudge may leave it as it is.
+        for nudge in (factor * NUDGE * k for k in (1, -1, 1.5, -1.5, 2, -2)):
+            changes = _distances(self._outcome(self.fn, _nudged(args, nudge)), expected)
+            if len(changes) != len(errors) or math.inf in errors:
+                return math.inf in changes  # A failure is excused only at the edge of a region.
+            errors = [0 if e <= 100 * c else e for e, c in zip(errors, changes, strict=True)]
+            if max(errors) < tolerance:
+                return True
+        return False
 
     def _outcome(self, fn: Callable[..., Any], args: Arguments) -> Outcome:
         token = _is_comparing.set(True)

@@ -1,36 +1,49 @@
-"""NumPy, pandas and xarray data that behave as they always do until they meet a tensor."""
+"""NumPy, pandas, polars and xarray data that behave as they always do until they meet a tensor."""
 
 import operator
 from collections.abc import Callable
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+TABLE_LIBRARIES = "pandas", "polars", "xarray"
+
 
 class AmbiguousData(ValueError):
     """Data have no one reading as a tensor."""
 
 
+def _library_of(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
 def is_pandas(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "__array__")
+    return _library_of(data) == "pandas" and hasattr(data, "__array__")
 
 
 def has_labels(data: Any) -> bool:
     """Whether it is more than its numbers: it has a mask, or names for its rows or columns."""
-    is_xarray = type(data).__module__.startswith("xarray.core") and hasattr(data, "__array__")
-    is_numpy = isinstance(data, np.ma.MaskedArray | np.recarray)
-    return is_numpy or is_xarray or isinstance(data, Labelled) or is_pandas(data)
+    is_table = _library_of(data) in TABLE_LIBRARIES and hasattr(data, "__array__")
+    return is_table or isinstance(data, np.ma.MaskedArray | np.recarray | Labelled)
 
 
 def read(data: Any, name: str) -> tuple[Tensor, Tensor]:
-    """The values in the order of their rows, and which of them are masked or pandas' NA."""
+    """The values in the order of their rows, and which of them are masked, NA or null."""
     data = data.held if isinstance(data, Labelled) else data
-    if is_pandas(data) and data.ndim == 2:
-        columns = [read(column, f"{name}[{key!r}]") for key, column in data.items()]
+    is_polars = _library_of(data) == "polars"
+    if (is_polars or is_pandas(data)) and len(data.shape) == 2:
+        items = data.to_dict().items() if is_polars else data.items()
+        columns = [read(column, f"{name}[{key!r}]") for key, column in items]
         values, masks = zip(*columns, strict=True)
         return torch.stack(values, 1), torch.stack(masks, 1)
+    if is_polars and data.null_count():
+        present = np.asarray(data.drop_nulls())
+        is_null, data = np.asarray(data.is_null()), np.ma.masked_all(len(data), present.dtype)
+        data.data.fill(0)
+        data[~is_null] = present
     if is_pandas(data) and not isinstance(data.dtype, np.dtype):
         if not hasattr(data.dtype, "numpy_dtype"):
             raise AmbiguousData(
@@ -136,11 +149,17 @@ for _name in "eq ne lt le gt ge neg abs invert contains".split():  # noqa: SIM90
     setattr(Labelled, f"__{_name}__", _operator(getattr(operator, _name), 1))
 
 
+def is_table_function(x: Any) -> bool:
+    """Whether it is a library such as pandas, or one of its functions such as `get_dummies`."""
+    name = x.__name__ if isinstance(x, ModuleType) else getattr(x, "__module__", None) or ""
+    return isinstance(x, ModuleType | FunctionType) and name.partition(".")[0] in TABLE_LIBRARIES
+
+
 def wrapped(data: Any, name: str) -> Any:
     """Methods and helpers such as `.iloc` are wrapped too, for the data that they give."""
     if isinstance(data, tuple):
         return data if hasattr(data, "_fields") else tuple(wrapped(part, name) for part in data)
-    is_helper = type(data).__module__.startswith(("pandas.core", "xarray.core")) or callable(data)
+    is_helper = _library_of(data) in TABLE_LIBRARIES or callable(data)
     if has_labels(data) or (is_helper and not isinstance(data, type)):
         return data if isinstance(data, Labelled) else Labelled(data, name)
     return data.view(Array) if isinstance(data, np.ndarray) else data

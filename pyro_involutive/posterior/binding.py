@@ -13,14 +13,17 @@ from pyro import poutine
 from torch import Tensor
 
 from ..native import Abort
+from ..warning_classes import ModelWarning
+from .agreement import require_agreement
 from .arrays import AmbiguousData
 from .black_box import WrongBlackBox
 from .conversion import with_converted_data
 from .density import Density
+from .derivatives import is_missing_derivative, line_without_derivative
 from .determinism import SeedsGenerator, randomness
-from .initialization import Guess, NoStartingPoint, Requirements, first_run
+from .initialization import DISCRETE_RECIPE, Guess, NoStartingPoint, Requirements, first_run
 from .layout import Values, quoted
-from .observations import is_observation, warn_if_unsupported
+from .model_warnings import warn_of_model
 from .potential import Potential
 from .precision import Promotion, default_is_single
 from .pyro_program import PyroProgram, log_prob, scored_sites
@@ -30,6 +33,8 @@ MORE_TRIES, SECONDS = 2000, 2.0  # A quick model gets as many draws from its pri
 # The later tries take these in turn. Small radii suit predictors that have not been scaled.
 GUESSES = (None, Guess(None), Guess(1.0), None, Guess(None), Guess(0.01), Guess(1e-5), Guess(1e-10))
 USUAL = "allow", torch.float64
+# What a model may raise when its arrays or its types do not go with our latents.
+TYPE_ERRORS = RuntimeError, TypeError, ValueError, AttributeError, LookupError, AssertionError
 FINAL = (NoStartingPoint, WrongBlackBox, AmbiguousData)  # No other way to run the model helps.
 
 
@@ -51,12 +56,15 @@ def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
         torch.set_rng_state(random_state)  # A seed gives one start, whatever the types of the data.
         try:
             density, start = _search(variant, dtype, needs)
+            if start:
+                density = _without_needless_precautions(density, start)
+                require_agreement(density, start, program)
         except SeedsGenerator:
             torch.set_rng_state(random_state)
             return bind(replace(program, seeds_generator=True), needs)
         except FINAL:
             raise
-        except (RuntimeError, TypeError, ValueError, AttributeError, LookupError) as error:
+        except TYPE_ERRORS as error:
             if variant.numpy != "forbid":
                 first_error = first_error or error
             if first_error and error is not first_error and (variant.numpy, dtype) == USUAL:
@@ -66,9 +74,12 @@ def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
             warnings.warn(
                 f"The model runs only in float32 precision ({first_error}). With many "
                 "observations that rounds the log density too coarsely; convert it to float64.",
+                ModelWarning,
                 stacklevel=2,
             )
-        return (_reviewed(density, start) if start else density), start
+        if start:
+            warn_of_model(density, start)
+        return density, start
     assert first_error is not None
     raise first_error
 
@@ -88,21 +99,19 @@ def _variants(program: PyroProgram) -> Iterator[tuple[PyroProgram, torch.dtype]]
         yield variant, torch.float32
 
 
-def _reviewed(density: Density, start: Values) -> Density:
-    """Warn of odd observations, and drop the precautions that the model has no need of."""
+def _without_needless_precautions(density: Density, start: Values) -> Density:
+    """Turn off whatever part of `Promotion` the model has no need of, since it slows eager runs."""
     program = density.program
     program = replace(program, numpy="allow") if program.numpy == "forbid" else program
     plain = replace(density, program=replace(program, promotes=False))
     with torch.no_grad(), Promotion(program.numpy, program.widens) as promotion:
-        plain.log_density(run := plain.run(start))
+        plain.log_density(plain.run(start))
         was_needed, program = promotion.was_needed, replace(program, copies=promotion.has_copied)
-        for site in filter(is_observation, scored_sites(run.trace)):
-            warn_if_unsupported(site)
     if not (was_needed or default_is_single()):
         return replace(density, program=replace(program, promotes=False))
     density = replace(density, program=program)
     quick = replace(density, program=replace(program, promotes_scores=False))
-    if not (program.copies or program.widens):
+    if not (program.copies or program.widens or promotion.has_differentiated):
         with torch.no_grad(), suppress(RuntimeError):
             if quick.log_density(quick.run(start)) == density.log_density(density.run(start)):
                 return quick
@@ -154,7 +163,7 @@ def _explaining_enumeration(density: Density) -> Iterator[None]:
         raise ValueError(
             f"The discrete site {quoted(sorted(density.summed))} cannot be summed out, because the "
             f"model fails on all of its values at once: {error} Write the model so that it "
-            "broadcasts, or sample the site with InvolutiveMH."
+            f"broadcasts, or sample the site with {DISCRETE_RECIPE}."
         ) from error
 
 
@@ -166,7 +175,17 @@ def _fault(density: Density, values: Values, needs: Requirements) -> str | None:
     position = potential.position_of(flat)
     if on_edge := potential.layout.sites_where(~position.isfinite()):
         return f"site {quoted(on_edge)} is on the edge of its support"
-    energy, gradient, _ = potential.evaluate(position, flat)
+    try:
+        energy, gradient, _ = potential.evaluate(position, flat)
+    except RuntimeError as error:
+        if not is_missing_derivative(error):
+            raise
+        line = line_without_derivative(lambda: potential.value(position.requires_grad_(), flat))
+        raise NoStartingPoint(
+            f"This kernel needs the gradient, but torch has none for {line} ({error}). Use "
+            "RandomWalk, alone or in Gibbs for the sites that reach this line, or wrap the "
+            "function in black_box with a vjp."
+        ) from error
     if not energy.isfinite():
         return f"the log density of site {quoted(_infinite_sites(density, values))} is not finite"
     if advice := randomness(torch.no_grad()(lambda: potential.value(position, flat)), energy):

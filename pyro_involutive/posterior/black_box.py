@@ -45,6 +45,7 @@ class SolverLog:
     def __init__(self, checks_vjp: bool = True) -> None:
         self.checks_vjp, self.failures = checks_vjp, 0
         self.memory = REMEMBERED
+        self.stands_in = False
         self.defer: Callable[[Solve], Any] | None = None
         self.calls: Counter[str] = Counter()
         self.checked: set[Any] = set()
@@ -60,7 +61,7 @@ class SolverLog:
 
     def call(self, kind: str, fn: Callable[..., Any], arrays: Sequence[np.ndarray]) -> Any:
         signature = (kind, getattr(fn, "__code__", type(fn)), *(x.shape for x in arrays))
-        if is_comparing() and signature in self._last:
+        if (self.stands_in or is_comparing()) and signature in self._last:
             return _stand_in(self._last[signature], arrays)
         solve = Solve(kind, fn, arrays)
         if solve.key not in self._recent and self.defer:
@@ -120,6 +121,17 @@ def count_calls(calls: Counter[str]) -> None:
     """Add calls that were made elsewhere to the current chain's."""
     if log := _solver_log.get():
         log.calls.update(calls)
+
+
+@contextmanager
+def standing_in() -> Iterator[None]:
+    """Let black boxes answer from their last results, so that a check costs no solve."""
+    log = current_log()
+    before, log.stands_in = log.stands_in, True
+    try:
+        yield
+    finally:
+        log.stands_in = before
 
 
 @contextmanager

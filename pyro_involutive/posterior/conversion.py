@@ -14,13 +14,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import AmbiguousData, complete, has_labels, is_pandas, wrapped
+from .arrays import (
+    AmbiguousData,
+    Labelled,
+    complete,
+    has_labels,
+    is_pandas,
+    is_table_function,
+    wrapped,
+)
 from .black_box import BlackBox
 from .pyro_program import PyroProgram
 
 MAX_DEPTH = 12
 LIBRARIES = {*sys.stdlib_module_names, "pyro", "torch", "numpy", "scipy", "pandas", "gpytorch"}
-LIBRARIES |= {"xarray", "linear_operator", __name__.partition(".")[0]}
+LIBRARIES |= {"xarray", "polars", "linear_operator", __name__.partition(".")[0]}
 
 
 def with_converted_data(program: PyroProgram) -> Iterator[PyroProgram]:
@@ -71,6 +79,8 @@ class _Replacer:
         self.found: dict[str, Any] = {}
 
     def __call__(self, x: Any, name: str) -> Any:
+        if is_table_function(x):  # It must get the tables themselves, and its results are data too.
+            return Labelled(x, name)
         if isinstance(x, int | float | str | type | ModuleType | Tensor | BlackBox | None):
             return x
         if id(x) not in self._seen and self._depth < MAX_DEPTH:

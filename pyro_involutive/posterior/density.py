@@ -61,6 +61,11 @@ def white(name: str) -> str:
     return f"{name} (white)"
 
 
+def coordinates_of(name: str) -> str:
+    """The name under which the state holds the unconstrained coordinates of a site."""
+    return f"{name} (coordinates)"
+
+
 def white_site(like: Site, shape: Sequence[int]) -> Site:
     zeros = torch.zeros(tuple(shape), dtype=like.dtype, device=like.device)
     return like._replace(fn=Normal(zeros, 1.0, validate_args=False), shape=zeros.shape)
@@ -92,6 +97,7 @@ class Density:
     extra_terms: tuple[Callable[[Values], Tensor], ...] = ()  # of the log density
     has_jumps: bool = False  # whether other values may lead to other sites
     constants: Values | None = None  # under jumps, the values that decide this one structure
+    located: frozenset[str] = frozenset()  # sites whose coordinates the state holds as well
 
     @cached_property
     def layout(self) -> Layout:
@@ -105,7 +111,8 @@ class Density:
     @property
     def names(self) -> list[str]:
         """The sites under the model's own names."""
-        return sorted(self.sites.keys() - set(map(white, self.whitened)))
+        hidden = {*map(white, self.whitened), *map(coordinates_of, self.located)}
+        return sorted(self.sites.keys() - hidden)
 
     @property
     def continuous(self) -> list[str]:
@@ -143,6 +150,19 @@ class Density:
         new = {white(name): white_site(self.sites[name], self.sites[name].shape) for name in fresh}
         return replace(self, sites=self.sites | new, whitened=self.whitened | set(names))
 
+    def locating(self, values: Values) -> "Density":
+        """The same posterior, with a state that also holds the coordinates of the sites that keep
+        their edge mass. Values that round to the edge can then pass from one chain to another."""
+        names = [name for name in self.continuous if self.keeps_edge_mass(name)]
+        located = self.locate(values, self.unconstrained(names))
+        new = {coordinates_of(n): white_site(self.sites[n], x.shape) for n, x in located.items()}
+        return replace(self, sites=self.sites | new, located=frozenset(names))
+
+    def with_coordinates(self, values: Values) -> Values:
+        """The model's own `values`, together with the coordinates that the state holds too."""
+        found = {n: Unconstrained().locate(self.sites[n].fn, values[n]) for n in self.located}
+        return values | {coordinates_of(name): x for name, x in found.items()}
+
     def log_density(self, run: ModelRun) -> Tensor:
         with self.program.numerics(is_plain=not self.extra_terms):
             return self.log_sites(run.trace) + (run.log_weight + self.log_extra(run.values))
@@ -174,7 +194,9 @@ class Density:
         priors = self.priors(values, [name for name in charts if name in self.names])
         with self.program.numerics():
             return {
-                name: chart.locate(priors.get(name, self.sites[name].fn), values[name])
+                name: values[coordinates_of(name)]
+                if name in self.located
+                else chart.locate(priors.get(name, self.sites[name].fn), values[name])
                 for name, chart in charts.items()
             }
 
@@ -214,9 +236,13 @@ class Density:
             self._require_known(name, fn)
             if name not in self.whitened:
                 place(name, fn)
-                if coordinates and name in coordinates and self.keeps_edge_mass(name, fn):
+                x = (coordinates or {}).get(name)
+                if name in self.located:
+                    x = given[coordinates_of(name)] if x is None else x
+                    values[coordinates_of(name)] = x
+                if x is not None and self.keeps_edge_mass(name, fn):
                     values[name] = values[name].clamp(min=torch.finfo(self.dtype).tiny)
-                    site["fn"] = FromCoordinates(fn, coordinates[name])
+                    site["fn"] = FromCoordinates(fn, x)
             else:
                 if place(white(name), self.sites[white(name)].fn):
                     log_weights.append(-values[white(name)].square().sum() / 2)

@@ -17,10 +17,15 @@ REPEATS = 20  # once a global generator is known to be used
 TOLERANCE = 1e-9  # Sums in several threads round differently from run to run.
 SOLVER_TOLERANCE = 1e-6
 
-GP_RECIPE = """ The likelihoods of pyro.contrib.gp draw noise for variational inference. Write:
+GP_RECIPE = """The likelihoods of pyro.contrib.gp draw noise for variational inference. Write:
     covariance = kernel(X) + 1e-6 * torch.eye(len(X))
     f = pyro.sample("f", dist.MultivariateNormal(torch.zeros(len(X)), covariance))
     pyro.sample("y", dist.Bernoulli(logits=f).to_event(1), obs=y)  # or your likelihood"""
+ADVICE = {  # by the package that draws the random numbers
+    "pyro.contrib.gp.likelihoods": GP_RECIPE,
+    "linear_operator": "GPyTorch estimates large determinants with random probes. Do not turn "
+    "gpytorch.settings.fast_computations on inside the model.",
+}
 
 
 class SeedsGenerator(Exception):
@@ -47,8 +52,10 @@ def randomness(potential: Callable[[], Tensor], expected: Tensor) -> str | None:
             return None
         with _DrawFinder() as finder, intercepting(BlackBox.solve):
             potential()
-    advice = "Remove dropout, subsampling and any random numbers that do not come from pyro.sample."
-    return GP_RECIPE.lstrip() if finder.is_in_gp else advice
+    for package, advice in ADVICE.items():
+        if any(module.startswith(package) for module in finder.modules):
+            return advice
+    return "Remove dropout, subsampling and any random numbers that do not come from pyro.sample."
 
 
 def _generators() -> tuple[Any, ...]:
@@ -79,12 +86,14 @@ def _tested_solve(box: BlackBox, *inputs: Tensor) -> Tensor:
 
 
 class _DrawFinder(TorchDispatchMode):
-    is_in_gp = False
+    """Collects the modules that are on the stack when torch draws random numbers."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.modules: set[str] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.Tag.nondeterministic_seeded in func.tags:
-            modules = (
-                frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
-            )
-            self.is_in_gp |= any(name.startswith("pyro.contrib.gp.likelihoods") for name in modules)
+            frames = (frame for frame, _ in traceback.walk_stack(None))
+            self.modules |= {frame.f_globals.get("__name__", "") for frame in frames}
         return func(*args, **(kwargs or {}))

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Gamma, Independent
+from torch.distributions import Beta, ComposeTransform, Dirichlet, Gamma, Independent
 from torch.nn.functional import logsigmoid
 
-from .supports import log_simplex, support_of
+from .constraints import Image
+from .supports import has_density_of, log_simplex, plain_constraint, simplex_coordinates
 
 SMALLEST, LARGEST = 1e-290, 1e290
 CLOSEST = 1e-14  # relative to a bound that is not zero
@@ -21,7 +22,7 @@ CLOSEST = 1e-14  # relative to a bound that is not zero
 def keeps_edge_mass(fn: Any) -> bool:
     while isinstance(fn, Independent):
         fn = fn.base_dist
-    return type(fn).log_prob in (Beta.log_prob, Gamma.log_prob, Dirichlet.log_prob)
+    return any(has_density_of(fn, cls) for cls in (Beta, Gamma, Dirichlet))
 
 
 class FromCoordinates(TorchDistribution):
@@ -54,11 +55,32 @@ def _log_prob(fn: Any, x: Tensor) -> Tensor:
     return ((counts - 1) * logs - counts.lgamma()).sum(-1) + counts.sum(-1).lgamma()
 
 
-def is_at_edge(fn: Any, values: Tensor) -> bool:
-    """Whether some of the `values` are as close to a bound as doubles can get, or as large."""
-    support = support_of(fn)
+def draw_coordinates(fn: Any, shape: tuple[int, ...] = ()) -> Tensor:
+    """Draw the coordinates of such a prior without forming its values, which would be rounded."""
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    counts = (fn._dirichlet if isinstance(fn, Beta) else fn).concentration.double()
+    # A Gamma(a) is a Gamma(a + 1) times a uniform to the power of 1 / a.
+    logs = Gamma(counts + 1, 1.0, validate_args=False).sample(shape).log()
+    logs = logs + (-torch.rand_like(logs)).log1p() / counts
+    if isinstance(fn, Gamma):
+        return logs - fn.rate.log()
+    return logs[..., 0] - logs[..., 1] if isinstance(fn, Beta) else simplex_coordinates(logs)
+
+
+def _bounds_of(support: Any, like: Tensor) -> list[Tensor]:
+    support = plain_constraint(support)
+    if isinstance(support, Image):
+        transform = ComposeTransform(support.transforms)
+        is_elementwise = all(part.domain.event_dim == 0 for part in transform.parts)
+        return [transform(x) for x in _bounds_of(support.base, like)] if is_elementwise else []
     bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
     bounds += [0.0] if support is torch.distributions.constraints.simplex else []
-    fixed = (torch.as_tensor(b).detach().to(values) for b in bounds if b is not None)
+    return [torch.as_tensor(x, dtype=like.dtype).detach().to(like) for x in bounds if x is not None]
+
+
+def is_at_edge(fn: Any, values: Tensor) -> bool:
+    """Whether some of the `values` are as close to a bound as doubles can get, or as large."""
+    fixed = [x for x in _bounds_of(fn.support, values) if x.isfinite().all()]
     is_close = (((values - b).abs() <= (CLOSEST * b.abs() + SMALLEST)).any() for b in fixed)
     return bool((values.abs() > LARGEST).any()) or any(is_close)

@@ -10,6 +10,7 @@ from .gaussians import gaussian_of
 from .layout import Layout, Values, quoted
 from .potential import Potential, gradient_of
 from .probes import probes
+from .pyro_program import is_weighted
 from .state import State
 from .supports import Reference
 
@@ -20,10 +21,8 @@ def gaussian_sites(density: Density, values: Values, names: Collection[str]) -> 
 
     def is_gaussian(name: str) -> bool:
         site = nodes[name]
-        scale = site["scale"]
-        plain = site["mask"] is None and not isinstance(scale, Tensor) and scale == 1
         enumerated = site["fn"].shape() != density.sites[name].shape
-        return plain and not enumerated and gaussian_of(site["fn"]) is not None
+        return not (is_weighted(site) or enumerated) and gaussian_of(site["fn"]) is not None
 
     return [name for name in names if name in density.whitened or is_gaussian(name)]
 

@@ -1,24 +1,32 @@
 """The first run of a model, which shows its sites and gives them starting values."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+from pyro.distributions import Delta
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
+from torch.distributions import biject_to
 
 from ..native import Abort
 from .arrays import complete
+from .constraints import Circle, Image, Wrap
+from .corrections import corrected
 from .density import Density, Site, white, white_site
-from .gaussians import gaussian_of, is_always_whitened
+from .gaussians import gaussian_of, is_always_whitened, white_shape_of
 from .layout import Values, quoted
-from .observations import Message
-from .pyro_program import PyroProgram, latent_sites, scored_sites
-from .supports import Unconstrained, is_discrete
+from .observations import Message, innermost
+from .probes import fixed_seed
+from .pyro_program import PyroProgram, is_weighted, latent_sites, scored_sites
+from .supports import Unconstrained, is_discrete, support_of
 
 InitStrategy = Callable[..., Any]
+DISCRETE_RECIPE = "Gibbs([DiscreteMH(model), NUTS(model)])"
+ROOT_PROBES = 20  # draws of the hyperparameters at which a structured root must exist
 Subclass = TypeVar("Subclass", bound=type[Tensor])
 
 
@@ -51,6 +59,7 @@ class Requirements:
     held_discrete: Callable[[str], bool] = lambda name: False
     differentiated: Callable[[str], bool] = lambda name: False
     gaussian_reference: Callable[[str], bool] = lambda name: False
+    only_cpu: bool = False  # whether the run seeds and saves its generator, which is the CPU's
 
 
 class Guess(NamedTuple):
@@ -102,11 +111,51 @@ def near_prior(fn: Any, chart: Unconstrained, like: Tensor, radius: float | None
 def first_run(
     program: PyroProgram, dtype: torch.dtype, needs: Requirements, guess: Guess | None = None
 ) -> tuple[Density, Values]:
+    """Run the model to find its sites, and return its density and a value for each."""
+    density, values = _run_once(program, dtype, needs, guess)
+    narrower = _narrower_white_shapes(density, values) if program.corrects else {}
+    return _run_once(program, dtype, needs, guess, narrower) if narrower else (density, values)
+
+
+def _narrower_white_shapes(density: Density, values: Values) -> dict[str, tuple[int, ...]]:
+    """Find the Gaussian sites whose structured root exists for some hyperparameters only.
+
+    They get the narrower noise of a Cholesky factor throughout, since the field would jump
+    wherever one root took over from the other.
+    """
+    sites, found = density.sites, {}
+    for name in (n for n in sorted(density.whitened) if _has_wide_noise(density, n)):
+        others = [n for n in density.continuous if n not in density.whitened]
+        with fixed_seed(), torch.no_grad():
+            for _ in range(ROOT_PROBES):
+                with suppress(Abort, NotImplementedError, torch.linalg.LinAlgError):
+                    draws = {n: sites[n].fn.sample().to(values[n]) for n in others}
+                    fn = density.priors(values | draws, [name])[name]
+                    with density.program.numerics():
+                        *batch, width = white_shape_of(fn)
+                    if width != sites[white(name)].shape[-1]:
+                        found[name] = (*batch, sites[name].shape.numel() // math.prod(batch))
+    return found
+
+
+def _has_wide_noise(density: Density, name: str) -> bool:
+    return density.sites[white(name)].shape.numel() > density.sites[name].shape.numel()
+
+
+def _run_once(
+    program: PyroProgram,
+    dtype: torch.dtype,
+    needs: Requirements,
+    guess: Guess | None,
+    white_shapes: Mapping[str, tuple[int, ...]] | None = None,
+) -> tuple[Density, Values]:
     whites: Values = {}
 
     def supply(site: Message) -> None:
+        _require_usable(site, needs)
         if gaussian := is_always_whitened(site["fn"]) and gaussian_of(site["fn"]):
-            whites[site["name"]] = gaussian.mean.new_empty(gaussian.white_shape).normal_()
+            shape = (white_shapes or {}).get(site["name"]) or white_shape_of(site["fn"])
+            whites[site["name"]] = gaussian.mean.new_empty(shape).normal_()
             site["value"] = gaussian.mean + gaussian.colour(whites[site["name"]])
         else:
             site["value"] = _initial_value(needs, site, guess)
@@ -138,12 +187,41 @@ def first_run(
     return density, {name: value.to(torch.float64) for name, value in values.items()}
 
 
+def _require_usable(site: Message, needs: Requirements) -> None:
+    """Refuse a latent site that no kernel could move, or whose term would not be the model's."""
+    name, fn = site["name"], site["fn"]
+    if isinstance(innermost(fn), Delta):
+        raise NoStartingPoint(
+            f'Site "{name}" is a Delta, so no move of it or of its parents would ever be '
+            f'accepted. Record a computed value with pyro.deterministic("{name}", value).'
+        )
+    if is_always_whitened(fn) and is_weighted(site):
+        raise NoStartingPoint(
+            f'Site "{name}" is inside poutine.scale or poutine.mask, but its {type(fn).__name__} '
+            "prior is sampled through its white noise, which cannot be weighted. Move the site "
+            "out of the handler, and change its covariance instead."
+        )
+    like = _like(fn)
+    if needs.only_cpu and like.device.type != "cpu":
+        raise NoStartingPoint(
+            f'Site "{name}" is on the device {like.device}, whose random numbers sample can '
+            "neither seed nor save. Move the model to the CPU, or use pyro.infer.MCMC."
+        )
+    try:
+        like.double()
+    except TypeError:
+        raise NoStartingPoint(
+            f'Site "{name}" is on the device {like.device}, which has no float64, and a chain '
+            "keeps its state in that type. Move the model and its data to the CPU."
+        ) from None
+
+
 def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -> frozenset[str]:
     names = [name for name, site in latents.items() if is_discrete(site["fn"]) and not held(name)]
     if endless := [name for name in names if not latents[name]["fn"].has_enumerate_support]:
         raise NoStartingPoint(
             f"Site {quoted(endless)} is discrete and cannot be summed out, and this kernel moves "
-            "only continuous sites. Use InvolutiveMH, or DiscreteMH beside this kernel in Gibbs."
+            f"only continuous sites. Use {DISCRETE_RECIPE}, or InvolutiveMH."
         )
     return frozenset(names)
 
@@ -155,7 +233,7 @@ def _initial_value(needs: Requirements, site: Message, guess: Guess | None) -> T
         given = needs.initial_params[name]
         value = _typed(fn, given.detach().as_subclass(Tensor).clone())
         if not (is_discrete(fn) or isinstance(given, Constrained)):
-            value = chart.bijection(fn)(value)
+            value = _from_pyros_coordinates(chart, fn, value)
     elif value is None and not guess and needs.gaussian_reference(name) and gaussian_of(fn):
         value = fn.sample()  # Uniform noise is no draw of a smooth field.
     elif value is None:
@@ -163,6 +241,8 @@ def _initial_value(needs: Requirements, site: Message, guess: Guess | None) -> T
         if guess and not is_discrete(fn):
             near = near_prior(fn, chart, chart.locate(fn, value), guess.radius)
             value = chart.bijection(fn)(near)
+    if isinstance(support_of(fn), Circle):
+        value = Wrap()(value)  # The user may have given an angle of another period.
     try:
         return value.expand(fn.shape())
     except RuntimeError:
@@ -172,8 +252,17 @@ def _initial_value(needs: Requirements, site: Message, guess: Guess | None) -> T
         ) from None
 
 
+def _from_pyros_coordinates(chart: Unconstrained, fn: Any, coordinates: Tensor) -> Tensor:
+    """`initial_params` are in Pyro's coordinates, which are those of the declared support."""
+    support = support_of(fn)
+    if chart.transform is None and isinstance(support, Image):
+        return biject_to(support.declared)(coordinates)
+    return chart.bijection(fn)(coordinates)
+
+
 def _by_strategy(strategy: InitStrategy, site: Message) -> Tensor | None:
     """None where the strategy fails, as Pyro's do on a flat prior or a sphere."""
+    site = site | {"fn": corrected(site["fn"], is_latent=True)}
     try:
         value = None if is_always_whitened(site["fn"]) else strategy(site)
     except NotImplementedError:
@@ -203,7 +292,10 @@ def _default_value(site: Message, chart: Unconstrained) -> Tensor:
             "coordinates. Reparametrise it with pyro.poutine.reparam."
         ) from None
     like = _like(fn)
-    shape = bijection.inv(like.expand(fn.shape())).shape  # `inverse_shape` would import SymPy.
+    try:  # This is tried first because `inverse_shape` imports SymPy, which takes long.
+        shape = bijection.inv(like.expand(fn.shape())).shape
+    except torch.linalg.LinAlgError:
+        shape = bijection.inverse_shape(fn.shape())
     return bijection(4 * torch.rand(shape, dtype=like.dtype, device=like.device) - 2)
 
 

@@ -1,7 +1,6 @@
 """Observed values: their types, their supports, and the entries that are missing."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,12 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import Independent, transform_to
+from torch.distributions import Independent
 
 from ..native import is_traced, require
 from .arrays import AmbiguousData, has_labels, read
 from .state import Failure
-from .supports import Unconstrained, is_discrete, support_of, within_bounds
+from .supports import Unconstrained, interior_point, is_discrete, support_of, within_bounds
 
 Message = Any  # Pyro's record of one `sample` statement
 
@@ -47,33 +46,16 @@ def check_observation(site: Message) -> None:
     if "missing" in site["infer"]:
         _leave_out(site, *site["infer"].pop("missing"))
     fn, value = site["fn"], site["value"]
-    if (mask := _mask_of(site)) is not None and not is_traced(value) and value.isnan().any():
+    if (mask := mask_of(site)) is not None and not is_traced(value) and value.isnan().any():
         # A NaN would reach the gradient even from under a mask.
         unused = value.isnan() & ~mask.reshape(mask.shape + (1,) * len(fn.event_shape))
-        site["value"] = value = torch.where(unused, _valid_like(fn, value), value)
+        site["value"] = value = torch.where(unused, interior_point(fn.support, value), value)
     if not value.is_floating_point() and _wants_floats(fn):
         site["value"] = value = value.to(torch.float64)
     if (inside := within_bounds(fn, value)) is not None and site["mask"] is not False:
         inside = inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
         message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
-        require(inside, Failure.OUTSIDE_SUPPORT, lambda: f"{message}, {_described(fn)}")
-
-
-def warn_if_unsupported(site: Message) -> None:
-    """Within the bounds a density may still be of use, as for counts that are not whole."""
-    try:
-        inside = site["fn"].support.check(site["value"])
-    except (NotImplementedError, AttributeError, ValueError):
-        return
-    mask = _mask_of(site)
-    takes_nan = site["value"].isnan().any()  # It must do, since the density is finite.
-    if not (takes_nan or (inside if mask is None else inside | ~mask).all()):
-        warnings.warn(
-            f'Observed values of site "{site["name"]}" lie outside its support, '
-            f"{_described(site['fn'])}. Its formula is applied to them as they are, which is no "
-            "likelihood of this model. Check how the data are coded.",
-            stacklevel=2,
-        )
+        require(inside, Failure.OUTSIDE_SUPPORT, lambda: f"{message}, {described_support(fn)}")
 
 
 def unused_entries_term(observed: Message, unobserved: Message) -> Tensor:
@@ -82,9 +64,9 @@ def unused_entries_term(observed: Message, unobserved: Message) -> Tensor:
     fn, value, is_unused = unobserved["fn"], unobserved["value"], observed["mask"]
     if is_discrete(fn):
         return torch.where(is_unused, fn.log_prob(value), 0).sum()
-    bijection, rank = Unconstrained().bijection(fn), value.dim() - len(fn.event_shape)
+    bijection, rank = Unconstrained(wraps=False).bijection(fn), value.dim() - len(fn.event_shape)
     x = bijection.inv(value)
-    parts = x.square() / -2, -bijection.log_abs_det_jacobian(x, value)
+    parts = (x.square() + math.log(math.tau)) / -2, -bijection.log_abs_det_jacobian(x, value)
     log_prob = sum(part.reshape(*part.shape[:rank], -1).sum(-1) for part in parts)
     return torch.where(is_unused, log_prob, 0).sum()
 
@@ -99,26 +81,28 @@ def _leave_out(site: Message, gaps: Tensor, dtype: torch.dtype) -> None:
             f'The observed value of site "{site["name"]}" lacks a part of one multivariate '
             "observation. Drop those rows, or observe the marginal distribution of the rest."
         )
-    site["value"] = torch.where(gaps, _valid_like(fn, value), value).to(dtype)
+    site["value"] = torch.where(gaps, interior_point(fn.support, value), value).to(dtype)
     site["fn"] = dist.MaskedDistribution(fn, ~rows.all(-1)).to_event(events)
 
 
-def _mask_of(site: Message) -> Tensor | None:
+def is_masked(site: Message) -> bool:
+    """Whether the site has a mask of any kind, or missing entries that will get one."""
+    fn = site["fn"]
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    has_own = isinstance(fn, dist.MaskedDistribution)
+    return has_own or site["mask"] is not None or "missing" in site["infer"]
+
+
+def mask_of(site: Message) -> Tensor | None:
+    """Which entries of the site count, or None if all of them do."""
     own = site["fn"]._mask if isinstance(site["fn"], dist.MaskedDistribution) else None
     masks = [mask for mask in (site["mask"], own) if isinstance(mask, Tensor)]
     return masks[0] & masks[-1] if masks else None
 
 
-def _valid_like(fn: Any, value: Tensor) -> Tensor:
-    """Values inside the support, to stand where the mask hides them."""
-    zeros = torch.zeros_like(value)
-    try:
-        return transform_to(support_of(fn))(zeros).detach()
-    except NotImplementedError:
-        return zeros + getattr(support_of(fn), "lower_bound", 0)
-
-
-def _described(fn: Any) -> str:
+def described_support(fn: Any) -> str:
+    """A clause for messages, such as "which is 0 or 1"."""
     support = support_of(fn)
     if support is constraints.boolean:
         return "which is 0 or 1"

@@ -14,8 +14,18 @@ from torch.overrides import TorchFunctionMode
 
 from ..native import leaves, tree_map
 from .arrays import MeetsTensors, as_tensors, complete, has_labels
+from .derivatives import INCOMPLETE_GAMMAS, incomplete_gamma
 
-_IN_PLACE = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
+# `__set__` is how `weight.data = value` arrives.
+_IN_PLACE = {
+    "__set__",
+    "__setitem__",
+    "__iadd__",
+    "__isub__",
+    "__imul__",
+    "__itruediv__",
+    "__ipow__",
+}
 _SPECIAL = {"numpy", "__array__", "tensor", "as_tensor"}
 _PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "dot", "einsum", "linear"}
 _BOTH = {torch.float32, torch.float64}
@@ -31,6 +41,7 @@ class Promotion(TorchFunctionMode):
 
     That is float64 if they differ or if it `widens`, or for an in-place call the type of its
     target. With `copies` it also copies tensors from `torch.inference_mode`, for autograd.
+    As it sees every call, it also supplies the derivative of the incomplete gamma function.
     """
 
     def __init__(
@@ -38,7 +49,7 @@ class Promotion(TorchFunctionMode):
     ) -> None:
         super().__init__()
         self.numpy, self.widens, self.is_thorough = numpy, widens, copies or widens
-        self.was_needed = self.has_copied = False
+        self.was_needed = self.has_copied = self.has_differentiated = False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -72,6 +83,9 @@ class Promotion(TorchFunctionMode):
                 self.was_needed, dtype = True, _common_type(name, args)
                 cast = partial(_cast, dtype)
                 args, kwargs = tree_map(cast, args), kwargs and tree_map(cast, kwargs)
+        if name in INCOMPLETE_GAMMAS and not kwargs:
+            self.was_needed = self.has_differentiated = True
+            return incomplete_gamma(func, *args)
         return func(*args, **kwargs)
 
     def _as_float(self, x: Tensor) -> Tensor:

@@ -15,7 +15,15 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..native import Abort, active_tracer, require
-from .observations import Message, check_observation, convert_observation, unused_entries_term
+from .corrections import corrected
+from .lazy_covariances import exact_linear_algebra
+from .observations import (
+    Message,
+    check_observation,
+    convert_observation,
+    innermost,
+    unused_entries_term,
+)
 from .precision import NumpyRule, Promotion
 from .state import Failure
 
@@ -40,12 +48,13 @@ class PyroProgram:
     widens: bool = False
     copies: bool = True  # whether it may have tensors from `torch.inference_mode`
     seeds_generator: bool = False  # whether it calls `torch.manual_seed`
+    corrects: bool = True  # whether its distributions are `corrected`, as in all but old runs
 
     def run(self, supply: Supply) -> poutine.Trace:
         """Run it. `supply` sees each latent site's message and may set its value."""
         streams = _own_generator(supply) if self.seeds_generator else nullcontext(supply)
-        with streams as supply, poutine.block(), poutine.trace() as recorder, Supplier(supply):
-            with self.numerics(is_scoring=False):
+        with streams as supply, poutine.block(), poutine.trace() as recorder:
+            with Supplier(supply, self.corrects), self.numerics(is_scoring=False):
                 self.fn(*self.args, **self.kwargs)
             self._add_unused_entries(recorder.trace)
         return recorder.trace
@@ -74,7 +83,7 @@ class PyroProgram:
             else nullcontext()
         )
         try:
-            with _without_validation(), mode:
+            with _without_validation(), exact_linear_algebra(), mode:
                 yield
         except ValueError as error:
             if "Expected parameter" in str(error) or "Expected value argument" in str(error):
@@ -130,11 +139,15 @@ def observing(data: dict[str, Tensor]) -> Iterator[None]:
 
 
 class Supplier(Messenger):
-    def __init__(self, supply: Supply) -> None:
+    """Corrects each site's distribution, has `supply` set the latent values, and converts data."""
+
+    def __init__(self, supply: Supply, corrects: bool = False) -> None:
         super().__init__()
-        self.supply = supply
+        self.supply, self.corrects = supply, corrects
 
     def _pyro_sample(self, site: Message) -> None:
+        if self.corrects:
+            site["fn"] = corrected(site["fn"], is_latent=not site["is_observed"])
         if site_is_subsample(site):
             _refuse_subsample(site)
         elif not site["is_observed"]:
@@ -165,6 +178,22 @@ def scored_sites(trace: poutine.Trace) -> Iterator[Message]:
 
 def latent_sites(trace: poutine.Trace) -> dict[str, Message]:
     return {site["name"]: site for site in scored_sites(trace) if not site["is_observed"]}
+
+
+def is_computed(site: Any) -> bool:
+    """Whether a site is deterministic, or one that `reparam` has put others in the place of."""
+    if site["type"] != "sample" or not site["is_observed"]:
+        return False
+    is_replaced = getattr(site["fn"], "_mask", None) is False and isinstance(
+        innermost(site["fn"]), distributions.Delta
+    )
+    return bool(site["infer"].get("_deterministic")) or is_replaced
+
+
+def is_weighted(site: Message) -> bool:
+    """Whether `poutine.scale` or `poutine.mask` may change the site's term."""
+    is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
+    return is_scaled or not (site["mask"] is None or site["mask"] is True)
 
 
 def require_support(name: str, fn: Any, value: Tensor) -> None:

@@ -9,7 +9,7 @@ from ..native import LINALG_ERROR
 
 
 class Failure(IntEnum):
-    """Why a proposal was rejected whatever its ratio."""
+    """Why a proposal was rejected whatever its ratio, or why a tree ended before it turned."""
 
     NONE = 0
     LINEAR_ALGEBRA = LINALG_ERROR
@@ -19,6 +19,7 @@ class Failure(IntEnum):
     SOLVER = 5
     NO_CONVERGENCE = 6
     NOT_REVERSIBLE = 7
+    MAX_TREE_DEPTH = 8
 
 
 class State(NamedTuple):

@@ -8,14 +8,18 @@ from pyro.distributions import constraints
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import (
+    ComposeTransform,
     Distribution,
     ExpTransform,
     Independent,
     StickBreakingTransform,
     Transform,
     biject_to,
+    transform_to,
 )
 from torch.nn.functional import logsigmoid, pad
+
+from .constraints import Circle, Image, Union, Wrap
 
 _BOUNDED = (
     constraints.interval,
@@ -23,12 +27,18 @@ _BOUNDED = (
     constraints.greater_than,
     constraints.greater_than_eq,
     constraints.less_than,
+    Image,
+    Union,
 )
 
 
 def support_of(fn: Distribution) -> Any:
     """The constraint on one event, without any `independent` around it."""
-    support: Any = fn.support
+    return plain_constraint(fn.support)
+
+
+def plain_constraint(support: Any) -> Any:
+    """The constraint inside any that only apply it to more axes."""
     while isinstance(support, constraints.independent) or _is_plain_mixture(support):
         support = support.base_constraint
     return support
@@ -40,6 +50,17 @@ def _is_plain_mixture(support: Any) -> bool:
         return False
     inner = getattr(support.base_constraint, "base_constraint", support.base_constraint)
     return not any(isinstance(bound, Tensor) for bound in vars(inner).values())
+
+
+def has_density_of(fn: Any, cls: type[Distribution]) -> bool:
+    """Whether `fn` is a `cls` whose formula and support no subclass has changed."""
+    return isinstance(fn, cls) and type(fn).log_prob is cls.log_prob and fn.support is cls.support
+
+
+def is_periodic(support: Any) -> bool:
+    """Whether the coordinates of `support` run round a circle."""
+    support = plain_constraint(support)
+    return is_periodic(support.base) if isinstance(support, Image) else isinstance(support, Circle)
 
 
 def is_discrete(fn: Distribution) -> bool:
@@ -91,9 +112,14 @@ class Chart(Protocol):
 
 
 class Unconstrained(NamedTuple):
-    """Pyro's coordinates, or those of the user's `transform` from constrained to unconstrained."""
+    """Pyro's coordinates, or those of the user's `transform` from constrained to unconstrained.
+
+    With `wraps`, the coordinate of an angle runs round and round the circle. Without it, each angle
+    has one coordinate, as a density over the coordinates needs.
+    """
 
     transform: Transform | None = None
+    wraps: bool = True
 
     def place(self, fn: Distribution, coordinates: Tensor) -> Placement:
         bijection = self.bijection(fn)
@@ -106,18 +132,67 @@ class Unconstrained(NamedTuple):
     def bijection(self, fn: Distribution) -> Transform:
         if self.transform is not None:
             return self.transform.inv
-        support = support_of(fn)
-        if support is constraints.positive_definite or support is constraints.lower_cholesky:
-            return _FromTriangle(squared=support is constraints.positive_definite)
-        if support is constraints.positive or support is constraints.nonnegative:
-            return ExpTransform()  # Torch follows it with an identity, which costs time eagerly.
-        return _StickBreaking() if support is constraints.simplex else biject_to(support)
+        return _bijection_to(fn.support, self.wraps)
+
+
+def _bijection_to(support: Any, wraps: bool = True) -> Transform:
+    support = plain_constraint(support)
+    if support is constraints.positive_definite or support is constraints.lower_cholesky:
+        return _FromTriangle(squared=support is constraints.positive_definite)
+    if support is constraints.positive or support is constraints.nonnegative:
+        return ExpTransform()  # Torch follows it with an identity, which costs time eagerly.
+    if support is constraints.simplex:
+        return _StickBreaking()
+    if isinstance(support, Image):
+        return ComposeTransform([_bijection_to(support.base, wraps), *support.transforms])
+    if isinstance(support, Union):
+        return biject_to(_hull(support))
+    if isinstance(support, Circle):
+        return Wrap() if wraps else biject_to(constraints.interval(*_bounds(support)))
+    return biject_to(support)
+
+
+for _constraint in (Image, Union, Circle):  # Pyro's init strategies look coordinates up here.
+    biject_to.register(_constraint, _bijection_to)
+    transform_to.register(_constraint, _bijection_to)
+
+
+def _hull(union: Union) -> Any:
+    """The least interval around the components' supports, or the real line if they have none."""
+    axis, components = -1 - union.event_dim, plain_constraint(union.components)
+    low, high = (getattr(components, name, None) for name in ("lower_bound", "upper_bound"))
+    if isinstance(low, Tensor) and low.dim() >= -axis:
+        low = low.amin(axis)
+    if isinstance(high, Tensor) and high.dim() >= -axis:
+        high = high.amax(axis)
+    if low is None:
+        return constraints.real if high is None else constraints.less_than(high)
+    return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+
+
+def interior_point(support: Any, like: Tensor) -> Tensor:
+    """Values in the support that broadcast with `like`, to stand in for ones that do not count."""
+    support, zeros = plain_constraint(support), torch.zeros_like(like)
+    if support.is_discrete:
+        return zeros + getattr(support, "lower_bound", 0)
+    if isinstance(support, Image):
+        return ComposeTransform(support.transforms)(interior_point(support.base, like)).detach()
+    try:
+        return transform_to(support)(zeros).detach()
+    except NotImplementedError:
+        return zeros
 
 
 def log_simplex(x: Tensor) -> Tensor:
     """The logarithm of the point of the simplex that torch's stick-breaking gives."""
     x = x - _stick_offsets(x)
     return pad(logsigmoid(x), (0, 1)) + pad(logsigmoid(-x).cumsum(-1), (1, 0))
+
+
+def simplex_coordinates(logs: Tensor) -> Tensor:
+    """The inverse of `log_simplex`. The shares behind `logs` need not sum to one."""
+    rests = logs[..., 1:].flip(-1).logcumsumexp(-1).flip(-1)
+    return logs[..., :-1] - rests + _stick_offsets(rests)
 
 
 def _stick_offsets(x: Tensor) -> Tensor:

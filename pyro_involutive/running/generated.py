@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from pyro.distributions import Delta
 from torch import Tensor
 
 from ..chains.padding import unpadded
@@ -14,11 +13,18 @@ from ..native import DIFFERS, Abort, Specialised, attempt
 from ..posterior.density import ModelRun, white
 from ..posterior.initialization import prior_draws
 from ..posterior.layout import Packed, Values, quoted
-from ..posterior.observations import innermost, is_observation
+from ..posterior.observations import is_observation
 from ..posterior.probes import fixed_seed
-from ..posterior.pyro_program import UNUSED, latent_sites, pointwise_log_prob, scored_sites
+from ..posterior.pyro_program import (
+    UNUSED,
+    is_computed,
+    latent_sites,
+    pointwise_log_prob,
+    scored_sites,
+)
 from ..posterior.structures import replay, trace_at, with_other_discrete_values
 from ..posterior.supports import Unconstrained, is_discrete
+from ..warning_classes import ResultsWarning
 
 PRIOR_DRAWS = 50
 
@@ -37,7 +43,8 @@ class GeneratedQuantities:
             run.settings.warn(
                 f"The log-likelihood leaves out the factor {quoted(factors)}. If that holds "
                 "observations, such as censored ones, LOO and WAIC miss them. Observe them with "
-                "pyro.sample instead, such as a Bernoulli of their chance with obs=1."
+                "pyro.sample instead, such as a Bernoulli of their chance with obs=1.",
+                ResultsWarning,
             )
         found = [self._read(trace, run.start)]
         if density.has_jumps:
@@ -52,7 +59,8 @@ class GeneratedQuantities:
         if lost := sorted({key[1] for other in found for key in other.keys() - self.shapes}):
             run.settings.warn(
                 f"The results leave out site {quoted(lost)}, which changes its shape or depends on "
-                "a discrete site that is summed out."
+                "a discrete site that is summed out.",
+                ResultsWarning,
             )
         self._size, flat = sum(map(math.prod, self.shapes.values())), density.layout.pack(run.start)
         is_native = run.chain.diagnostics()["path"] != "eager" and not density.has_jumps
@@ -136,16 +144,6 @@ class GeneratedQuantities:
                 with suppress(Abort, torch.linalg.LinAlgError):
                     found.append(self._read(replay(self._density, values), None))
         return found
-
-
-def is_computed(site: Any) -> bool:
-    """Whether a site is deterministic, or one that `reparam` has put others in the place of."""
-    if site["type"] != "sample" or not site["is_observed"]:
-        return False
-    is_replaced = getattr(site["fn"], "_mask", None) is False and isinstance(
-        innermost(site["fn"]), Delta
-    )
-    return bool(site["infer"].get("_deterministic")) or is_replaced
 
 
 def _factors(trace: Any) -> list[str]:

@@ -8,10 +8,10 @@ import torch
 
 from ..posterior.density import Density
 from ..posterior.layout import Values, quoted
-from ..posterior.observations import is_observation
+from ..posterior.observations import is_masked, is_observation
+from ..posterior.pyro_program import is_computed
 from ..posterior.structures import replay
 from ..posterior.supports import is_discrete
-from .generated import is_computed
 
 Dims = Mapping[str, Sequence[str | None]] | Literal["plates"]
 
@@ -23,10 +23,11 @@ class Description(NamedTuple):
     events: dict[str, int]  # for each site, the number of last axes that one observation has
     discrete: set[str]
     observed: dict[str, np.ndarray]
+    masked: set[str]  # the observed sites of which some entries may not count
 
 
 def describe_model(density: Density, start: Values) -> Description:
-    found = Description({}, {}, set(), {})
+    found = Description({}, {}, set(), {}, set())
     for name, site in replay(density, start).nodes.items():
         if site["type"] != "sample" or not hasattr(site["fn"], "event_shape"):
             continue
@@ -42,6 +43,8 @@ def describe_model(density: Density, start: Values) -> Description:
             found.discrete.add(name)
         if is_observation(site) and isinstance(site["value"], torch.Tensor):
             found.observed[name] = site["value"].detach().cpu().numpy().copy()
+        if is_observation(site) and is_masked(site):
+            found.masked.add(name)
     return found
 
 

@@ -27,6 +27,9 @@ def migrated(state: Any, version: int, columns: list[Any]) -> Any:
     if version < 3 and state is not None:
         room = {name: shape for group, name, shape in columns if group == "posterior"}
         state = _from_2(state) | {"generated": [[], [], 0], "room": room}
+    if version < 4 and state is not None:
+        state = _from_3(state)
+        state["run"]["extremes"] = None
     return state
 
 
@@ -79,6 +82,17 @@ def _from_2(node: Any, key: str = "") -> Any:
     added |= {"compiled": None} if "warming_up" in node else {}
     added |= {"draws": None} if "stale" in node else {}
     return {key: _from_2(part, key) for key, part in node.items()} | added
+
+
+def _from_3(node: Any, key: str = "") -> Any:
+    """Version 4 counts one more kind of failure."""
+    if key in UNCHANGED_IN_2 or not isinstance(node, dict | list):
+        return node
+    if isinstance(node, list):
+        return [_from_3(part) for part in node]
+    if key == "failures" and "not_reversible" in node:
+        return node | {"max_tree_depth": 0}
+    return {key: _from_3(part, key) for key, part in node.items()}
 
 
 def _learning_from_2(old: dict[str, Any]) -> dict[str, Any]:

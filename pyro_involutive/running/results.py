@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..chains.convergence import Record
+from ..chains.tails import BATCH, Tails
 from ..posterior.state import Failure
 from .labels import Description, Labels
 from .segments import Columns
@@ -26,7 +28,7 @@ Groups = dict[str, dict[str, np.ndarray]]
 
 class Results(NamedTuple):
     groups: Groups
-    judged: dict[str, np.ndarray]  # the posterior, thinned to a bounded size
+    record: Record  # what the warnings need of them, at a bounded size
 
 
 def collect(store: Store, chains: Sequence[int], count: int, discrete: Collection[str]) -> Results:
@@ -69,7 +71,23 @@ def collect(store: Store, chains: Sequence[int], count: int, discrete: Collectio
     reported = {n: x for n, x in statistics if is_reported[places["sample_stats", n]].any()}
     groups["sample_stats"] = reported | {"diverging": diverging}
     few = np.concatenate(thinned).reshape(len(chains), -1, store.width)
-    return Results(groups, _split(few, store.columns, ())["posterior"])
+    return Results(groups, _record(groups, _split(few, store.columns, ())["posterior"], chains))
+
+
+def _record(groups: Groups, thinned: dict[str, np.ndarray], chains: Sequence[int]) -> Record:
+    statistics, tails = groups["sample_stats"], Tails()
+    for index, failures in enumerate(statistics["failure"]):
+        for start in range(0, len(failures), BATCH):
+            rows = {
+                name: x[index, start : start + BATCH] for name, x in groups["posterior"].items()
+            }
+            tails.add(rows, failures[start : start + BATCH])
+
+    def latest(name: str) -> dict[int, np.ndarray]:
+        return dict(zip(chains, statistics[name][:, -MAX_JUDGED:], strict=True))
+
+    lp = latest("lp") if "lp" in statistics else {}
+    return Record(thinned, lp, latest("energy") if "tree_depth" in statistics else {}, tails)
 
 
 def _chunks(store: Store, chains: Sequence[int], count: int) -> Iterator[tuple[int, int, Any]]:
@@ -129,6 +147,8 @@ def to_arviz(
         sizes = dict(zip(leading[group], size, strict=False)) | dict(dataset.sizes)
         indices = {axis: labels.coords.get(str(axis), RangeIndex(n)) for axis, n in sizes.items()}
         datasets[group] = dataset.assign_coords(indices)
+    for name in model.masked & groups.get("log_likelihood", {}).keys():
+        datasets["log_likelihood"] = _without_masked_rows(datasets["log_likelihood"], name)
     datasets["posterior"].attrs.update(inference_library="pyro_involutive", seed=str(seed))
     datasets["sample_stats"].attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
     if not arviz.__version__.startswith("0."):
@@ -136,3 +156,24 @@ def to_arviz(
     data = arviz.InferenceData(**datasets)
     data.posterior = datasets["posterior"]  # ArviZ drops a group without variables.
     return data
+
+
+def _without_masked_rows(log_likelihood: Any, name: str) -> Any:
+    """Drop the observations of a site that count in no draw, which LOO would take for data.
+
+    The rest keep their axis and its labels if the site has a single axis to itself. Otherwise they
+    get a new axis, labelled by their places in the flattened site.
+    """
+    terms = log_likelihood[name]
+    is_kept = terms.values.any((0, 1))
+    if is_kept.all():
+        return log_likelihood
+    others, axes = log_likelihood.drop_vars(name), terms.dims[2:]
+    own_axes = [axis for axis in axes if not any(axis in x.dims for x in others.values())]
+    if len(axes) == 1 and own_axes and is_kept.any():
+        return log_likelihood.isel({axes[0]: is_kept})
+    others, axis = others.drop_vars(own_axes), f"{name}_row"
+    if not is_kept.any():
+        return others
+    rows = ("chain", "draw", axis), terms.values[:, :, is_kept]
+    return others.assign({name: rows}).assign_coords({axis: np.flatnonzero(is_kept)})

@@ -18,6 +18,7 @@ from ..kernels.kernel import Kernel
 from ..posterior.initialization import as_params
 from ..posterior.layout import Values
 from ..signatures import checks_keywords
+from ..warning_classes import ResultsWarning
 from ..workers import Workers
 from .identity import describe, digest
 from .labels import Dims, Labels
@@ -138,10 +139,11 @@ def sample(
         warnings.warn(
             f"Interrupted after {count} of {num_samples} draws in {len(chains)} of {num_chains} "
             f"chains.{way_on}",
+            ResultsWarning,
             stacklevel=4,
         )
-    for message in findings(results.judged, diagnostics):
-        warnings.warn(message, stacklevel=4)
+    for warning in findings(results.record, diagnostics):
+        warnings.warn(warning, stacklevel=4)
     return data
 
 
@@ -155,7 +157,9 @@ def _predictions(
         found = scheduler.map(predict, calls)
         return {"posterior_predictive": {n: np.stack([x[n] for x in found]) for n in found[0]}}
     except Exception as error:  # The posterior's draws must not be lost to this.
-        warnings.warn(f"There are no posterior predictive draws: {error!r}", stacklevel=5)
+        warnings.warn(
+            f"There are no posterior predictive draws: {error!r}", ResultsWarning, stacklevel=5
+        )
         return {}
 
 

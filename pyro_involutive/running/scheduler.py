@@ -49,7 +49,7 @@ class Scheduler:
         self._goal = job.warmup_steps + job.num_samples * job.thinning
         self._started = self._last_saved = time.monotonic()
         self._labels, self.interrupt = labels, Interrupt()
-        self.description = Description({}, {}, set(), {})
+        self.description = Description({}, {}, set(), {}, set())
         self._heard: set[Any] = set()
         self._stayed_here = False
         self.segments: dict[int, Segment] = {}  # the last one of each chain

@@ -131,6 +131,7 @@ class ChainRunner:
             version,
             room,
             len(job.initial_params),
+            only_cpu=True,
         )
         self._run = run
         with run.solver_log:
@@ -203,7 +204,7 @@ class ChainRunner:
                 polled, deadline = now, now if os.path.exists(job.stop_file) else deadline
         rows = np.concatenate(blocks) if blocks else np.empty((0, 0))
         if blocks:
-            run.warn_of_edges(self._layout.unpack_rows(torch.tensor(rows[:, : self._layout.size])))
+            run.inspect_draws(self._layout.unpack_rows(torch.tensor(rows[:, : self._layout.size])))
             if run.counts.draws >= goal or interrupt.is_made:
                 run.finish()
         return self._segment(rows)

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..warning_classes import PerformanceWarning
 from .approximation import Example
 from .evaluation import finite, rows_of, stacked
 from .task import Task
@@ -28,7 +29,8 @@ def rescored(task: Task, old: Example) -> Example | None:
         is_same = torch.isclose(again, old.potential[0], TOLERANCE).expand(len(old.position))
     if not is_same.any():
         task.settings.warn(
-            "The surrogate's solves depend on data that have changed, so none is used again."
+            "The surrogate's solves depend on data that have changed, so none is used again.",
+            PerformanceWarning,
         )
         return None
     return rows_of(new, is_same)

@@ -11,6 +11,7 @@ from ..chains.rationed import IDLE, RationedChain
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, plain, saved_as, tensors
 from ..tuning.tuner import Info
+from ..warning_classes import ConvergenceWarning, PerformanceWarning
 from .approximation import ModelSplit
 from .factory import SamplerFactory
 from .learner import Learner
@@ -115,7 +116,8 @@ class LearningChain(DelegatingChain):
         if self._phase == "pilot":
             self._settings.warn(
                 "A learned surrogate was not ready when warm-up ended, so an exact kernel runs. "
-                "Raise warmup_steps."
+                "Raise warmup_steps.",
+                PerformanceWarning,
             )
             self._phase = "unfinished"
         self.inner.end_warmup()
@@ -173,7 +175,8 @@ class LearningChain(DelegatingChain):
             return
         if is_poor(surrogate.report, POOR):
             self._settings.warn(
-                f"A learned surrogate is poor, so the chain will mix slowly: {surrogate.report}."
+                f"A learned surrogate is poor, so the chain will mix slowly: {surrogate.report}.",
+                ConvergenceWarning,
             )
         self._begin("in use", self._values_at(learner), self._time)
         self.branch(0)
@@ -201,6 +204,7 @@ class LearningChain(DelegatingChain):
     def _give_up(self, reason: str, values: Values) -> None:
         self._settings.warn(
             f"A learned surrogate {reason}, so an exact kernel runs instead. "
-            "Pass fall_back=False to use the surrogate regardless."
+            "Pass fall_back=False to use the surrogate regardless.",
+            PerformanceWarning,
         )
         self._begin("dropped", values, self._time)

@@ -1,8 +1,7 @@
 """Train a surrogate before any sampling."""
 
 import math
-import warnings
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,6 +19,7 @@ from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import Model, PyroProgram
+from ..warning_classes import WarnOnce
 from ..workers import Workers
 from .approximation import Cheaper, ModelSplit
 from .factory import euclidean_factory
@@ -69,9 +69,7 @@ def train_surrogate(
     )
     if not isinstance(surrogate, Surrogate | None):
         raise TypeError("surrogate must come from train_surrogate or load_surrogate.")
-    settings = ChainSettings(
-        0, cache(warnings.warn), Compiler(), is_start_given=bool(init_strategy)
-    )
+    settings = ChainSettings(0, WarnOnce(), Compiler(), is_start_given=bool(init_strategy))
     settings = settings._replace(workers=workers if workers.jobs > 1 else None)
     with SolverLog():
         density, start = bind(PyroProgram(model, args, kwargs), Requirements(init_strategy))

@@ -13,6 +13,7 @@ from ..moves.mode_jump import Modes
 from ..native import Compiler
 from ..posterior.layout import Values
 from ..tuning.delayed_acceptance import ACCEPTANCE, DelayedAcceptanceTuner
+from ..warning_classes import ConvergenceWarning
 from .approximation import Cheaper, LevelPotential, ModelSplit, SurrogatePotential
 from .factory import SamplerFactory, approximate_chain
 from .surrogate import Surrogate, TrainingReport
@@ -60,7 +61,8 @@ def surrogate_chain(
     if modes and starts is not None and not _can_cross(modes, starts, inner):
         settings.warn(
             f"The search found {len(modes.means)} modes, and the chain cannot jump between all of "
-            "them, so their weights in the draws may be wrong. Use Tempering around it."
+            "them, so their weights in the draws may be wrong. Use Tempering around it.",
+            ConvergenceWarning,
         )
     # The surrogate's typical set is a better start, if the model agrees.
     if settings.warmup_steps:

@@ -47,17 +47,23 @@ class TemperingChain(DelegatingChain):
         owners = ([b for b in blocks if b.updates(name)] for name in self._path.charts)
         self._has_gradient = all(any(block.needs_gradient for block in own) for own in owners)
         self._replicas: _Replicas | None = None
+        self._shown = list(density.layout.shapes)  # The rungs may hold coordinates as well.
         self.inner = build(
-            self._path.tempered(), start, settings._replace(learns_coordinates=False)
+            self._path.tempered(),
+            self._path.density.with_coordinates(start),
+            settings._replace(learns_coordinates=False),
         )
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
         if self._replicas is None:
-            return self.inner.values(dtype)
-        return self._path.density.layout.unpack(self._replicas.target.to(dtype, copy=True))
+            values = self.inner.values(dtype)
+        else:
+            values = self._path.density.layout.unpack(self._replicas.target.to(dtype, copy=True))
+        return {name: values[name] for name in self._shown}
 
     def move_to(self, values: Values) -> None:
         self._path.move_to_target()
+        values = self._path.density.with_coordinates(values)
         self.inner.move_to(values)  # It raises where the model fails.
         if self._replicas:
             self._replicas.move_to(self._path.density.layout.pack(values).detach())
@@ -79,7 +85,7 @@ class TemperingChain(DelegatingChain):
             self._replicas.begin(self._sd)
         draws = self._replicas.advance(min(most, self._left or most), is_warm=not self._left)
         self._left = max(self._left - len(draws.infos["accepted"]), 0)
-        return draws
+        return draws._replace(values={name: draws.values[name] for name in self._shown})
 
     warm_up_many = step_many
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..chains.chain import ChainSettings
 from ..native import Checked, Unsupported, attempt, is_traced, trace
-from ..posterior.density import white
+from ..posterior.density import coordinates_of, white
+from ..posterior.edges import draw_coordinates
 from ..posterior.gaussians import gaussian_of
 from ..posterior.layout import Values
 from ..posterior.pyro_program import Message
@@ -51,8 +52,10 @@ class ReferenceDraws:
         rows, values = path.layout.unpack_rows(coordinates), {}
         with torch.no_grad(), density.program.numerics():
             for name, fn in density.priors(self._start, density.names).items():
-                if name in names:
-                    values[name] = path.charts[name].bijection(fn)(rows[name]).double()
+                if name in names or name in density.located:
+                    x = rows[name] if name in names else draw_coordinates(fn, (len(coordinates),))
+                    values[name] = path.charts[name].bijection(fn)(x).double()
+                    values[coordinates_of(name)] = x
                 else:
                     values[name] = fn.sample((len(coordinates),)).double()
         return density.layout.pack_rows(values)
@@ -62,10 +65,12 @@ class ReferenceDraws:
 
         def supply(site: Message) -> None:
             name, fn = site["name"], site["fn"]
-            if name in names:
-                value = path.charts[name].bijection(fn)(path.layout.unpack(coordinates)[name])
+            if name in names or name in density.located:
+                x = path.layout.unpack(coordinates)[name] if name in names else draw_coordinates(fn)
+                value, values[coordinates_of(name)] = path.charts[name].bijection(fn)(x), x
             elif name in density.whitened and (gaussian := gaussian_of(fn)):
-                noise = values[white(name)] = coordinates.new_empty(gaussian.white_shape).normal_()
+                noise = coordinates.new_empty(density.sites[white(name)].shape).normal_()
+                values[white(name)] = noise
                 value = gaussian.mean + gaussian.colour(noise)
             else:
                 value = fn.sample()

@@ -32,7 +32,7 @@ class ModeFitter:
         self._path, self._settings, self._flat = path, settings, path.density.layout.pack(start)
         self._potential = Potential(path.density, path.charts, start, has_gradient)
         # Only without other sites is the potential that of the marginal which the mixture fits.
-        self._is_joint = len(path.charts) == len(path.density.sites)
+        self._is_joint = len(path.charts) + len(path.density.located) == len(path.density.sites)
         self._uses_gradient = has_gradient and self._is_joint
 
     def states(self, values: Tensor, positions: Tensor | None = None) -> State:

@@ -2,7 +2,7 @@
 
 A rung has the log density a P + b L + c Q, and the rest of the prior untouched. P is the prior of
 the continuous sites, L the likelihood, and Q a mixture that has been fitted in their place. Where a
-prior cannot be drawn from, a wide normal stands in P, and L gets their ratio.
+prior has no sampler that is known to be right, a wide normal stands in P, and L gets their ratio.
 """
 
 import math
@@ -14,16 +14,17 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..chains.block import Block
+from ..chains.block import Block, keeps_coordinates
 from ..native import Rows, attempt, live, require
-from ..posterior.density import Density, ModelRun
+from ..posterior.density import Density, ModelRun, coordinates_of
 from ..posterior.gaussian_field import gaussian_sites
 from ..posterior.layout import Layout, Values, quoted
 from ..posterior.pyro_program import Message, latent_sites, log_prob, scored_sites
 from ..posterior.state import Failure
-from ..posterior.supports import Chart, Unconstrained
+from ..posterior.supports import Chart, Unconstrained, is_periodic
 from ..snapshots import Stateful, saved_as
 from .mixture import GaussianMixture
+from .samplers import follows_density, has_sampler, is_standard, trial_draws
 
 TARGET = (1.0, 1.0, 0.0)
 WIDE, NARROW = 10.0, 1.5  # of the normal that stands in for an improper prior, and for another
@@ -35,7 +36,7 @@ class Path(Stateful):
     _saved = saved_as(mixture="mixture", widths="widths")
 
     def __init__(self, density: Density, start: Values, blocks: Sequence[Block]) -> None:
-        self.density, like = density, density.layout.pack(start)
+        like = density.layout.pack(start)
         sites = latent_sites(density.run(start).trace)
         whitened = [
             n for n in density.continuous if any(b.whitens and b.updates(n) for b in blocks)
@@ -44,17 +45,22 @@ class Path(Stateful):
         kept |= {n for n in density.names if sites[n]["fn"].shape() != density.sites[n].shape}
         transforms = density.transforms or {}
         self.charts = {
-            n: Unconstrained(transforms.get(n)) for n in density.continuous if n not in kept
+            n: Unconstrained(transforms.get(n), wraps=not is_periodic(sites[n]["fn"].support))
+            for n in density.continuous
+            if n not in kept
         }
         self.layout = Layout({n: x.shape for n, x in density.locate(start, self.charts).items()})
         own = {name: site for name, site in sites.items() if name not in density.whitened}
         self.improper = [name for name, site in own.items() if _is_improper(site)]
-        self.replaced = [name for name, site in own.items() if not _can_draw(site)]
+        self.replaced = [name for name, site in own.items() if not self._can_draw(density, site)]
         if lost := [name for name in self.replaced if name not in self.charts]:
             raise ValueError(
                 f"Tempering draws from the prior, but cannot from that of site {quoted(lost)}, "
-                "which is masked, scaled or has no sampler. Give it a plain prior."
+                "which is masked or scaled, or has no sampler that follows its log_prob. Give it "
+                "a plain prior."
             )
+        is_located = density.program.corrects and keeps_coordinates(blocks)
+        self.density = density.locating(start) if is_located else density
         self.mixture = GaussianMixture(like.new_zeros(self.layout.size))
         self.widths = live(like.new_full((self.layout.size,), NARROW))
         self.rung = Rows(like.new_zeros(4), 1)
@@ -64,10 +70,28 @@ class Path(Stateful):
         self.rung[self.widths.new_zeros(())] = self.widths.new_tensor([*TARGET, -1])
 
     def widen(self, start: Values) -> None:
-        """Let the stand-ins of improper priors reach past these values."""
+        """Let each stand-in reach past these values, and as far as its prior's own draws do."""
         located, widths = self.density.locate(start, self.charts), self.layout.unpack(self.widths)
-        for name in self.improper:
-            widths[name].copy_((3 * located[name].abs()).clamp(min=WIDE))
+        for name, fn in self.density.priors(start, self.replaced).items():
+            if name not in self.replaced:
+                continue
+            width = (3 * located[name].abs()).clamp(min=WIDE if name in self.improper else NARROW)
+            with self.density.program.numerics():
+                if (draws := trial_draws(fn)) is not None:
+                    reach = self.charts[name].locate(fn, draws.to(width)).abs().nanmedian(0)[0]
+                    width = width.maximum(NARROW * reach.nan_to_num(0, 0))
+            widths[name].copy_(width)
+
+    def _can_draw(self, density: Density, site: Message) -> bool:
+        """Whether the reference may take this site from its own sampler."""
+        if _is_weighted(site):
+            return False
+        name = site["name"]
+        fn = density.sites[name].fn if name in density.sites else site["fn"]
+        with density.program.numerics():
+            if is_standard(fn) or not density.program.corrects:
+                return has_sampler(fn)
+            return name not in self.charts and has_sampler(fn) and follows_density(fn)
 
     def tempered(self) -> "TemperedDensity":
         own = {x.name: getattr(self.density, x.name) for x in fields(Density)}
@@ -96,7 +120,8 @@ class Path(Stateful):
             rest, likelihood = _split(density, run.trace, plain)
             for name, widths in self.layout.unpack(self.widths).items():
                 bijection, value = self.charts[name].bijection(nodes[name]["fn"]), run.values[name]
-                coordinates[name] = x = known[name] if name in known else bijection.inv(value)
+                x = run.values.get(coordinates_of(name), known.get(name))
+                coordinates[name] = x = bijection.inv(value) if x is None else x
                 mixture = mixture - (log_jacobian := bijection.log_abs_det_jacobian(x, value).sum())
                 own = plain[name]
                 if name in self.replaced:
@@ -121,7 +146,7 @@ class TemperedDensity(Density):
         seen: dict[str, Any] | None = None,
     ) -> ModelRun:
         run = super().run(given, coordinates, charts, until, seen)
-        placed = (n for n, chart in (charts or {}).items() if isinstance(chart, Unconstrained))
+        placed = (n for n, chart in (charts or {}).items() if chart == self.path.charts.get(n))
         run.trace.coordinates = {name: coordinates[name] for name in placed} if coordinates else {}
         return run
 
@@ -160,16 +185,3 @@ def _is_improper(site: Message) -> bool:
     """The entries that `obs_mask` leaves unused get a proper prior from a factor of ours."""
     is_flat = any(isinstance(fn, dist.ImproperUniform) for fn in _layers(site["fn"]))
     return is_flat or (_is_weighted(site) and not site["name"].endswith("_unobserved"))
-
-
-def _can_draw(site: Message) -> bool:
-    """Torch's draws of an LKJ distribution do not follow its density."""
-    layers = _layers(site["fn"])
-    if _is_weighted(site) or any(isinstance(x, torch.distributions.LKJCholesky) for x in layers):
-        return False
-    try:
-        with torch.random.fork_rng(devices=[]):
-            getattr(site["fn"], "fn", site["fn"]).sample()
-    except NotImplementedError:
-        return False
-    return True

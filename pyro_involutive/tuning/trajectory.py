@@ -127,7 +127,8 @@ class TrajectoryTuner(Stateful):
         else:
             longest = self.turning_time * self.length_factor.value
             if settings.trajectory_length:
-                given = settings.trajectory_length * 2 / (1 + SHORTEST)
+                # As in Pyro, a trajectory lasts one step if that has grown past the given length.
+                given = max(settings.trajectory_length, step) * 2 / (1 + SHORTEST)
                 longest = max(longest, given) if self.is_searching else given
             most = MAX_STEPS if self.is_warm else min(MAX_STEPS, 8 + self.time)
             longest = min(longest, most * step)

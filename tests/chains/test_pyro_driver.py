@@ -133,3 +133,32 @@ def test_r_hat_and_ess_are_those_of_arviz(chains):
     np.testing.assert_allclose(ess, [arviz.ess(x) for x in noise.transpose(2, 0, 1)], rtol=0.05)
     if chains > 1:
         np.testing.assert_allclose(r_hat, [arviz.rhat(x) for x in noise.transpose(2, 0, 1)], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("full_mass", "shapes"),
+    [(True, {("a", "b"): (3, 3)}), ([("a",)], {("a",): (2, 2), ("b",): (1,)})],
+)
+def test_a_full_mass_is_a_matrix_however_short_the_warm_up(full_mass, shapes):
+    def model():
+        pyro.sample("a", dist.Normal(0.0, 1.0).expand([2]).to_event())
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+
+    run(kernel := pi.NUTS(model, full_mass=full_mass), draws=1, warmup=1)
+    assert {names: x.shape for names, x in kernel.inverse_mass_matrix.items()} == shapes
+
+
+def test_pyros_arrowhead_adapter_shows_its_part_of_the_mass():
+    precision = torch.tensor([[2.0, 0.5, 0.3], [0.5, 1.0, 0.2], [0.3, 0.2, 3.0]])
+
+    def potential(z):
+        x = torch.stack([z["c"], z["a"], z["b"]])
+        return x @ precision @ x / 2
+
+    kernel = pi.NUTS(potential_fn=potential, full_mass=[("c",)])
+    kernel.mass_matrix_adapter = pyro.infer.mcmc.ArrowheadMassMatrix()
+    run(kernel, draws=1, warmup=1000, initial_params=dict.fromkeys("abc", torch.ones(())))
+    mass = kernel.mass_matrix_adapter.mass_matrix["c", "a", "b"]
+    torch.testing.assert_close(mass.top, precision[:1], atol=0.05, rtol=0)
+    torch.testing.assert_close(mass.bottom_diag, precision.diagonal()[1:], atol=0.05, rtol=0)
+    assert list(kernel.inverse_mass_matrix) == [("c", "a", "b")]

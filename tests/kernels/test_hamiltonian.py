@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import pyro_involutive as pi
-from tests.statistics import assert_moments, run, samples
+from tests.statistics import assert_mean, assert_moments, run, samples
 
 
 def gaussian(covariance):
@@ -152,3 +152,22 @@ def test_trees_stop_when_they_turn_across_their_halves():
         start = {"x": torch.randn(1000)}
         run(kernel, draws=50, warmup=0, initial_params=start)
         assert 2 ** kernel.diagnostics()["tree depth"].max() * step < 2.5 * torch.pi
+
+
+def test_a_jump_in_the_density_does_not_shrink_the_step_of_nuts():
+    def model(height):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event())
+        pyro.factor("jump", height * (x[1] > 0))
+
+    smooth, broken = (run(pi.NUTS(model), height, draws=4000) for height in (0.0, 3.0))
+    assert broken.kernel.diagnostics()["steps"] < 3 * smooth.kernel.diagnostics()["steps"]
+    assert_mean(broken.get_samples()["x"][:, 1] > 0, torch.tensor(3.0).sigmoid())
+
+
+def test_a_tuned_step_may_outgrow_a_short_given_length():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event())
+
+    draws = run(pi.HMC(model, num_steps=15, step_size=0.01), warmup=200).get_samples()["x"]
+    assert_moments(draws, 0.0, 1.0)
+    assert pyro.ops.stats.effective_sample_size(draws[None]).min() > len(draws) / 5

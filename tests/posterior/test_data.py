@@ -211,3 +211,52 @@ def test_a_model_that_sets_the_global_seed_leaves_the_chain_its_own_numbers(comp
     mean = torch.randn((), generator=torch.Generator().manual_seed(3))
     data = quietly(pi.MALA(model, compile=compile), num_samples=500, warmup_steps=100)
     assert_moments(torch.tensor(data.posterior["x"].values[0]), mean, 1.0)
+
+
+def _slopes(model, *args):
+    return samples(pi.NUTS(model, compile=True), *args, draws=1000)["slopes"]
+
+
+def _assert_regression(draws, design, y):
+    covariance = (torch.eye(design.size(1)) + design.mT @ design).inverse()
+    assert_moments(draws, covariance @ design.mT @ y, covariance.diagonal())
+
+
+@pytest.mark.parametrize("form", ["column", "table", "expression", "null"])
+def test_polars(form):
+    pl = pytest.importorskip("polars")
+    x, y = torch.randn(2, 10)
+    table = pl.DataFrame(
+        {"x": x.numpy(), "y": [None if form == "null" else float(y[0]), *y[1:].tolist()]}
+    )
+
+    def model(table):
+        slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([1]).to_event())
+        if form == "expression":
+            mean = slopes * table.select(pl.col("x") * 2)["x"] / 2
+        else:
+            mean = table.select("x") @ slopes if form == "table" else table["x"] * slopes
+        with pyro.plate("rows", len(table)):
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=table["y"])
+
+    rows = slice(form == "null", None)
+    _assert_regression(_slopes(model, table), x[rows, None], y[rows])
+
+
+@pytest.mark.parametrize("form", ["transform", "dummies"])
+def test_pandas_at_work_inside_a_model(form):
+    (x, y), groups = torch.randn(2, 10), torch.arange(10) % 2
+    table = pd.DataFrame({"x": x.numpy(), "y": y.numpy(), "group": ["a", "b"] * 5})
+
+    def model(table):
+        if form == "dummies":
+            design = pd.get_dummies(table["group"])
+        else:
+            design = table[["x"]] - table.groupby("group")[["x"]].transform("mean")
+        slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([design.shape[1]]).to_event())
+        with pyro.plate("rows", len(table)):
+            pyro.sample("y", dist.Normal(design @ slopes, 1.0), obs=table["y"])
+
+    centred = x - x.view(5, 2).mean(0)[groups]
+    design = torch.eye(2)[groups] if form == "dummies" else centred[:, None]
+    _assert_regression(_slopes(model, table), design, y)

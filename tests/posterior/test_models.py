@@ -167,7 +167,7 @@ def test_a_site_on_one_branch_of_a_discrete_site():
         if pyro.sample("coin", dist.Bernoulli(0.5)):
             pyro.sample("extra", dist.Normal(0.0, 1.0))
 
-    with pytest.raises(ValueError, match=r'"coin".*InvolutiveMH'):
+    with pytest.raises(ValueError, match=r'"coin".*Gibbs\(\[DiscreteMH'):
         run(pi.HMC(model))
 
 

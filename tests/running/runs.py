@@ -8,6 +8,9 @@ import pyro.distributions as dist
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive.chains import convergence
+from pyro_involutive.chains.counts import Counts
+from pyro_involutive.chains.tails import Tails
 
 X = torch.linspace(-1, 1, 20, dtype=torch.float64)
 Y = 2 * X + (5 * X).sin()
@@ -42,6 +45,14 @@ def quietly(kernel, *args, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "R-hat|The effective|There were|A learned|The results")
         return pi.sample(kernel, *args, progress=False, **options)
+
+
+def findings(posterior, lp=None, energy=None):
+    """The warnings for these draws, from chains that had no failures."""
+    chains, draws = next(iter(posterior.values())).shape[:2]
+    counts = Counts().summary() | {"draws": draws, "acceptance rate": 1.0}
+    record = convergence.Record(posterior, lp or {}, energy or {}, Tails())
+    return list(map(str, convergence.findings(record, dict.fromkeys(range(chains), counts))))
 
 
 def assert_identical(found, expected):

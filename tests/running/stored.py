@@ -9,7 +9,7 @@ import pyro_involutive as pi
 from tests import hierarchies, zoo
 from tests.running.runs import Y, decay, quietly
 
-FOLDERS = {version: Path(__file__).with_name(f"version_{version}") for version in (1, 2, 3)}
+FOLDERS = {version: Path(__file__).with_name(f"version_{version}") for version in (1, 2, 3, 4)}
 
 
 def branching():
@@ -35,6 +35,14 @@ def births():
     return pi.Gibbs([jump, pi.HMC(points)])
 
 
+def bounded():
+    """Version 4 has other coordinates for `x`, and its ladders hold those of `share` too."""
+    stretch = dist.transforms.AffineTransform(-1.0, 4.0)
+    x = pyro.sample("x", dist.TransformedDistribution(dist.Uniform(0.0, 1.0), stretch))
+    share = pyro.sample("share", dist.Beta(2.0, 2.0))
+    pyro.sample("y", dist.StudentT(4.0, x * share, 0.3), obs=Y[-1] / 2)
+
+
 def learning():
     return pi.SurrogateHMC(decay(), max_points=600, fall_back=False)
 
@@ -52,6 +60,8 @@ RUNS = {
     "births": births,
     "tempering": lambda: pi.Tempering(pi.NUTS(hierarchies.funnel)),
     "ladder": lambda: pi.Tempering(pi.NUTS(hierarchies.funnel)),  # stopped in warm-up
+    "bounded": lambda: pi.NUTS(bounded),
+    "bounded_ladder": lambda: pi.Tempering(pi.NUTS(bounded)),
 }
 STORED = sorted((version, x.name) for version, folder in FOLDERS.items() for x in folder.iterdir())
 

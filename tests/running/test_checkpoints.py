@@ -184,6 +184,12 @@ def test_version_1_carries_on_in_its_old_coordinates(tmp_path):
     assert (old["whitened"], new["whitened"]) == ([], ["x"])
 
 
+def test_version_3_says_that_it_keeps_a_declared_support(tmp_path):
+    shutil.copytree(stored.FOLDERS[3] / "bounded", tmp_path, dirs_exist_ok=True)
+    with pytest.warns(pi.ModelWarning, match='support of site "x" as torch declares it'):
+        stored.run("bounded", tmp_path, 40)
+
+
 def structure(node, path=""):
     """The keys and the lengths of tuples in a chain's state."""
     if isinstance(node, dict):
@@ -200,7 +206,9 @@ def test_version_2_keeps_its_learned_coordinates(tmp_path):
     assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "nuts"), (1, "gibbs"), (2, "surrogate")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "nuts"), (1, "gibbs"), (2, "surrogate"), (3, "nuts")]
+)
 def test_todays_keys_are_those_that_the_migration_gives(version, name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""
     saved = archive.read(stored.FOLDERS[version] / name / "state.npz")

@@ -12,9 +12,8 @@ import pytest
 import torch
 
 import pyro_involutive as pi
-from pyro_involutive.chains.convergence import findings
 from pyro_involutive.running import results
-from tests.running.runs import assert_identical, quietly
+from tests.running.runs import assert_identical, findings, quietly
 from tests.statistics import assert_mean, assert_moments
 
 matplotlib.use("Agg")
@@ -81,7 +80,7 @@ def test_missing_observations_are_predicted():
     data = quietly(pi.HMC(schools), y, posterior_predictive=True, log_likelihood=True, **SHORT)
     np.testing.assert_array_equal(data.observed_data["y"], y.data)
     assert np.isfinite(data.posterior_predictive["y"]).all()
-    assert not data.log_likelihood["y"][..., 1].any()
+    assert data.log_likelihood["y_dim_0"].values.tolist() == [0, 2]
 
 
 def test_discrete_sites_are_integers():
@@ -138,13 +137,11 @@ def test_a_factor_that_loo_would_miss_is_named():
 
 
 def test_r_hat_ignores_elements_that_jumps_reorder():
-    from pyro_involutive.chains.convergence import findings
-
     draws = np.random.normal(size=(2, 1000, 3))
     draws[1, :, 0] += 5
-    assert list(findings({"heights": draws}, {}))
+    assert findings({"heights": draws})
     draws[0, :, 2] = np.nan
-    assert not list(findings({"heights": draws}, {}))
+    assert not findings({"heights": draws})
 
 
 def test_a_full_disk_does_not_cost_the_draws(monkeypatch, tmp_path):
@@ -159,7 +156,30 @@ def test_a_full_disk_does_not_cost_the_draws(monkeypatch, tmp_path):
 
 def test_one_slow_value_in_a_large_site_is_found():
     draws = torch.randn(4, 1000, 1500)
-    counts = {key: {"draws": 1000, "acceptance rate": 1, "divergences": []} for key in range(4)}
-    assert not list(findings({"x": draws.numpy()}, counts))
+    assert not findings({"x": draws.numpy()})
     draws[..., 777] = draws[..., 777].cumsum(1)
-    assert any("R-hat" in message for message in findings({"x": draws.numpy()}, counts))
+    assert any("R-hat" in message for message in findings({"x": draws.numpy()}))
+
+
+@pytest.mark.parametrize("form", ["masked array", "handler", "method", "obs_mask", "table"])
+def test_masked_observations_have_no_row_in_the_log_likelihood(form):
+    y, is_seen = torch.randn(12), torch.arange(12) % 3 > 0
+    gappy = np.ma.array(y.numpy(), mask=~is_seen.numpy())
+
+    def model():
+        fn = dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1.0)), 1.0)
+        if form == "table":
+            return pyro.sample("y", fn, obs=gappy.reshape(3, 4))
+        with pyro.plate("rows", 12), pyro.poutine.mask(mask=is_seen if form == "handler" else True):
+            return pyro.sample(
+                "y",
+                fn.mask(is_seen) if form == "method" else fn,
+                obs=gappy if form == "masked array" else y,
+                obs_mask=is_seen if form == "obs_mask" else None,
+            )
+
+    data = quietly(pi.HMC(model), log_likelihood=True, dims="plates", **SHORT)
+    (found,) = data.log_likelihood.data_vars.values()
+    fn = dist.Normal(torch.tensor(data.posterior["mean"].values)[..., None], 1.0)
+    np.testing.assert_allclose(found, fn.log_prob(y[is_seen]))
+    np.testing.assert_array_equal(found[found.dims[2]], is_seen.nonzero()[:, 0])

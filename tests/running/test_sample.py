@@ -14,11 +14,10 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
 from examples.funnel import funnel
-from pyro_involutive.chains import convergence
 from pyro_involutive.chains.transition import Transition
 from pyro_involutive.running import results
 from tests import zoo
-from tests.running.runs import X, Y, assert_identical, decay, quietly, regression
+from tests.running.runs import X, Y, assert_identical, decay, findings, quietly, regression
 from tests.statistics import assert_moments
 
 
@@ -218,9 +217,9 @@ def test_warnings(kernel, options, message):
 def test_constant_and_absent_values_raise_no_alarm():
     draws = torch.randn(2, 2000, 3).numpy()
     draws[..., 0], draws[:, ::2, 1] = 1.0, np.nan
-    assert not list(convergence.findings({"x": draws, "empty": draws[..., :0]}, {}))
+    assert not findings({"x": draws, "empty": draws[..., :0]})
     draws[1, :, 2] += 1
-    assert "R-hat" in next(convergence.findings({"x": draws}, {}))
+    assert "R-hat" in findings({"x": draws})[0]
 
 
 @pytest.mark.parametrize(
