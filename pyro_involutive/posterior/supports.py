@@ -80,6 +80,10 @@ def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
         if inside is not None and isinstance(fn, Independent) and fn.reinterpreted_batch_ndims:
             return inside.all(tuple(range(-min(fn.reinterpreted_batch_ndims, inside.dim()), 0)))
         return inside
+    if isinstance(fn, dist.MaskedMixture):
+        parts = [within_bounds(part, value) for part in (fn.component0, fn.component1)]
+        first, second = (True if inside is None else inside for inside in parts)
+        return torch.where(fn.mask, second, first)
     try:
         support = support_of(fn)
     except (NotImplementedError, AttributeError):

@@ -98,6 +98,17 @@ def test_each_component_of_a_mixture_counts_on_its_own_support(components):
     assert_follows(samples(pi.NUTS(model), draws=4000)["weight"], truth, 0, 1)
 
 
+def test_a_masked_mixture_keeps_to_the_bounds_of_the_chosen_component():
+    def model():
+        w = pyro.sample("w", dist.Normal(0.0, 1.0)).expand(2)
+        parts = dist.Normal(w, 1.0), dist.Pareto(w.exp(), 2.0)
+        fn = dist.MaskedMixture(torch.tensor([True, False]), *parts)
+        pyro.sample("y", fn.to_event(), obs=torch.tensor([1.0, 0.1]))
+
+    truth = lambda w: 2 * w - w**2 / 2 - (w - 0.1) ** 2 / 2  # noqa: E731
+    assert_follows(samples(pi.RandomWalk(model), draws=8000)["w"], truth, -6, 0)
+
+
 def test_a_latent_mixture_covers_all_of_its_components():
     def model():
         pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), UNIFORMS()))
