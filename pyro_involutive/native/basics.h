@@ -13,8 +13,8 @@
 
 typedef int (*Entry)(FRAME);
 typedef int (*Callback)(double *const *buffers);
-typedef void (*Chunk)(FRAME, const long *at, long chunk);
-typedef void (*Parallel)(Chunk, FRAME, const long *at, long chunks);
+typedef void (*Chunk)(FRAME, const i64 *at, i64 chunk);
+typedef void (*Parallel)(Chunk, FRAME, const i64 *at, i64 chunks);
 
 static inline double digamma(double x) {
   if (x == 0) return __builtin_copysign(INFINITY, -x);

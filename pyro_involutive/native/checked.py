@@ -109,7 +109,7 @@ class Checked:
     def _agrees_at(self, args: Arguments, expected: Outcome | None = None) -> bool:
         """Results may differ by as much as a small change of the arguments would explain."""
         assert self.program is not None
-        if (found := self._outcome(self.program, args)) is ELSEWHERE:
+        if (found := self._outcome(self.program.as_in_a_batch, args)) is ELSEWHERE:
             return True
         expected = self._outcome(self.fn, args) if expected is None else expected
         errors = _distances(found, expected)

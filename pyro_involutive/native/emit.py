@@ -19,8 +19,8 @@ from .threads import POOL
 
 STEPS_PER_FUNCTION = 100
 FUNCTION_LENGTH = 300  # An empty function takes as long to compile as so many characters.
-_PLAIN, _CHUNK = "void {}(FRAME, const long *at)", "void {}(FRAME, const long *at, long chunk)"
-_FALLIBLE = "int {}(FRAME, const long *at)"
+_PLAIN, _CHUNK = "void {}(FRAME, const i64 *at)", "void {}(FRAME, const i64 *at, i64 chunk)"
+_FALLIBLE = "int {}(FRAME, const i64 *at)"
 
 
 class _Function(NamedTuple):
@@ -50,10 +50,11 @@ class Emitter:
         address = self.workspace.address(Buffer(len(tables), data=tables))
         eager = "status" if redo is None else f"((Callback)links[{redo}])(io)"
         self.source = (
-            f"#define TABLES ((const long *){address})\n{self._definitions()}#if HALVES & 1\n"
-            f"int run_apart(FRAME) {{ int status = {entry}; "
+            f"#define TABLES ((const i64 *){address})\n{self._definitions()}#if HALVES & 1\n"
+            f"EXPORT int run_apart(FRAME) {{ int status = {entry}; "
             f"return status == {WRONG_ASSUMPTION} ? {eager} : status; }}\n"
-            f"int run(FRAME) {{ return staged(run_apart, w, io, links, {staging_at}); }}\n#endif\n"
+            f"EXPORT int run(FRAME) {{ return staged(run_apart, w, io, links, {staging_at}); }}\n"
+            "#endif\n"
         )
 
     def _definitions(self) -> str:
@@ -86,8 +87,8 @@ class Emitter:
     def _loop(self, body: str, turns: list[list[int]]) -> str:
         name = self._function(_FALLIBLE, f"{body}\nreturn 0;", *turns)
         at = [offset for turn in turns for offset in turn]
-        call = f"{name}(w, io, links, (const long *){self._table(at)} + k * {len(turns[0])})"
-        return f"for (long k = 0; k < {len(turns)}; k++) TRY({call});"
+        call = f"{name}(w, io, links, (const i64 *){self._table(at)} + k * {len(turns[0])})"
+        return f"for (i64 k = 0; k < {len(turns)}; k++) TRY({call});"
 
     def _scope(self, scope: Scope) -> str:
         steps, hoisted = schedule(scope)

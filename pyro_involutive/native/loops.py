@@ -225,4 +225,4 @@ class Loop(Statements):
         self._before.append(f"V {sums}[{size}]; fill((double *){sums}, {size} * W, 0.0);")
         self.body.append(f"{tile}[k] = {value};")
         self._closing.append(self._product("times_rows", sums, rows, tile))
-        self._after.append(f"for (long j = 0; j < {size}; j++) {target}[j] = sum_of({sums}[j]);")
+        self._after.append(f"for (i64 j = 0; j < {size}; j++) {target}[j] = sum_of({sums}[j]);")

@@ -52,10 +52,10 @@ class Nest:
         if self.is_tiled:
             (low, high), step = self._bounds(self._tile[0]), self._tile[1]
             end = f"t + {step}" if self._is_padded else f"LESSER(t + {step}, {high})"
-            heads.append(f"for (long t = {low}; t < {high}; t += {step}) {{ long end = {end}, k;")
+            heads.append(f"for (i64 t = {low}; t < {high}; t += {step}) {{ i64 end = {end}, k;")
         if self.chunks > 1:
             length, size = self._chunk_length, self._domain[self.long_axis]
-            heads.insert(0, f"{{ long first = chunk * {length}, last = first + {length};")
+            heads.insert(0, f"{{ i64 first = chunk * {length}, last = first + {length};")
             heads[0] += f" last = LESSER(last, {size});"
         return "\n".join([*heads, stages, "}" * len(heads)])
 
@@ -79,7 +79,7 @@ class Nest:
     def _head(self, axis: int) -> str:
         low, high = ("t", "end") if self.is_tiled and axis == self._tile[0] else self._bounds(axis)
         step = "W" if axis == self.axis else "1"
-        return f"for (long i{axis} = {low}; i{axis} < {high}; i{axis} += {step}) {{"
+        return f"for (i64 i{axis} = {low}; i{axis} < {high}; i{axis} += {step}) {{"
 
     def _cost_along(self, axis: int) -> float:
         """Of vectors along this axis: each strided access is slow, as is each sum of lanes."""

@@ -21,7 +21,7 @@ def _sort(out: Any, x: View, axis: int, descending: bool) -> list[View] | None:
         return None
     length, inner = x.shape[axis], dense_strides(x.shape)[axis]
     sizes = f"{x.numel // (length * inner)}, {length}, {inner}, {descending:d}"
-    code = f"sort({{w[0]}}, {{w[1]}}, (long *){{w[2]}}, {{r[0]}}, {sizes});"
+    code = f"sort({{w[0]}}, {{w[1]}}, (i64 *){{w[2]}}, {{r[0]}}, {sizes});"
     exactly(x)
     work = 4 * x.numel * math.ceil(math.log2(length))
     buffers = current_scope().routine(code, [x.stored()], [x.numel, x.numel, 2 * length], work=work)

@@ -12,20 +12,11 @@ from .nests import INSTRUCTIONS
 _ARITIES = dict.fromkeys([*C_FUNCTIONS, "fabs", "rint", "trigamma"], 1)
 _ARITIES |= dict.fromkeys(["pow", "atan2", "hypot", "fmod"], 2)
 _ELEMENTARY = {"exp", "expm1", "tanh", "log", "log1p", "lgamma", "digamma"}
-_WIDTH = """
-#if defined(__AVX512F__)
-#define W 8
-#elif defined(__AVX2__) && defined(__FMA__)
-#define W 4
-#else
-#define W 2
-#endif
-"""
 
 
 @cache
 def header(name: str) -> str:
-    return Path(__file__).with_name(name).read_text()
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
 @cache
@@ -45,7 +36,7 @@ def prelude(source: str) -> str:
     used = sorted(_ARITIES.keys() & re.findall(r"\b(?:v|tile)_(\w+)\(", source))
     others = (_on_vectors(x) for x in used if x not in _ELEMENTARY | INSTRUCTIONS)
     tiled = (f"ON_TILES({name})\n" for name in used if f"tile_{name}(" in source)
-    parts = [_WIDTH, *declarations, header("basics.h"), header("vectors.h")]
+    parts = [header("platform.h"), *declarations, header("basics.h"), header("vectors.h")]
     parts += [header("elementary.h")] if _ELEMENTARY.intersection(used) else []
     parts += [*others, *tiled, header("runtime.h")]
     return "".join([*parts, header("sparse.h") * ("factorise" in source or "substitute" in source)])
@@ -58,5 +49,8 @@ def _on_vectors(name: str) -> str:
     if not (hasattr(_vector_maths(), wide) and hasattr(_vector_maths(), narrow)):
         return by_lane
     head = f"V v_{name}({', '.join('V' * arity)}) __asm__"
-    cases = "#if W == 8", f'{head}("{wide}");', "#elif W == 4", f'{head}("{narrow}");', "#else"
-    return "\n".join([*cases, f"{by_lane}#endif\n"])
+    return (
+        f'#if W == 8 && defined(__linux__)\n{head}("{wide}");\n'
+        f'#elif W == 4 && defined(__linux__)\n{head}("{narrow}");\n'
+        f"#else\n{by_lane}#endif\n"
+    )

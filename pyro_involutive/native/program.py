@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -90,21 +91,29 @@ class Program:
         return sorted(own.union(*inner))
 
     def __call__(self, *args: Any) -> Any:
-        inputs = leaves(args)
-        if [tensor.shape for tensor in inputs] != self._shapes:
-            raise ValueError(f"This program was compiled for arguments of shapes {self._shapes}.")
+        inputs = self._inputs_of(args)
         if tracer := active_tracer():
             return self._record(tracer, args)
-        examples = leaves(self.example)
-        outputs = [torch.empty(real_shape(example), dtype=torch.float64) for example in examples]
-        io, (_, workspace, links) = [*map(as_doubles, inputs), *outputs], self._frame
+        outputs, (_, workspace, links) = self._new_outputs(), self._frame
+        io = [*map(as_doubles, inputs), *outputs]
         if status := self._code.run_apart(
             workspace, _pointer_array([x.data_ptr() for x in io]), links
         ):
             _raise(status)
-        pairs = zip(outputs, (example.dtype for example in examples), strict=True)
-        typed = [x if dtype is torch.float64 else from_doubles(x, dtype) for x, dtype in pairs]
-        return with_leaves(self.example, typed)
+        return self._result_of(outputs)
+
+    def as_in_a_batch(self, *args: Any) -> Any:
+        """Give the result of a plain call by way of `repeat` and `run`, as chains get theirs.
+
+        Comparisons with torch use this, so that they cover all the code that makes draws. The call
+        is the second row of a batch whose first row is NaN, so that a wrong stride shows too.
+        """
+        inputs = [as_doubles(tensor) for tensor in self._inputs_of(args)]
+        tables = [x.new_full((2, *x.shape), math.nan) for x in (*inputs, *self._new_outputs())]
+        for table, tensor in zip(tables, inputs, strict=False):
+            table[1] = tensor
+        self._batch(tables, [table[0].numel() for table in tables])(1, 2)
+        return self._result_of([table[1] for table in tables[len(inputs) :]])
 
     def load(self) -> None:
         """Wait for the compiler, which has been running since this program was made."""
@@ -134,21 +143,46 @@ class Program:
         """Like `bind`, for a given number of calls at once. A tensor with one axis more than the
         program expects has a row for each of them."""
         tensors = leaves((args, results))
-        frame, io, repeat = self._frame, _pointers_to(tensors), self._code.repeat
         shapes = self._shapes + [real_shape(example) for example in leaves(self.example)]
         pairs = zip(tensors, shapes, strict=True)
         rows = [x if x.dim() > len(shape) else None for x, shape in pairs]
         most = min(len(x) for x in rows if x is not None)
-        strides = (ctypes.c_long * len(rows))(*(0 if x is None else x[0].numel() for x in rows))
-        fixed = (frame[0], frame[1], io, frame[2], ctypes.c_long(len(rows)), strides)
+        run_rows = self._batch(tensors, [0 if x is None else x[0].numel() for x in rows])
 
-        def run(count: int, _alive: tuple[Program, list[Tensor]] = (self, tensors)) -> None:
+        def run(count: int) -> None:
             if not 0 <= count <= most:
                 raise ValueError(f"There are rows for {most} calls, not for {count}.")
-            if status := repeat(*fixed, ctypes.c_long(count)):
+            run_rows(0, count)
+
+        return run
+
+    def _batch(self, tensors: list[Tensor], strides: list[int]) -> Callable[[int, int], None]:
+        """Return a function that makes one call for each row in a range. `tensors` are the
+        arguments and results, and `strides` the doubles from each one's row to its next."""
+        (entry, workspace, links), repeat = self._frame, self._code.repeat
+        size, steps = ctypes.c_int64(len(strides)), (ctypes.c_int64 * len(strides))(*strides)
+        fixed = entry, workspace, _pointers_to(tensors), links, size, steps
+
+        def run(first: int, end: int, _alive: Any = (self, tensors)) -> None:
+            if status := repeat(*fixed, ctypes.c_int64(first), ctypes.c_int64(end)):
                 _raise(status)
 
         return run
+
+    def _inputs_of(self, args: Any) -> list[Tensor]:
+        inputs = leaves(args)
+        if [tensor.shape for tensor in inputs] != self._shapes:
+            raise ValueError(f"This program was compiled for arguments of shapes {self._shapes}.")
+        return inputs
+
+    def _new_outputs(self) -> list[Tensor]:
+        return [torch.empty(real_shape(x), dtype=torch.float64) for x in leaves(self.example)]
+
+    def _result_of(self, outputs: list[Tensor]) -> Any:
+        """Give the doubles that a call wrote the structure and the types of the traced result."""
+        pairs = zip(outputs, (example.dtype for example in leaves(self.example)), strict=True)
+        typed = [x if dtype is torch.float64 else from_doubles(x, dtype) for x, dtype in pairs]
+        return with_leaves(self.example, typed)
 
     @cached_property
     def _code(self) -> ctypes.CDLL:

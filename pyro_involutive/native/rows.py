@@ -35,4 +35,4 @@ class Rows:
 
     def _at(self) -> str:
         link = current_scope().link(storage_of(self.data))
-        return f"(double *)links[{link}] + (long)*{{r[0]}} * {self._example.numel()}"
+        return f"(double *)links[{link}] + (i64)*{{r[0]}} * {self._example.numel()}"

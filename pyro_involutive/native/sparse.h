@@ -5,7 +5,7 @@
    adds to a square copy of that part instead, in vectors. */
 
 typedef struct {
-  long n, sparse, pitch; /* the columns, those before the dense part, and the doubles in a row */
+  i64 n, sparse, pitch; /* the columns, those before the dense part, and the doubles in a row */
   const int *order, *starts, *rows;
   const int *places;     /* of each entry's row in the dense part */
   const int *in_vectors; /* for each column */
@@ -13,85 +13,85 @@ typedef struct {
 } Plan;
 
 INLINE Plan plan_at(const int *p) {
-  long n = p[0];
+  i64 n = p[0];
   const int *starts = p + 3 + n, *rows = starts + n + 1, *places = rows + starts[n];
   const int *kinds = places + starts[n];
   return (Plan){n, p[1], p[2], p + 3, starts, rows, places, kinds, kinds + n};
 }
 
-APART void factorise(const int *at, long sides, double *restrict d, double *restrict l,
+APART void factorise(const int *at, i64 sides, double *restrict d, double *restrict l,
                      double *restrict z, double *square) {
   const Plan p = plan_at(at);
   const int *target = p.targets;
-  long width = p.n - p.sparse;
+  i64 width = p.n - p.sparse;
   double wide[p.pitch];
   fill(square, width * p.pitch, 0.0);
-  for (long j = 0; j < p.n; j++) {
-    long v = p.order[j], first = p.starts[j], end = p.starts[j + 1];
+  for (i64 j = 0; j < p.n; j++) {
+    i64 v = p.order[j], first = p.starts[j], end = p.starts[j + 1];
     if (j >= p.sparse) {
       const double *pending = square + (j - p.sparse) * (p.pitch + 1);
       d[v] += *pending;
-      for (long a = first; a < end; a++) l[a] += *++pending;
+      for (i64 a = first; a < end; a++) l[a] += *++pending;
     }
     double inverse = 1 / fabs(d[v]);
-    long first_side = !p.in_vectors[j]; /* The other columns see to the first one as they go. */
+    i64 first_side = !p.in_vectors[j]; /* The other columns see to the first one as they go. */
     for (double *side = z + first_side * p.n; side < z + sides * p.n; side += p.n) {
       double share = side[v] * inverse;
-      for (long a = first; a < end; a++) side[p.rows[a]] -= l[a] * share;
+      for (i64 a = first; a < end; a++) side[p.rows[a]] -= l[a] * share;
     }
     if (p.in_vectors[j]) {
-      for (long k = 0; k < width; k += W) AT(wide + k) = (V){0};
-      for (long a = first; a < end; a++) wide[p.places[a]] = l[a];
-      for (long a = first; a < end; a++) {
+      for (i64 k = 0; k < width; k += W) AT(wide + k) = (V){0};
+      for (i64 a = first; a < end; a++) wide[p.places[a]] = l[a];
+      for (i64 a = first; a < end; a++) {
         double *row = square + p.places[a] * p.pitch;
         V f = ALL(-l[a] * inverse);
-        for (long k = p.places[a] & -W; k < width; k += W)
+        for (i64 k = p.places[a] & -W; k < width; k += W)
           AT(row + k) = fused(AT(wide + k), f, AT(row + k));
       }
     } else
-      for (long a = first; a < end; a++) {
+      for (i64 a = first; a < end; a++) {
         double f = l[a] * inverse;
-        long row = p.rows[a];
+        i64 row = p.rows[a];
         d[row] -= f * l[a], z[row] -= f * z[v];
-        for (long b = a + 1; b < end; b++) l[*target++] -= f * l[b];
+        for (i64 b = a + 1; b < end; b++) l[*target++] -= f * l[b];
       }
   }
 }
 
-APART void factorise_back(const int *at, long sides, long pairs, double *restrict gd,
+APART void factorise_back(const int *at, i64 sides, i64 pairs, double *restrict gd,
                           double *restrict gl, double *restrict gz, double *square,
                           const double *d, const double *l, const double *z) {
   const Plan p = plan_at(at);
   const int *target = p.targets + pairs;
-  long width = p.n - p.sparse;
+  i64 width = p.n - p.sparse;
   double wide[p.pitch];
   fill(square, width * p.pitch, 0.0);
-  for (long j = p.n - 1; j >= 0; j--) {
-    long v = p.order[j], first = p.starts[j], end = p.starts[j + 1];
+  for (i64 j = p.n - 1; j >= 0; j--) {
+    i64 v = p.order[j], first = p.starts[j], end = p.starts[j + 1];
     double inverse = 1 / fabs(d[v]), pivot = 0;
     if (p.in_vectors[j]) {
-      for (long k = first < end ? p.places[first] & -W : width; k < width; k += W) {
+      for (i64 k = first < end ? p.places[first] & -W : width; k < width; k += W) {
         V sum = {0};
-        for (long a = first; a < end; a++)
+        for (i64 a = first; a < end; a++)
           sum = fused(AT(square + p.places[a] * p.pitch + k), ALL(l[a]), sum);
         AT(wide + k) = sum * inverse;
       }
-      for (long a = first; a < end; a++)
+      for (i64 a = first; a < end; a++)
         gl[a] -= wide[p.places[a]], pivot += wide[p.places[a]] * l[a] / 2;
     } else
-      for (long a = end - 1; a >= first; a--) {
+      for (i64 a = end - 1; a >= first; a--) {
         double f = l[a] * inverse, own = gd[p.rows[a]], side = gz[p.rows[a]];
         double total = own * l[a] + side * z[v];
         gz[v] -= f * side;
-        for (long b = end - 1; b > a; b--) {
+        for (i64 b = end - 1; b > a; b--) {
           double g = gl[*--target];
           total += g * l[b], gl[b] -= f * g;
         }
         gl[a] -= f * own + total * inverse, pivot += total * f;
       }
-    for (long s = !p.in_vectors[j] * p.n; s < sides * p.n; s += p.n) {
+    for (i64 s = !p.in_vectors[j] * p.n; s < sides * p.n; s += p.n) {
       double share = z[s + v] * inverse, along = 0;
-      for (long a = first; a < end; a++) {
+      for (i64 a = first; a < end; a++) {
         double g = gz[s + p.rows[a]];
         along += g * l[a], gl[a] -= g * share;
       }
@@ -101,15 +101,15 @@ APART void factorise_back(const int *at, long sides, long pairs, double *restric
     if (j >= p.sparse) { /* The square is symmetric, with twice the gradients on its diagonal. */
       double *corner = square + (j - p.sparse) * (p.pitch + 1);
       *corner = 2 * gd[v];
-      for (long k = 1; k <= end - first; k++) corner[k] = corner[k * p.pitch] = gl[first + k - 1];
+      for (i64 k = 1; k <= end - first; k++) corner[k] = corner[k * p.pitch] = gl[first + k - 1];
     }
   }
 }
 
 APART void substitute(const int *at, double *x, const double *d, const double *l) {
   const Plan p = plan_at(at);
-  for (long j = p.n - 1, a = p.starts[p.n]; j >= 0; j--) {
-    long v = p.order[j], first = p.starts[j];
+  for (i64 j = p.n - 1, a = p.starts[p.n]; j >= 0; j--) {
+    i64 v = p.order[j], first = p.starts[j];
     double rest = x[v], inverse = 1 / d[v];
     while (a > first) a--, rest -= l[a] * x[p.rows[a]];
     x[v] = rest * inverse;
@@ -119,8 +119,8 @@ APART void substitute(const int *at, double *x, const double *d, const double *l
 APART void substitute_back(const int *at, double *g, double *gd, double *gl, const double *d,
                            const double *l, const double *x) {
   const Plan p = plan_at(at);
-  for (long j = 0, a = 0; j < p.n; j++) {
-    long v = p.order[j], end = p.starts[j + 1];
+  for (i64 j = 0, a = 0; j < p.n; j++) {
+    i64 v = p.order[j], end = p.starts[j + 1];
     double share = g[v] * (1 / d[v]);
     g[v] = share, gd[v] = -share * x[v];
     for (; a < end; a++) gl[a] = -share * x[p.rows[a]], g[p.rows[a]] -= share * l[a];

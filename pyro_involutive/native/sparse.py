@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .active import active_tracer
 from .elimination import Elimination
+from .errors import Unsupported
 from .graph import current_scope
 from .memory import storage_of
 from .prelude import prelude
@@ -73,7 +74,7 @@ def substitute(plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> T
 
 def _is_in_c(plan: Elimination) -> bool:
     is_large = len(plan.levels) * len(plan.rows) > WORTH_COMPILING
-    return bool(active_tracer()) or (is_large and _may_compile.get())
+    return bool(active_tracer()) or (is_large and _may_compile.get() and bool(_library()))
 
 
 def _indices(like: Tensor, *arrays: np.ndarray) -> list[Tensor]:
@@ -153,9 +154,13 @@ def _call(
 
 
 @cache
-def _library() -> ctypes.CDLL:
-    source = "".join(f"void *const address_of_{name} = {name};\n" for name in ROUTINES)
-    return Library(source, prelude(source)).load()
+def _library() -> ctypes.CDLL | None:
+    """The C routines for use outside a trace, or None if no compiler can build them."""
+    source = "".join(f"EXPORT void *const address_of_{name} = {name};\n" for name in ROUTINES)
+    try:
+        return Library(source, prelude(source)).load()
+    except Unsupported:
+        return None
 
 
 def _call_now(
@@ -168,8 +173,10 @@ def _call_now(
     rows = [x.contiguous().view(count, x.numel() // count) for x in (*written, *read)]
     if name.startswith("factorise"):
         rows.insert(len(written), changed[0].new_empty(plan.pitch**2).expand(count, -1))
-    routine = ctypes.CFUNCTYPE(None).in_dll(_library(), f"address_of_{name}")
-    head = ctypes.c_void_p(plan.packed.data_ptr()), *map(ctypes.c_long, numbers)
+    library = _library()
+    assert library is not None
+    routine = ctypes.CFUNCTYPE(None).in_dll(library, f"address_of_{name}")
+    head = ctypes.c_void_p(plan.packed.data_ptr()), *map(ctypes.c_int64, numbers)
     for tensors in zip(*rows, strict=True):
         routine(*head, *(ctypes.c_void_p(x.data_ptr()) for x in tensors))
     return tuple(written)

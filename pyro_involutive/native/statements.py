@@ -104,7 +104,7 @@ class Statements:
 
     def _look_up(self, node: Expr, table: Buffer) -> str:
         assert node.code == LOOKUP
-        return "{}[{} + (long){}]".format(*self._place(table), self.value(node.args[0]))
+        return "{}[{} + (i64){}]".format(*self._place(table), self.value(node.args[0]))
 
     def _store(self, store: Store) -> None:
         value = self.value(store.value)

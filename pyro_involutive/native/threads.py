@@ -19,13 +19,14 @@ _chosen: int | None = None
 
 @cache
 def library() -> Library:
-    return Library(header("threads.c"))
+    return Library(header("threads.c"), header("platform.h"))
 
 
 @cache
 def _loaded() -> ctypes.CDLL:
     code = library().load()
-    os.register_at_fork(after_in_child=code.forget_threads)
+    if hasattr(os, "register_at_fork"):  # Windows has no fork.
+        os.register_at_fork(after_in_child=code.forget_threads)
     return code
 
 
@@ -33,7 +34,8 @@ def pool() -> ctypes.CDLL:
     """By default it has as many threads as torch. A child process, such as one of several chains
     under Pyro's driver, cannot tell which cores are free, and has one."""
     default = 1 if multiprocessing.parent_process() else torch.get_num_threads()
-    ctypes.c_long.in_dll(code := _loaded(), "threads").value = _chosen or default
+    code = _loaded()
+    code.use_threads(ctypes.c_int64(_chosen or default))
     return code
 
 

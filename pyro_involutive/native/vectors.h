@@ -29,17 +29,17 @@ INLINE V choose(Mask mask, V x, V y) { return (V)((Mask)y ^ (mask & ((Mask)x ^ (
 #define STEP(j, p, stride) (p)[j * (stride)]
 #define PUT(j, p, stride, x) (p)[j * (stride)] = x[j]
 #define PICK(j, p, indices) (p)[(indices)[j]]
-#define PICK_AT(j, p, x) (p)[(long)x[j]]
+#define PICK_AT(j, p, x) (p)[(i64)x[j]]
 #define ADD_AT(j, p, indices, x) (p)[(indices)[j]] += x[j]
 #define FIRST(count) ((Mask){LANES(LANE)} < (count))
 
-APART V load_lanes(const double *p, long stride, Mask live) {
+APART V load_lanes(const double *p, i64 stride, Mask live) {
   V x = {0};
   for (int j = 0; j < W && live[j]; j++) x[j] = p[j * stride];
   return x;
 }
 
-APART void store_lanes(double *p, long stride, V x, Mask live) {
+APART void store_lanes(double *p, i64 stride, V x, Mask live) {
   for (int j = 0; j < W && live[j]; j++) p[j * stride] = x[j];
 }
 
@@ -49,17 +49,17 @@ APART void store_lanes(double *p, long stride, V x, Mask live) {
 #define STORE_STRIDED(p, stride, x) \
   (IS_FULL ? (void)(LANES(PUT, p, stride, x)) : store_lanes(p, stride, x, live))
 #if W == 8
-#define TAIL(count) long left = count; Mask live = FIRST(left); \
+#define TAIL(count) i64 left = count; Mask live = FIRST(left); \
                     unsigned char bits = left >= W ? 255 : left > 0 ? (1 << left) - 1 : 0
 #define LOAD(p) __builtin_ia32_loadupd512_mask(p, (V){0}, bits)
 #define STORE(p, x) __builtin_ia32_storeupd512_mask(p, x, bits)
 #elif W == 4
-#define TAIL(count) long left = count; Mask live = FIRST(left)
+#define TAIL(count) i64 left = count; Mask live = FIRST(left)
 #define LOAD(p) __builtin_ia32_maskloadpd256((const V *)(p), live)
 #define STORE(p, x) \
   (IS_FULL ? (void)(AT(p) = x) : __builtin_ia32_maskstorepd256((V *)(p), live, x))
 #else
-#define TAIL(count) long left = count; Mask live = FIRST(left)
+#define TAIL(count) i64 left = count; Mask live = FIRST(left)
 #define LOAD(p) (IS_FULL ? AT(p) : load_lanes(p, 1, live))
 #define STORE(p, x) (IS_FULL ? (void)(AT(p) = x) : store_lanes(p, 1, x, live))
 #endif
@@ -134,7 +134,7 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
 
 #define TILE 64
 #define ON_TILES(f) \
-  APART void tile_##f(V *x, long count) { for (V *end = x + count; x < end; x++) *x = v_##f(*x); }
+  APART void tile_##f(V *x, i64 count) { for (V *end = x + count; x < end; x++) *x = v_##f(*x); }
 
 /* A tall matrix lies in panels of PANEL rows, each stored by columns. A tile of rows times a vector,
    and then its transpose times another, read it from memory once and in order. */
@@ -150,7 +150,7 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
 #define AT_float(p) __builtin_convertvector(*(const Singles *)(p), V)
 
 #define PRODUCTS(T) \
-  APART void rows_times_##T(V *y, const T *rows, int is_far, const double *x, long columns) { \
+  APART void rows_times_##T(V *y, const T *rows, int is_far, const double *x, i64 columns) { \
     const T *next = rows + columns * TILE; \
     for (const V *end = y + TILE / W; y < end; y += PANEL / W) { \
       V sums[PANEL / W]; \
@@ -163,7 +163,7 @@ BY_LANE(sqrt) BY_LANE(rint) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc)
       UNROLLED(j, PANEL / W) y[j] = sums[j]; \
     } \
   } \
-  APART void times_rows_##T(V *sums, const T *rows, int is_far, const V *y, long columns) { \
+  APART void times_rows_##T(V *sums, const T *rows, int is_far, const V *y, i64 columns) { \
     const T *next = rows + columns * (TILE + TILE / 2); \
     for (const V *end = y + TILE / W; y < end; y += PANEL / W) { \
       V factors[PANEL / W]; \
