@@ -13,6 +13,7 @@ from .rows import Rows
 from .sparse import compiled_factorisations, factorise, substitute
 from .specialised import Specialised
 from .threads import loop_threads
+from .toolchain import compiling_unless
 from .tracer import MAX_OPERATIONS, TOO_LONG
 from .tracing import trace
 from .trees import copy_tree, leaves, tree_map, with_leaves
@@ -34,6 +35,7 @@ __all__ = [
     "active_tracer",
     "attempt",
     "compiled_factorisations",
+    "compiling_unless",
     "copy_tree",
     "eigh_up_to_signs",
     "factorise",

@@ -1,175 +1,203 @@
-"""The C compiler and the cache of compiled libraries."""
+"""From C source to a loaded library, by the first compiler that gives one in time."""
 
 import ctypes
-import hashlib
-import importlib.util
+import math
 import os
-import platform
-import shlex
 import shutil
 import subprocess
 import tempfile
+import time
 import weakref
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
-import platformdirs
-
+from . import libraries
+from .compilers import PROCESSOR_FLAGS, SYSTEM, Command, find_compilers
 from .errors import Unsupported
+from .libraries import cache_folder
+from .processes import Processes
 
 # NaN and infinity mean rejection, so nothing here lets the compiler assume that they are absent.
 # A fused multiply-add rounds once where torch rounds twice, so the compiler may not choose one.
 # The source is in vectors and has no common subexpressions, which leaves little for -O2 to find.
-FLAGS = ["-O1", "-shared", "-fPIC", "-pipe", "-w", "-ffp-contract=off", "-fno-strict-aliasing"]
-FLAGS += ["-fno-math-errno", "-fno-trapping-math", "-fno-asynchronous-unwind-tables"]
+PORTABLE_FLAGS = ["-O1", "-shared", "-pipe", "-w", "-ffp-contract=off", "-fno-strict-aliasing"]
+PORTABLE_FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 # GCC 12 may write a loop's address from a base of zero, and then drop the loop as undefined.
-FLAGS += ["-fno-delete-null-pointer-checks"]
-FLAGS += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
+PORTABLE_FLAGS += ["-fno-delete-null-pointer-checks"]
+FLAGS = [*PORTABLE_FLAGS, *SYSTEM.flags, *PROCESSOR_FLAGS]
 MIN_HALVED = 12_000  # characters of source
 
-# Each is tried if the one before fails. The first leaves all symbols to the running process, which
-# is the quickest, and suits a compiler for another C library.
-LINKINGS = [["-nostdlib"], ["-lm"]]
-_working: dict[tuple[str, ...], int] = {}  # for each compiler, the linking that last worked
+LIMIT_VARIABLE = "PYRO_INVOLUTIVE_COMPILE_SECONDS"
+DEFAULT_LIMIT = 60.0  # seconds
+ZIG_LIMIT = 300.0  # seconds; at its first use Zig compiles its own C runtime too
+SECONDS_PER_CHARACTER = 1e-4  # of source, which is added to either
+GRACE = 2.0  # seconds that a compiler has left once the run is asked to stop
 
 
-@cache
-def _processor() -> str:
+class Recipe(NamedTuple):
+    """One way to build a library."""
+
+    compiler: Command
+    linking: Command
+
+
+_last_working: Recipe | None = None
+_hung: set[tuple[Command, str | None]] = set()  # compilers, by `_identity`
+_builds: weakref.WeakSet["_Build"] = weakref.WeakSet()
+_is_stopping: ContextVar[Callable[[], bool]] = ContextVar("is stopping", default=lambda: False)
+
+
+@contextmanager
+def compiling_unless(is_stopping: Callable[[], bool]) -> Iterator[None]:
+    """Within this, a wait for the compiler ends in `KeyboardInterrupt` soon after `is_stopping()`.
+
+    It is for callers that defer signals, which would otherwise go unheard if a compiler hangs.
+    """
+    token = _is_stopping.set(is_stopping)
     try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:
-        return platform.platform() + platform.processor()
-    return str(sorted({x for x in lines if x.startswith(("model name", "flags", "Features"))}))
-
-
-def _compiler() -> tuple[str, ...]:
-    chosen = shlex.split(os.environ.get("CC", ""))
-    for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
-        if path := shutil.which(name):
-            return path, *options
-    if not chosen and (wheel := importlib.util.find_spec("ziglang")) and wheel.origin:
-        return str(Path(wheel.origin).with_name("zig")), "cc"
-    raise Unsupported(
-        'no C compiler was found (install the extra "pyro_involutive[compiler]", or gcc or clang, '
-        "or point CC at one)"
-    )
-
-
-def cache_folder() -> Path:
-    """A folder that only this user can write to: the libraries in it will be executed."""
-    chosen = os.environ.get("PYRO_INVOLUTIVE_CACHE")
-    folder = Path(chosen or platformdirs.user_cache_dir("pyro_involutive")) / "libraries"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if (
-            status.st_uid == os.getuid()
-            and not status.st_mode & 0o022
-            and os.access(folder, os.W_OK)
-        ):
-            return folder
-    except (OSError, AttributeError):
-        pass
-    return Path(_scratch().name)
-
-
-@cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="pyro_involutive")
+        yield
+    finally:
+        _is_stopping.reset(token)
 
 
 class Library:
-    """Compiled source. The compiler runs in the background until `load` is called.
-
-    A file in the cache ends with the hash of what comes before. Loading one that has been cut
-    short would kill the process.
-    """
+    """Compiled source. The compiler runs in the background until `load` is called."""
 
     def __init__(self, source: str, prelude: str = "") -> None:
-        self._source, self._compiler = prelude + source, _compiler()
-        self._is_halved = len(source) > MIN_HALVED
-        identity = repr((self._source, self._compiler, FLAGS, _processor()))
-        self._path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.so"
-        self._linking = _working.get(self._compiler, 0)
-        self._build = None if self._path.exists() else self._start()
+        self._source, self._is_halved = prelude + source, len(source) > MIN_HALVED
+        folder, compilers = cache_folder(), find_compilers()
+        self._paths = {x: folder / libraries.file_name(self._source, x, FLAGS) for x in compilers}
+        self._recipes = sorted(
+            (Recipe(compiler, linking) for compiler in compilers for linking in SYSTEM.linkings),
+            key=lambda x: (not self._paths[x.compiler].exists(), x != _last_working),
+        )
+        self._path = self._paths[self._recipes[0].compiler]
+        self._build: _Build | None = None
+        if not self._path.exists():
+            with suppress(OSError):  # `load` tries again, and reports it.
+                self._build = self._start(self._recipes[0])
 
     def load(self) -> ctypes.CDLL:
+        """Load the library from the cache, or else try each recipe until one gives it."""
+        global _last_working
         if self._build is None:
             with suppress(OSError):
-                content = self._path.read_bytes()
-                if content == _sealed(content[:-32]):
-                    return _opened(self._path)
-        errors = []
-        while self._linking < len(LINKINGS):
+                return libraries.load(self._path)
+        errors: dict[Command, str] = {}
+        for recipe in self._recipes:
             try:
-                library = self._finish(*(self._build or self._start()))
+                library = self._finish(recipe)
             except OSError as error:
-                errors.append(str(error))
-                self._linking, self._build = self._linking + 1, None
+                errors.setdefault(recipe.compiler, str(error)[:500])
             else:
-                _working[self._compiler] = self._linking
+                _last_working = recipe
                 return library
-        raise Unsupported(f"the C compiler gave no library that loads: {errors[0][:500]}")
+        reasons = "; ".join(f"{compiler[0]}: {error}" for compiler, error in errors.items())
+        raise Unsupported(f"the C compiler gave no library that loads ({reasons})")
 
-    def _start(self) -> tuple[list[subprocess.Popen[str]], Path]:
-        """A long source is compiled in two halves at once, to be linked later."""
-        jobs = [["-DHALVES=3", "source.c", "-o", "library.so", *LINKINGS[self._linking]]]
-        if self._is_halved:
-            jobs = [[f"-DHALVES={half}", "-c", "source.c", "-o", f"{half}.o"] for half in (1, 2)]
+    def _start(self, recipe: Recipe) -> "_Build":
+        """A compiler that has hung once is not waited for again, since a run builds many times."""
+        if _identity(recipe.compiler) in _hung:
+            raise _too_slow()
+        return _Build(recipe, self._source, self._is_halved, self._path.parent)
+
+    def _finish(self, recipe: Recipe) -> ctypes.CDLL:
+        build, self._build = self._build, None
+        if build is None or not build.is_running:
+            build = self._start(recipe)
         try:
-            folder = Path(tempfile.mkdtemp(dir=self._path.parent))
-            (folder / "source.c").write_text(self._source)
-            processes = [self._run(job, folder) for job in jobs]
-        except OSError as error:
-            raise Unsupported(f"the C compiler could not be run: {error}") from error
-        weakref.finalize(self, _discard, processes, folder)
-        return processes, folder
-
-    def _run(self, arguments: list[str], folder: Path) -> subprocess.Popen[str]:
-        command = [*self._compiler, *FLAGS, *arguments]
-        return subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
-
-    def _finish(self, processes: list[subprocess.Popen[str]], folder: Path) -> ctypes.CDLL:
-        try:
-            _wait(processes)
-            if len(processes) > 1:
-                libraries = LINKINGS[self._linking]
-                processes.append(self._run(["1.o", "2.o", "-o", "library.so", *libraries], folder))
-                _wait(processes[-1:])
-            with open(folder / "sealed.so", "wb") as file:
-                file.write(_sealed((folder / "library.so").read_bytes()))
-            os.replace(folder / "sealed.so", self._path)
-            return _opened(self._path)
+            built = build.finish(_time_limit(recipe.compiler, self._source))
+            libraries.store(built, self._paths[recipe.compiler])
+        except subprocess.TimeoutExpired:
+            _hung.add(identity := _identity(recipe.compiler))
+            _stop_builds(lambda other: _identity(other.recipe.compiler) == identity)
+            raise _too_slow() from None
+        except (KeyboardInterrupt, SystemExit):
+            _stop_builds(lambda other: True)
+            raise
         finally:
-            self._build = None
-            _discard(processes, folder)
+            build.stop()
+        return libraries.load(self._paths[recipe.compiler])
 
 
-def _wait(processes: list[subprocess.Popen[str]]) -> None:
-    for process in processes:
-        messages = process.communicate()[1]
-        if process.returncode:
-            raise OSError(messages.strip())
+class _Build:
+    """One run of a compiler, in a folder of its own. A long source is compiled in two halves at
+    once, which are then linked."""
+
+    def __init__(self, recipe: Recipe, source: str, is_halved: bool, parent: Path) -> None:
+        self.recipe, self._is_halved, self._owner = recipe, is_halved, os.getpid()
+        self._folder = Path(tempfile.mkdtemp(dir=parent))
+        self._processes = Processes(self._folder)
+        self.stop = weakref.finalize(self, _discard, self._processes, self._folder, self._owner)
+        _builds.add(self)
+        self._output = ["-o", f"library{SYSTEM.suffix}", *recipe.linking]
+        (self._folder / "source.c").write_text(source, encoding="utf-8")
+        if is_halved:
+            for half in (1, 2):
+                self._run(f"-DHALVES={half}", "-c", "source.c", "-o", f"{half}.o")
+        else:
+            self._run("-DHALVES=3", "source.c", *self._output)
+
+    @property
+    def is_running(self) -> bool:
+        """Whether it can still be finished. The child of a fork cannot wait for its parent's."""
+        return self.stop.alive and self._owner == os.getpid()
+
+    def finish(self, seconds: float) -> Path:
+        """Wait at most `seconds` for each stage, and return the library's file."""
+        self._wait(seconds)
+        if self._is_halved:
+            self._run("1.o", "2.o", *self._output)
+            self._wait(seconds)
+        return self._folder / f"library{SYSTEM.suffix}"
+
+    def _run(self, *arguments: str) -> None:
+        self._processes.start([*self.recipe.compiler, *FLAGS, *arguments])
+
+    def _wait(self, seconds: float) -> None:
+        """The pauses are added up in place of reading a clock, so that a job that has been
+        suspended does not blame the compiler. They grow from 1 ms, as most builds are short."""
+        waited, stop_at = 0.0, math.inf
+        while not self._processes.are_done():
+            if stop_at == math.inf and _is_stopping.get()():
+                stop_at = waited + GRACE
+            if waited > stop_at:
+                raise KeyboardInterrupt
+            if waited > seconds:
+                raise subprocess.TimeoutExpired(self.recipe.compiler, seconds)
+            time.sleep(pause := min(0.001 + waited / 100, 0.05))
+            waited += pause
 
 
-def _sealed(content: bytes) -> bytes:
-    return content + hashlib.sha256(content).digest()
+def _discard(processes: Processes, folder: Path, owner: int) -> None:
+    if owner == os.getpid():
+        processes.stop()
+        shutil.rmtree(folder, ignore_errors=True)
 
 
-def _opened(path: Path) -> ctypes.CDLL:
-    """Load a library, from a copy elsewhere if its own file system does not allow execution."""
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError:
-        for parent in (None, "/var/tmp", "/dev/shm", os.path.expanduser("~")):
-            with suppress(OSError), tempfile.TemporaryDirectory(dir=parent) as folder:
-                return ctypes.CDLL(shutil.copy(path, folder))
-        raise
+def _stop_builds(is_meant: Callable[[_Build], bool]) -> None:
+    for build in filter(is_meant, list(_builds)):
+        build.stop()
 
 
-def _discard(processes: list[subprocess.Popen[str]], folder: Path) -> None:
-    for process in processes:
-        with process:
-            process.kill()
-    shutil.rmtree(folder, ignore_errors=True)
+def _identity(compiler: Command) -> tuple[Command, str | None]:
+    """`cc` is often a link to `gcc`, and hangs if that does. A new limit gives it a new chance."""
+    return (os.path.realpath(compiler[0]), *compiler[1:]), os.environ.get(LIMIT_VARIABLE)
+
+
+def _time_limit(compiler: Command, source: str) -> float:
+    """The seconds to wait for a compiler: those that the user has set, or a generous estimate."""
+    if not (chosen := os.environ.get(LIMIT_VARIABLE)):
+        is_zig = any(Path(word).stem in ("zig", "ziglang") for word in compiler)
+        return (ZIG_LIMIT if is_zig else DEFAULT_LIMIT) + SECONDS_PER_CHARACTER * len(source)
+    with suppress(ValueError):
+        if float(chosen) > 0:
+            return float(chosen)
+    raise Unsupported(f"{LIMIT_VARIABLE} must be a positive number of seconds, not {chosen!r}")
+
+
+def _too_slow() -> OSError:
+    return OSError(f"it did not finish within the time limit, which {LIMIT_VARIABLE} sets")

@@ -12,6 +12,7 @@ import torch
 
 from ..chains.chain import Draws, Infos
 from ..kernels.kernel import Kernel
+from ..native import compiling_unless
 from ..posterior.layout import Layout, Values
 from ..snapshots import VERSION, Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
@@ -87,6 +88,7 @@ def run_segment(
         ONE_AT_A_TIME,
         deferring_interrupts() as interrupt,
         payload.opened() as job,
+        compiling_unless(lambda: interrupt.is_made or os.path.exists(job.stop_file)),
         torch.random.fork_rng(devices=[]),
         warnings.catch_warnings(record=True) as caught,
     ):
