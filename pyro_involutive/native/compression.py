@@ -6,7 +6,7 @@ of normal equations. Any other sum needs each distinct row once, times its count
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -20,6 +20,10 @@ from .pointwise import ADD, DIVIDE, MULTIPLY, NEGATE, SQUARE, SUBTRACT, TIMES_RE
 
 MIN_ROWS = 128
 LEAST_GAIN = 2  # times fewer rows
+ROWS_AT_ONCE = 4096
+# Shares of a column's length that the earlier columns leave unexplained. Below the first, a plain
+# QR loses four digits. Below the second, a column has no direction of its own to explain others by.
+NEARLY_EXPLAINED, ONLY_ROUNDING = 1e-4, 1e-12
 
 Tables = dict[Expr, Tensor]  # for each load of data, a column or the rows of a matrix
 
@@ -95,17 +99,53 @@ def _degrees(parts: Sequence[Expr], summed: Sequence[Expr]) -> dict[Expr, int]:
 
 
 def _rotated(tables: Tables) -> tuple[Tables, Tensor] | None:
-    """The tables and a column of ones, all turned into as few rows as they have columns."""
+    """Return rows with the inner products of the tables' columns, and how often each one counts.
+
+    The first row holds the means, and counts for every row of the data. The others are the triangle
+    of the centred columns, and count once. So an offset is rounded just once, as a mean, and
+    cancels against a parameter as exactly as it does in each row of the data.
+    """
     blocks = [table.reshape(len(table), -1) for table in tables.values()]
-    blocks.insert(0, torch.ones_like(blocks[0][:, :1]))
-    triangle = blocks[0].new_zeros(0, sum(block.size(1) for block in blocks))
-    for rows in zip(*(block.split(4096) for block in blocks), strict=True):
-        triangle = torch.linalg.qr(torch.cat([triangle, torch.cat(rows, 1)]), mode="r")[1]
-    if not triangle.isfinite().all():
+    centre = torch.cat([block.mean(0) for block in blocks])
+
+    def pieces() -> Iterator[Tensor]:
+        for rows in zip(*(block.split(ROWS_AT_ONCE) for block in blocks), strict=True):
+            yield torch.nn.functional.pad(torch.cat(rows, 1) - centre, (1, 0), value=1.0)
+
+    triangle = _accurate_triangle(pieces)
+    rows = triangle[:, 1:].clone()
+    rows[0] = centre + rows[0] / triangle[0, 0]  # The ones find what rounding left of the means.
+    if not rows.isfinite().all():
         return None
-    ones, *columns = triangle.split([block.size(1) for block in blocks], 1)
-    pairs = zip(tables.items(), columns, strict=True)
-    return {load: new.reshape(-1, *old.shape[1:]) for (load, old), new in pairs}, ones[:, 0]
+    counts = torch.ones_like(rows[:, 0])
+    counts[0] = len(blocks[0])
+    pairs = zip(tables.items(), rows.split([block.size(1) for block in blocks], 1), strict=True)
+    return {load: new.reshape(-1, *old.shape[1:]) for (load, old), new in pairs}, counts
+
+
+def _accurate_triangle(pieces: Callable[[], Iterator[Tensor]]) -> Tensor:
+    """Return the R of a QR factorisation of the matrix whose rows `pieces` gives.
+
+    Its errors are relative to the length of each column. That is too coarse if the earlier columns
+    explain nearly all of one, as with a steep trend or groups that lie far apart. Then a second
+    pass factorises only what each column adds to the earlier ones, where nothing cancels.
+    """
+    triangle = _triangle(pieces())
+    diagonal = triangle.diagonal()
+    own_share = diagonal.abs() / torch.linalg.vector_norm(triangle, dim=0)
+    if not (own_share < NEARLY_EXPLAINED).any():
+        return triangle
+    identity = torch.eye(len(triangle), dtype=triangle.dtype, device=triangle.device)
+    slopes = torch.where(own_share[:, None] > ONLY_ROUNDING, triangle / diagonal[:, None], identity)
+    residuals = (torch.linalg.solve_triangular(slopes, x, upper=True, left=False) for x in pieces())
+    return _triangle(residuals) @ slopes
+
+
+def _triangle(pieces: Iterator[Tensor]) -> Tensor:
+    triangle = torch.linalg.qr(next(pieces), mode="r")[1]
+    for rows in pieces:
+        triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r")[1]
+    return triangle
 
 
 def _distinct(tables: Tables) -> tuple[Tables, Tensor] | None:
@@ -124,13 +164,17 @@ def _distinct(tables: Tables) -> tuple[Tables, Tensor] | None:
 
 
 class _Rewriter:
-    """With `degrees`, `weights` is the rotated column of ones, which raises each term to the degree
-    of its neighbours. Without, it multiplies each summand."""
+    """Writes sums over new `tables`, with each summand multiplied by the count of its row.
 
-    def __init__(self, tables: Tables, weights: Tensor, degrees: dict[Expr, int] | None) -> None:
-        self._domain, self._degrees, self._order = (len(weights),), degrees, 0.0
+    With `degrees` the rows are those of `_rotated`. A column of ones has become a one in the row of
+    means and zeros below it, and each term is raised with it to the degree of its neighbours.
+    """
+
+    def __init__(self, tables: Tables, counts: Tensor, degrees: dict[Expr, int] | None) -> None:
+        self._domain, self._degrees, self._order = (len(counts),), degrees, 0.0
         self._new = {load: self._load(table) for load, table in tables.items()}
-        self._weights = self._load(weights)
+        self._counts = self._load(counts)
+        self._ones = self._load(torch.cat([counts.new_ones(1), counts.new_zeros(len(counts) - 1)]))
 
     def store(self, store: Store) -> Store:
         self._order = store.order - 0.5  # New values come just before their first store.
@@ -138,9 +182,10 @@ class _Rewriter:
             if part not in self._new:
                 self._rewrite(part)
         if self._degrees is None:
-            value = self._weighted(self._new.get(store.value, store.value))
+            value = self._new.get(store.value, store.value)
         else:
             value = self._raised(store.value, 1 if store.is_product else 2)
+        value = self._times(value, self._counts)
         at, region = store.at and self._new[store.at], Region(self._domain, (0,), 0)
         return replace(store, region=region, value=value, at=at)
 
@@ -160,11 +205,11 @@ class _Rewriter:
         assert self._degrees is not None
         value = self._new.get(old, old)
         for _ in range(degree - self._degrees.get(old, 0)):
-            value = self._weighted(value)
+            value = self._times(value, self._ones)
         return value
 
-    def _weighted(self, value: Expr) -> Expr:
-        return Expr(MULTIPLY, (value, self._weights), self._domain, value.phase, order=self._next())
+    def _times(self, value: Expr, column: Expr) -> Expr:
+        return Expr(MULTIPLY, (value, column), self._domain, value.phase, order=self._next())
 
     def _next(self) -> float:
         self._order += 2**-20
