@@ -2,7 +2,9 @@
 
 import json
 import os
+import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from .snapshots import Snapshot
 
 ARRAY = "array in entry"
+RETRY_PAUSES = 0.01, 0.1, 0.5, 1.0, 3.0  # seconds
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
@@ -20,9 +23,19 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(new, path)
+        _replace(new, path)
     finally:
         new.unlink(missing_ok=True)
+
+
+def _replace(new: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has either file open. That
+    passes, and should not end a long run."""
+    for pause in RETRY_PAUSES:
+        with suppress(PermissionError):
+            return os.replace(new, path)
+        time.sleep(pause)
+    return os.replace(new, path)
 
 
 def write(path: Path, data: Snapshot) -> None:

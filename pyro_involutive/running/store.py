@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,6 +14,7 @@ import numpy as np
 
 from .. import archive
 from ..snapshots import VERSION, Snapshot
+from . import locks
 from .identity import CheckpointError
 from .migrations import in_columns_of_version_1, migrated
 from .segments import Columns, Segment
@@ -96,21 +98,25 @@ class Checkpoint(Store):
     def __init__(self, path: Path, call: dict[str, Any], seed: int) -> None:
         super().__init__(call["num_chains"], seed)
         self.folder, self._call, self._state = path, call, path / "state.npz"
-        self._saved = list(self.records)
+        self._lock, self._saved = path / "lock", list(self.records)
 
     def __enter__(self) -> "Checkpoint":
-        import filelock
-
         if self.folder.exists() and not self._state.exists():
             self._require_unused()
         self.folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
-                stack.enter_context(filelock.FileLock(self.folder / "lock", timeout=0))
-            except filelock.Timeout:
-                raise self._error("is in use by a run that is still going") from None
-            except NotImplementedError:
-                pass  # Some cluster file systems have no locks.
+                stack.enter_context(locks.acquire(self._lock))
+            except locks.InUse:
+                finding = f"is in use by a run that is still going, which has locked {self._lock}"
+                raise self._error(finding) from None
+            except locks.NoLocks as error:
+                warnings.warn(
+                    f"The file system cannot lock {self._lock} ({error}). The run goes on, but "
+                    "nothing keeps a second one from using this checkpoint at the same time, "
+                    "which would damage it.",
+                    stacklevel=5,
+                )
             self._open = stack
             if self._state.exists():
                 self._load()
@@ -155,7 +161,7 @@ class Checkpoint(Store):
     def _require_unused(self) -> None:
         if not self.folder.is_dir():
             raise self._error("is a file, so it is damaged or no checkpoint, which is a folder")
-        if set(self.folder.iterdir()) - {self.folder / "lock", *self.folder.glob(UNFINISHED)}:
+        if set(self.folder.iterdir()) - {self._lock, *self.folder.glob(UNFINISHED)}:
             raise self._error("holds files but no state.npz, so it is damaged or no checkpoint")
 
     def _load(self) -> None:
