@@ -1,5 +1,6 @@
 """Work in other processes, through joblib, with the same result as in this one."""
 
+import os
 import sys
 import threading
 import uuid
@@ -15,6 +16,7 @@ import torch
 
 from .caching import cached
 from .native import loop_threads
+from .orphans import end_with
 from .warning_classes import PerformanceWarning, Warn
 
 Content = TypeVar("Content")
@@ -84,7 +86,9 @@ class Workers(NamedTuple):
         while True:
             try:
                 kind = "generator" if is_lazy else "list"
-                parallel = joblib.Parallel(self.jobs, return_as=kind, batch_size=1, max_nbytes=None)
+                parallel = joblib.Parallel(
+                    self.jobs, return_as=kind, batch_size=1, max_nbytes=None, **_on_start(backend)
+                )
                 results = parallel(joblib.delayed(fn)(payload, *call) for call in calls)
                 if meanwhile and is_lazy:
                     meanwhile()
@@ -97,12 +101,24 @@ class Workers(NamedTuple):
                     raise
 
 
+def _on_start(backend: Any) -> dict[str, Any]:
+    """Options by which local workers end with this process even if they never get a `Payload`.
+    Joblib takes them from version 1.5 on. An initializer of the user's own is not replaced."""
+    import joblib
+
+    options = getattr(backend, "backend_kwargs", None)
+    if not isinstance(backend, joblib.parallel.LokyBackend) or options is None:
+        return {}
+    return {} if "initializer" in options else {"initializer": end_with, "initargs": (os.getpid(),)}
+
+
 class Payload(Generic[Content]):
     """An object with the global settings that a model reads. It is pickled once, closures and
     all, and each process unpickles it once and keeps it, with whatever it has compiled."""
 
     def __init__(self, content: Content, threads: int) -> None:
         self._name, self._threads = uuid.uuid4().hex, threads
+        self._sender = os.getpid()
         self._content: Content | None = content
         self._dtype = torch.get_default_dtype()
         self._by_value: set[str] = set()
@@ -128,6 +144,10 @@ class Payload(Generic[Content]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"packed": self.packed, "_content": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        end_with(self._sender)
 
     @contextmanager
     def opened(self) -> Iterator[Content]:

@@ -11,6 +11,7 @@ from pyro.infer.mcmc.adaptation import ArrowheadMassMatrix
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from ..orphans import end_with_pyros_driver
 from ..posterior.initialization import as_params
 from ..posterior.layout import Values
 from .convergence import Record, findings
@@ -61,6 +62,7 @@ class PyroAdapter(MCMCKernel):
 
     @torch.inference_mode(False)
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        end_with_pyros_driver()
         self._buffer, specification = None, self._specification()
         run = specification.start(warmup_steps, args, kwargs, self._given_params)
         require_sites("save_params", self._save_params, run.names)
