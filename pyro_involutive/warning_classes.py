@@ -23,7 +23,7 @@ class PerformanceWarning(PyroInvolutiveWarning):
 
 
 class ResultsWarning(PyroInvolutiveWarning):
-    """The results lack something that was asked for, or are rounded too coarsely."""
+    """The results lack something that was asked for, are rounded too coarsely, or could be lost."""
 
 
 class WarnOnce:

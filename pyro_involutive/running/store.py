@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import archive
 from ..snapshots import VERSION, Snapshot
+from ..warning_classes import ResultsWarning
 from . import locks
 from .identity import CheckpointError
 from .migrations import in_columns_of_version_1, migrated
@@ -115,6 +116,7 @@ class Checkpoint(Store):
                     f"The file system cannot lock {self._lock} ({error}). The run goes on, but "
                     "nothing keeps a second one from using this checkpoint at the same time, "
                     "which would damage it.",
+                    ResultsWarning,
                     stacklevel=5,
                 )
             self._open = stack
