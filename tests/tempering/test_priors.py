@@ -103,7 +103,10 @@ def test_the_evidence_under_obs_mask():
 
 @pytest.mark.parametrize("kernel", [pi.NUTS, pi.RandomWalk])
 @pytest.mark.parametrize("form", ["beta", "dirichlet"])
-def test_mass_that_rounds_to_the_edge(form, kernel):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["single", "double"])
+def test_mass_that_rounds_to_the_edge(form, kernel, dtype):
+    torch.set_default_dtype(dtype)
+
     def model():
         if form == "beta":
             q = pyro.sample("q", dist.Beta(0.1, 0.1))
@@ -111,10 +114,10 @@ def test_mass_that_rounds_to_the_edge(form, kernel):
             q = pyro.sample("q", dist.Dirichlet(torch.tensor([0.1, 0.05, 0.05])))[0]
         pyro.sample("k", dist.Binomial(10, q), obs=10.0)
 
-    mcmc = tempered(model, 8000, kernel)
-    q = mcmc.get_samples()["q"].reshape(8000, -1)[:, 0]
+    data = pi.sample(pi.Tempering(kernel(model)), num_samples=8000, progress=False)
+    q = torch.tensor(data.posterior["q"].values).reshape(8000, -1)[:, 0]
     assert_mean(1 - q < 1e-9, special.betainc(0.1, 10.1, 1e-9))
-    assert_evidence(mcmc, special.betaln(10.1, 0.1) - special.betaln(0.1, 0.1))
+    assert_evidence(data, special.betaln(10.1, 0.1) - special.betaln(0.1, 0.1))
 
 
 def test_a_gamma_prior_with_half_its_mass_below_the_least_double():
