@@ -16,11 +16,14 @@ from .posterior.black_box import SolverFailure, black_box
 from .posterior.ordered import OrderedUniform
 from .posterior.priors import OperatorNormal, StationaryField
 from .running.evidence import evidence
+from .running.fitted import get_samples
 from .running.identity import CheckpointError
+from .running.predict import predict
 from .running.ragged import ragged, summarize
 from .running.sample import sample
 from .surrogates.pretraining import train_surrogate
 from .surrogates.surrogate import load_surrogate
+from .version import __version__ as __version__
 from .warning_classes import (
     ConvergenceWarning,
     ModelWarning,
@@ -63,7 +66,9 @@ __all__ = [
     "black_box",
     "check_kernel",
     "evidence",
+    "get_samples",
     "load_surrogate",
+    "predict",
     "ragged",
     "sample",
     "summarize",

@@ -29,6 +29,8 @@ def checks_keywords(public: Public) -> Public:
                 advice = withdrawn.metadata["why"]
             elif similar := difflib.get_close_matches(name, known, 1):
                 advice = f"Did you mean {similar[0]}?"
+            elif "model_kwargs" in known:
+                advice = f'If it is for the model, pass model_kwargs={{"{name}": ...}}.'
             else:
                 advice = f"See help(pyro_involutive.{owner.__name__})."
             raise TypeError(f"{owner.__name__} has no {name} argument. {advice}")

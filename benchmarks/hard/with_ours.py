@@ -4,7 +4,7 @@ import time
 import warnings
 
 import pyro_involutive as pi
-from pyro_involutive.running.results import import_arviz
+from pyro_involutive.running.inference_data import import_arviz
 
 from .models import load
 from .runs import CHAINS, Run

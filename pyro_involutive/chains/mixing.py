@@ -16,6 +16,12 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk)
 
 
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """For draws by chain, time and column, the bulk ESS of each column."""
+    with np.errstate(all="ignore"):
+        return _ess(_normal_scores(_halves(draws)))
+
+
 def tail_ess(draws: np.ndarray) -> np.ndarray:
     """For each column, the lesser ESS of its 5% and 95% quantiles, or NaN if neither has one."""
     split = _halves(draws)

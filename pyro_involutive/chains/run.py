@@ -183,6 +183,7 @@ class ChainRun(Stateful):
 
     def diagnostics(self) -> dict[str, Any]:
         diagnostics = self.counts.summary() | self.chain.diagnostics()
+        diagnostics |= {"latent sites": self.names, "summed sites": sorted(self.density.summed)}
         for kind in ("solver calls", "adjoint calls"):
             diagnostics[kind] = self.solver_log.calls[kind]
             diagnostics[f"warm-up {kind}"] = self._warmup_calls.get(kind, 0)

@@ -48,16 +48,17 @@ class ThinnedDraws:
 
     def rounding_warnings(self, dtype: torch.dtype) -> Iterator[str]:
         """Pyro's driver returns draws in the model's type, which may be too coarse for them."""
-        if not dtype.is_floating_point or self._count < MIN_DRAWS:
-            return
-        coarse = []
-        for name, x in self.columns().items():
-            spread, spacing = x.std(0), np.abs(x).mean(0) * torch.finfo(dtype).eps
-            if ((spread > 0) & (spread < 2 * spacing) & (np.ptp(x, 0) > 0)).any():
-                coarse.append(name)
-        if coarse:
+        if coarse := [name for name, x in self.columns().items() if is_too_coarse(dtype, x)]:
             yield (
                 f"The draws of site {quoted(coarse)} are returned as {dtype}, whose precision is "
                 "too coarse for their spread. Give the prior float64 parameters, call "
                 "torch.set_default_dtype(torch.float64), or use pyro_involutive.sample."
             )
+
+
+def is_too_coarse(dtype: torch.dtype, draws: np.ndarray) -> bool:
+    """Whether `dtype` would round the draws of some column to a handful of distinct values."""
+    if not dtype.is_floating_point or len(draws) < MIN_DRAWS:
+        return False
+    spread, spacing = draws.std(0), np.abs(draws).mean(0) * torch.finfo(dtype).eps
+    return bool(((spread > 0) & (spread < 2 * spacing) & (np.ptp(draws, 0) > 0)).any())

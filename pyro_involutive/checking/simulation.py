@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,9 +23,10 @@ class Joint(NamedTuple):
     log_weight: float  # the model's density over that of the draw: factors, masks and scales
 
 
-def simulate_observation(site: Message) -> None:
+def with_shape_of_data(site: Message) -> Any:
+    """Return the distribution of an observed site, expanded so that a draw can replace its data."""
     fn, shape = site["fn"], np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
-    site["value"] = fn.expand(shape[: len(shape) - len(fn.event_shape)]).sample()
+    return fn if shape == fn.shape() else fn.expand(shape[: len(shape) - len(fn.event_shape)])
 
 
 class _Simulator(Messenger):
@@ -36,7 +37,7 @@ class _Simulator(Messenger):
     def _pyro_sample(self, site: Message) -> None:
         fn = site["fn"]
         if is_observation(site):
-            simulate_observation(site)
+            site["value"] = with_shape_of_data(site).sample()
         elif not site["is_observed"] and is_always_whitened(fn) and (gaussian := gaussian_of(fn)):
             noise = gaussian.mean.new_empty(white_shape_of(fn)).normal_()
             self.noise[white(site["name"])] = noise

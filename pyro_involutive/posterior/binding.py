@@ -52,7 +52,7 @@ def model_of_potential(potential_fn: Callable[[Values], Tensor], like: Values) -
 def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
     """The density and its starting values. If the model raises, other types are tried."""
     first_error, random_state = None, torch.get_rng_state()
-    for variant, dtype in _variants(program):
+    for variant, dtype in ways_to_run(program):
         torch.set_rng_state(random_state)  # A seed gives one start, whatever the types of the data.
         try:
             density, start = _search(variant, dtype, needs)
@@ -84,9 +84,12 @@ def bind(program: PyroProgram, needs: Requirements) -> tuple[Density, Values]:
     raise first_error
 
 
-def _variants(program: PyroProgram) -> Iterator[tuple[PyroProgram, torch.dtype]]:
-    """Where a latent meets an array, NumPy takes over and the gradient is lost. So a model with
-    arrays is first tried in ways that rule that out."""
+def ways_to_run(program: PyroProgram) -> Iterator[tuple[PyroProgram, torch.dtype]]:
+    """Yield variants of a model, each with the type of its latents, from the best to the worst.
+
+    Where a latent meets an array, NumPy takes over and the gradient is lost. So a model with
+    arrays is first tried in ways that rule that out.
+    """
     yield replace(program, numpy="forbid"), torch.float64
     converted = []
     for variant in with_converted_data(program):

@@ -1,6 +1,7 @@
 """Observed values: their types, their supports, and the entries that are missing."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,21 @@ def convert_observation(site: Message) -> None:
 
 
 def check_observation(site: Message) -> None:
-    """Leave out what is missing, give the rest the type that it needs, and enforce its bounds."""
+    """Prepare an observed site for scoring, and fail unless its value lies within its bounds."""
+    if (inside := prepare_observation(site)) is not None:
+        message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
+        support = partial(described_support, site["fn"])
+        require(inside, Failure.OUTSIDE_SUPPORT, lambda: f"{message}, {support()}")
+
+
+def prepare_observation(site: Message) -> Tensor | None:
+    """Leave out what is missing from a site, and give the rest the type that it needs.
+
+    Return which observations are masked or lie within the bounds of the support, or None if there
+    is nothing to test.
+    """
     if not isinstance(site["value"], Tensor):
-        return
+        return None
     if "missing" in site["infer"]:
         _leave_out(site, *site["infer"].pop("missing"))
     fn, value = site["fn"], site["value"]
@@ -52,10 +65,9 @@ def check_observation(site: Message) -> None:
         site["value"] = value = torch.where(unused, interior_point(fn.support, value), value)
     if not value.is_floating_point() and _wants_floats(fn):
         site["value"] = value = value.to(torch.float64)
-    if (inside := within_bounds(fn, value)) is not None and site["mask"] is not False:
-        inside = inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
-        message = f'the observed value of site "{site["name"]}" is NaN or outside its support'
-        require(inside, Failure.OUTSIDE_SUPPORT, lambda: f"{message}, {described_support(fn)}")
+    if (inside := within_bounds(fn, value)) is None or site["mask"] is False:
+        return None
+    return inside | ~site["mask"] if isinstance(site["mask"], Tensor) else inside
 
 
 def unused_entries_term(observed: Message, unobserved: Message) -> Tensor:

@@ -25,10 +25,10 @@ from ..posterior.pyro_program import (
 from ..posterior.structures import replay, trace_at, with_other_discrete_values
 from ..posterior.supports import Unconstrained, is_discrete
 from ..warning_classes import ResultsWarning
+from .tables import Key, as_row, steady_shapes
 
 PRIOR_DRAWS = 50
 
-Key = tuple[str, str]  # an ArviZ group and a site
 LP = "sample_stats", "lp"
 
 
@@ -39,7 +39,7 @@ class GeneratedQuantities:
         self._density = density = run.density
         self._log_likelihood, self._with_lp = log_likelihood, not run.potential_is_joint
         trace = trace_at(density, run.start)
-        if log_likelihood and (factors := _factors(trace)):
+        if log_likelihood and (factors := factors_of(trace)):
             run.settings.warn(
                 f"The log-likelihood leaves out the factor {quoted(factors)}. If that holds "
                 "observations, such as censored ones, LOO and WAIC miss them. Observe them with "
@@ -51,12 +51,8 @@ class GeneratedQuantities:
             found = self._prior_runs() or found
         elif density.summed:
             found.append(self._read(replay(density, run.start), None))
-        self.shapes = {
-            key: tuple(value.shape)
-            for key, value in found[0].items()
-            if all(key in other and other[key].shape == value.shape for other in found)
-        }
-        if lost := sorted({key[1] for other in found for key in other.keys() - self.shapes}):
+        self.shapes, lost = steady_shapes(found)
+        if lost:
             run.settings.warn(
                 f"The results leave out site {quoted(lost)}, which changes its shape or depends on "
                 "a discrete site that is summed out.",
@@ -86,6 +82,10 @@ class GeneratedQuantities:
         flat = self._density.layout.pack_rows(draws)
         return self._of_flat.on_rows(flat)
 
+    def unknown(self, draws: Values, count: int) -> Tensor:
+        """Return rows of NaN in place of the generated quantities."""
+        return torch.full((count, self._size), math.nan, dtype=torch.float64)
+
     def _of_padded(self, draw: Values) -> Tensor:
         values = unpadded(draw)
         found = self.by_path(*Packed.of(values)) if self._compiles and values else None
@@ -98,13 +98,7 @@ class GeneratedQuantities:
     def _row(self, values: Values) -> Tensor:
         found = self._read(trace_at(self._density, values), values)
         like = next(iter(values.values()), torch.zeros((), dtype=torch.float64))
-        parts = (
-            found[key]
-            if key in found and found[key].shape == shape
-            else like.new_full(shape, math.nan)
-            for key, shape in self.shapes.items()
-        )
-        return torch.cat([part.reshape(-1).to(like) for part in parts])
+        return as_row(found, self.shapes, like)
 
     def _read(self, trace: Any, values: Values | None) -> dict[Key, Tensor]:
         """Without `values`, only the shapes of the result are of use."""
@@ -146,7 +140,8 @@ class GeneratedQuantities:
         return found
 
 
-def _factors(trace: Any) -> list[str]:
+def factors_of(trace: Any) -> list[str]:
+    """The names of the model's own `pyro.factor` statements."""
     sites = (site for site in scored_sites(trace) if site["is_observed"])
     names = (site["name"] for site in sites if not (is_observation(site) or is_computed(site)))
     return [name for name in names if not name.endswith(UNUSED)]

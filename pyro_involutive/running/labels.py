@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 
-from ..posterior.density import Density
-from ..posterior.layout import Values, quoted
+from ..chains.run import ChainRun
+from ..posterior.layout import quoted
 from ..posterior.observations import is_masked, is_observation
 from ..posterior.pyro_program import is_computed
 from ..posterior.structures import replay
@@ -24,11 +24,26 @@ class Description(NamedTuple):
     discrete: set[str]
     observed: dict[str, np.ndarray]
     masked: set[str]  # the observed sites of which some entries may not count
+    dtypes: dict[str, str]  # for each latent site, the type in which the model draws it
+
+    @staticmethod
+    def empty() -> "Description":
+        return Description({}, {}, set(), {}, set(), {})
 
 
-def describe_model(density: Density, start: Values) -> Description:
-    found = Description({}, {}, set(), {}, set())
-    for name, site in replay(density, start).nodes.items():
+def describe_run(run: ChainRun) -> Description:
+    """Describe the model of a chain, from one run of it at the chain's first point."""
+    found, sites = describe_trace(replay(run.density, run.start)), run.density.sites
+    for name in run.names:
+        dtype = sites[name].dtype if name in sites else run.density.draw_dtype
+        found.dtypes[name] = str(dtype).removeprefix("torch.")
+    return found
+
+
+def describe_trace(trace: Any) -> Description:
+    """Describe a model from one trace, which does not show the types of its latents."""
+    found = Description.empty()
+    for name, site in trace.nodes.items():
         if site["type"] != "sample" or not hasattr(site["fn"], "event_shape"):
             continue
         events = len(site["fn"].event_shape)

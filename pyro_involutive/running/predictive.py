@@ -1,57 +1,99 @@
-"""Draws of new observations, one set for each draw of the posterior."""
+"""The prior and posterior predictive draws that `sample` adds to its result."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 from pyro import poutine
 from pyro.infer import config_enumerate, infer_discrete
 from pyro.poutine.messenger import Messenger
-from torch import Tensor
 
-from ..chains.padding import unpadded
-from ..checking.simulation import simulate_observation
-from ..native import Compiler
 from ..posterior.black_box import SolverLog
 from ..posterior.density import Density
-from ..posterior.layout import Layout, Values
-from ..posterior.observations import check_observation, convert_observation, is_observation
-from ..posterior.pyro_program import Message, PyroProgram, scored_sites
-from ..posterior.structures import replay
-from ..workers import ONE_AT_A_TIME, Payload
+from ..posterior.layout import Values, quoted
+from ..posterior.observations import check_observation, convert_observation
+from ..posterior.pyro_program import Message, PyroProgram
+from ..warning_classes import ResultsWarning, Warn
+from ..workers import ONE_AT_A_TIME, Workers
+from .forward import Request
+from .generated import factors_of
 from .segments import Job, seed_generator
+from .simulation import Draws, Simulated, simulate
+from .tables import Groups
+
+POSTERIOR = Request({"observation": "posterior_predictive"}, replicates=True)
+PRIOR = Request(
+    {"drawn": "prior", "computed": "prior", "observation": "prior_predictive"}, replicates=True
+)
+POSTERIOR_STREAM, PRIOR_STREAM, SUMMED_STREAM = range(3)  # of random numbers
 
 
-def predict(
-    payload: Payload[Job], chain: int, posterior: dict[str, np.ndarray], count: int
-) -> dict[str, np.ndarray]:
-    """For each observed site that keeps its shape, a row for each of one chain's `count` draws."""
-    with ONE_AT_A_TIME, payload.opened() as job, torch.random.fork_rng(devices=[]), SolverLog():
-        seed_generator(job.seed, chain, 1)
-        specification = job.kernel._specification()
-        assert specification.model is not None
-        program = PyroProgram(specification.model, job.args, job.kwargs)
-        density = specification.bind(program, job.initial_params[chain])[0]
-        columns = {name: torch.tensor(x, dtype=torch.float64) for name, x in posterior.items()}
-        draws = [{name: x[index] for name, x in columns.items()} for index in range(count)]
-        if any(x.isnan().any() for x in columns.values()) or density.summed or not columns:
-            rows = [_simulated(density, unpadded(draw)) for draw in draws]
-        else:
-            layout = Layout({name: x.shape for name, x in draws[0].items()})
-            simulate: Any = lambda flat: _simulated(density, layout.unpack(flat))  # noqa: E731
-            if specification.settings.compile:
-                simulate = Compiler().compile(simulate, layout.pack(draws[0]))
-            rows = [simulate(flat) for flat in layout.pack_rows(columns)]
-    shapes = {name: {getattr(row.get(name), "shape", None) for row in rows} for name in rows[0]}
-    steady = (name for name in shapes if len(shapes[name]) == 1)
-    return {name: torch.stack([row[name] for row in rows]).cpu().numpy() for name in steady}
+@dataclass
+class Predictive:
+    """Simulates the model of a run. A failure only warns, since the draws must not be lost."""
 
+    job: Job
+    workers: Workers
+    warn: Warn
+    folder: Path | None
 
-class _Simulator(Messenger):
-    def _pyro_sample(self, site: Message) -> None:
-        if is_observation(site):
-            simulate_observation(site)
+    def posterior(self, draws: Draws, has_summed_sites: bool) -> Groups:
+        """Return the group `posterior_predictive`: new observations for each of the draws."""
+
+        def groups() -> Groups:
+            summed = self._summed_sites(draws) if has_summed_sites else {}
+            whole = draws._replace(arrays={**draws.arrays, **summed})
+            return self._simulate(POSTERIOR, whole, POSTERIOR_STREAM).groups
+
+        return self._or_warning("posterior", groups)
+
+    def prior(self, size: tuple[int, int]) -> Groups:
+        """Return the groups `prior` and `prior_predictive`, for so many chains and draws."""
+
+        def groups() -> Groups:
+            simulated = self._simulate(PRIOR, Draws({}, size), PRIOR_STREAM)
+            if factors := factors_of(simulated.trace):
+                self.warn(
+                    f"The prior draws ignore the factor {quoted(factors)}. If it is a part of the "
+                    "prior, they do not follow that.",
+                    ResultsWarning,
+                )
+            return simulated.groups
+
+        return self._or_warning("prior", groups)
+
+    def _or_warning(self, kind: str, groups: Callable[[], Groups]) -> Groups:
+        try:
+            return groups()
+        except (Exception, KeyboardInterrupt) as error:
+            self.warn(f"There are no {kind} predictive draws: {error!r}", ResultsWarning)
+            return {}
+
+    def _program(self) -> PyroProgram:
+        assert self.job.kernel.model is not None
+        return PyroProgram(self.job.kernel.model, self.job.args, self.job.kwargs)
+
+    def _simulate(self, request: Request, draws: Draws, stream: int) -> Simulated:
+        seed, program = (self.job.seed, stream), self._program()
+        compile = bool(self.job.kernel._specification().settings.compile)
+        return simulate(
+            program, request, draws, seed, self.workers, compile, self.warn, self.folder
+        )
+
+    def _summed_sites(self, draws: Draws) -> Mapping[str, np.ndarray]:
+        """Draw the sites that were summed out, given each of the draws and the data."""
+        with ONE_AT_A_TIME, torch.random.fork_rng(devices=[]), SolverLog():
+            seed_generator(self.job.seed, SUMMED_STREAM, 0)
+            specification = self.job.kernel._specification()
+            density = specification.bind(self._program(), self.job.initial_params[0])[0]
+            rows = [
+                _given(density, {n: torch.tensor(draws.arrays[n][index]) for n in density.names})
+                for index in np.ndindex(draws.size)
+            ]
+        columns = {name: np.stack([row[name].numpy() for row in rows]) for name in density.summed}
+        return {name: x.reshape(*draws.size, *x.shape[1:]) for name, x in columns.items()}
 
 
 class _Observer(Messenger):
@@ -61,16 +103,8 @@ class _Observer(Messenger):
             check_observation(site)
 
 
-def _simulated(density: Density, values: Values) -> dict[str, Tensor]:
-    program = density.program
-    values = values | _summed_out(density, values) if density.summed else values
-    simulating = replace(density, program=replace(program, fn=_Simulator()(program.fn)))
-    sites = scored_sites(replay(simulating, values, is_random=True))
-    return {site["name"]: site["value"].double() for site in sites if is_observation(site)}
-
-
-def _summed_out(density: Density, values: Values) -> Values:
-    """A draw of the sites that were summed out, given the others and the data."""
+def _given(density: Density, values: Values) -> Values:
+    """Draw the sites that a density sums out, given `values` of the others."""
     program, typed = density.program, {n: density.typed(n, x) for n, x in values.items()}
     model = _Observer()(config_enumerate(poutine.condition(program.fn, typed)))
     inferred = infer_discrete(model, first_available_dim=-1 - density.plate_nesting)

@@ -1,9 +1,13 @@
 """One segment of one chain, in whichever process it is sent to."""
 
+import logging
 import math
 import os
 import time
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,21 +17,22 @@ import torch
 from ..chains.chain import Draws, Infos
 from ..kernels.kernel import Kernel
 from ..native import compiling_unless
-from ..posterior.layout import Layout, Values
+from ..posterior.layout import Layout, Values, quoted
 from ..snapshots import VERSION, Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
 from .generated import LP, GeneratedQuantities
 from .identity import CheckpointError, fingerprint, require_same_model
 from .interrupts import Interrupt, deferring_interrupts
-from .labels import Description, describe_model
+from .labels import Description, describe_run
+from .logs import held_records
+from .tables import Columns, places_of
 
 POLLING_PERIOD = 0.1  # seconds
 MAX_NUMBERS = 2**20  # in the rows of one segment
 # ArviZ's names for the entries of an `Info`.
 STATISTICS = {"failure": "failure", "n_steps": "steps", "energy": "energy"}
 STATISTICS |= {"tree_depth": "tree depth"}
-
-Columns = list[list[Any]]  # group, name and shape of each part of a row
+PHASES = ("setup", "warmup", "sampling")
 
 
 class SlowStart(BaseException):
@@ -42,17 +47,27 @@ class Job:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     initial_params: list[Values | None]
-    num_samples: int
+    num_samples: int  # the most that a chain will be asked for
     warmup_steps: int
     thinning: int
     log_likelihood: bool
+    var_names: list[str] | None  # the sites of the posterior that are wanted, unless all are
+    stores_latents: bool  # whether all latent sites are stored even so, for predictions
+    save_warmup: bool
     seed: int
     is_checkpointed: bool
+    has_deadline: bool
+    log_level: int
     stop_file: str  # Its appearing tells the workers on this machine to end their segments.
     runners: dict[int, "ChainRunner"] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"runners": {}}
+
+    @property
+    def warmup_rows(self) -> int:
+        """The number of rows that a chain stores before its first draw of the posterior."""
+        return self.warmup_steps // self.thinning if self.save_warmup else 0
 
 
 class Segment(NamedTuple):
@@ -66,7 +81,9 @@ class Segment(NamedTuple):
     shown: dict[str, str]
     diagnostics: dict[str, Any]
     description: Description | None  # only in the first segment that a process runs of a chain
+    seconds: dict[str, float]  # that it took, in each of the `PHASES`
     warnings: tuple[tuple[str, type[Warning]], ...] = ()
+    log: tuple[logging.LogRecord, ...] = ()
     was_interrupted: bool = False
 
 
@@ -75,14 +92,16 @@ def run_segment(
     chain: int,
     state: Snapshot | None,
     seconds: float,
+    goal: int | None = None,
     leads: bool = False,
     workers: Workers | None = None,
     patience: float = math.inf,
 ) -> Segment:
-    """Carry a chain on from `state` for about `seconds`, or if it `leads` until it has a surrogate.
+    """Carry a chain on from `state` for about `seconds`, or until it has kept `goal` draws.
 
-    The draws depend on `state` alone, so a lost segment can be run again anywhere. A search for
-    the start that takes more than `patience` seconds is given up with `SlowStart`.
+    A chain that `leads` stops once it has a surrogate. The draws depend on `state` alone, so a lost
+    segment can be run again anywhere. A search for the start that takes more than `patience`
+    seconds is given up with `SlowStart`.
     """
     with (
         ONE_AT_A_TIME,
@@ -91,18 +110,37 @@ def run_segment(
         compiling_unless(lambda: interrupt.is_made or os.path.exists(job.stop_file)),
         torch.random.fork_rng(devices=[]),
         warnings.catch_warnings(record=True) as caught,
+        held_records(job.log_level, chain) as log,
     ):
-        runner = job.runners.pop(chain, None)  # It is kept only if the segment ends well.
-        if runner is None or state is None or runner.pieces > state["pieces"]:
-            runner = ChainRunner(job, chain, state, workers)
+        clock = Clock()
+        with clock.timing("setup"):
+            runner = job.runners.pop(chain, None)  # It is kept only if the segment ends well.
+            if runner is None or state is None or runner.pieces > state["pieces"]:
+                runner = ChainRunner(job, chain, state, workers)
+            if state is not None:
+                runner.restore(state)
         if state is None:
-            runner.find_start(interrupt, time.monotonic() + patience)
-        else:
-            runner.restore(state)
-        segment = runner.advance(seconds, leads, interrupt)
+            with clock.timing("warmup"):
+                runner.find_start(interrupt, time.monotonic() + patience)
+        segment = runner.advance(seconds, goal or job.num_samples, leads, interrupt, clock)
         job.runners[chain] = runner
     heard = {(str(warning.message), warning.category): None for warning in caught}
-    return segment._replace(warnings=tuple(heard), was_interrupted=interrupt.is_made)
+    return segment._replace(
+        warnings=tuple(heard), log=tuple(log), was_interrupted=interrupt.is_made
+    )
+
+
+class Clock:
+    """Adds up the seconds that a segment spends in each phase."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        self.seconds[phase] += time.monotonic() - start
 
 
 def branched(state: Snapshot) -> Snapshot:
@@ -142,18 +180,21 @@ class ChainRunner:
             elif job.is_checkpointed:
                 self._fingerprint = fingerprint(run.density, run.start)
             self._generated = GeneratedQuantities(run, job.log_likelihood)
-            self._description: Description | None = describe_model(run.density, run.start)
+            self._description: Description | None = describe_run(run)
         values = run.chain.values()
         shown = self._constrained({name: values[name][None] for name in run.names})
         self._layout = Layout({name: value.shape[1:] for name, value in shown.items()})
-        self._columns: Columns = [
+        self._records_steps = job.save_warmup and "step size" in run.chain.diagnostics()
+        columns: Columns = [
             *(["posterior", name, list(shape)] for name, shape in self._layout.shapes.items()),
             *([*key, list(shape)] for key, shape in self._generated.shapes.items()),
             *(["sample_stats", name, []] for name in ("acceptance_rate", *STATISTICS)),
             *([[*LP, []]] if run.potential_is_joint else []),
+            *([["sample_stats", "step_size", []]] if self._records_steps else []),
         ]
-        if taken := sorted({"chain", "draw"} & {name for _, name, _ in self._columns}):
-            raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
+        also = run.names if job.stores_latents else []
+        names = None if job.var_names is None else job.var_names + also
+        self._columns, self._stored = _selection(columns, names)
 
     def find_start(self, interrupt: Interrupt, deadline: float) -> None:
         """The search cannot be saved half way, so a request to stop ends it at once."""
@@ -183,21 +224,23 @@ class ChainRunner:
         else:
             torch.set_rng_state(torch.tensor(state["random"], device="cpu"))
 
-    def advance(self, seconds: float, leads: bool, interrupt: Interrupt) -> Segment:
+    def advance(
+        self, seconds: float, count: int, leads: bool, interrupt: Interrupt, clock: Clock
+    ) -> Segment:
+        """Make transitions until the time is up or `count` draws have been kept in all."""
         job, run, deadline = self._job, self._run, time.monotonic() + seconds
-        goal, blocks, numbers = job.num_samples * job.thinning, [], 0
-        polled = time.monotonic()
+        goal, blocks, numbers = count * job.thinning, [], 0
+        polled, draws_before = time.monotonic(), self._draws_made()
         while (run.warmup_left or run.counts.draws < goal) and (
             run.chain.is_learning() or not leads
         ):
             failures = run.solver_log.failures
-            if run.learn():
-                self.pieces += 1
-            elif run.warmup_left:
-                self.pieces += self._warm_up()
-            elif (rows := self._draw(goal - run.counts.draws)) is not None:
-                blocks.append(rows)
-                numbers += rows.size + 32  # The 32 stands for the array's own overhead.
+            with clock.timing("warmup" if run.warmup_left else "sampling"):
+                if run.learn():
+                    self.pieces += 1
+                elif (rows := self._draw(run.warmup_left or goal - run.counts.draws)) is not None:
+                    blocks.append(rows)
+                    numbers += rows.size + 32  # The 32 stands for the array's own overhead.
             if interrupt.is_made and run.solver_log.failures > failures:
                 raise KeyboardInterrupt  # Ctrl-C may be what made the solver fail.
             if interrupt.is_made or numbers > MAX_NUMBERS or (now := time.monotonic()) >= deadline:
@@ -205,13 +248,19 @@ class ChainRunner:
             if now > polled + POLLING_PERIOD:
                 polled, deadline = now, now if os.path.exists(job.stop_file) else deadline
         rows = np.concatenate(blocks) if blocks else np.empty((0, 0))
-        if blocks:
-            run.inspect_draws(self._layout.unpack_rows(torch.tensor(rows[:, : self._layout.size])))
-            if run.counts.draws >= goal or interrupt.is_made:
-                run.finish()
-        return self._segment(rows)
+        if new := self._draws_made() - draws_before:
+            with clock.timing("sampling"):
+                latents = torch.tensor(rows[-new:, : self._layout.size])
+                run.inspect_draws(self._layout.unpack_rows(latents))
+                # Under a deadline, any segment may turn out to be the last.
+                if run.counts.draws >= goal or interrupt.is_made or job.has_deadline:
+                    run.finish()
+        return self._segment(rows[:, self._stored] if blocks else rows, clock)
 
-    def _segment(self, rows: np.ndarray) -> Segment:
+    def _draws_made(self) -> int:
+        return 0 if self._run.warmup_left else self._run.counts.draws // self._job.thinning
+
+    def _segment(self, rows: np.ndarray, clock: Clock) -> Segment:
         run = self._run
         state = {
             "origin": self._origin,
@@ -226,38 +275,55 @@ class ChainRunner:
         time = warmed if run.warmup_left else warmed + run.counts.draws
         progress = time, run.chain.is_learning(), run.logging(), run.diagnostics()
         description, self._description = self._description, None
-        return Segment(state, rows, self._columns, *progress, description)
-
-    def _warm_up(self) -> int:
-        if draws := self._run.step_many(self._run.warmup_left):
-            self._run.count(draws.infos)
-            return len(draws.infos["accepted"])
-        self._run.step()
-        return 1
+        return Segment(state, rows, self._columns, *progress, description, dict(clock.seconds))
 
     def _draw(self, most: int) -> np.ndarray | None:
-        """Make some transitions, and return the rows of those that thinning keeps."""
-        run, thinning = self._run, self._job.thinning
-        kept = slice((-1 - run.counts.draws) % thinning, None, thinning)
+        """Make up to `most` transitions, and return the rows of those that are kept, if any."""
+        job, run = self._job, self._run
+        is_warm = not run.warmup_left
+        done = run.counts.draws if is_warm else job.warmup_steps - run.warmup_left
+        step_size = run.chain.step_size() if self._records_steps else None
+        is_kept = is_warm or job.save_warmup
+        kept = slice((-1 - done) % job.thinning, None, job.thinning)
         if draws := run.step_many(most):
             run.count(draws.infos)
         else:
             infos = {name: np.array([number], float) for name, number in run.step().items()}
-            draws = Draws({name: x[None] for name, x in run.chain.values().items()}, infos)
+            values = run.chain.values() if is_kept else {}
+            draws = Draws({name: x[None] for name, x in values.items()}, infos)
         self.pieces += (count := len(draws.infos["accepted"]))
-        if kept.start >= count:
+        if not is_kept or kept.start >= count:
             return None
         values = {name: rows[kept] for name, rows in draws.values.items()}
         statistics = _statistics(draws.infos, run.potential_is_joint)[kept]
         with run.solver_log:
             parts = [self._layout.pack_rows(self._constrained(values))] if values else []
-            parts.append(self._generated(values, len(statistics)))
-        return np.hstack([*(x.cpu().numpy() for x in parts), statistics])
+            # In warm-up nothing is generated, since that could take solves from a budget.
+            generate = self._generated if is_warm else self._generated.unknown
+            parts.append(generate(values, len(statistics)))
+        steps = np.full((len(statistics), int(self._records_steps)), step_size or np.nan)
+        return np.hstack([*(x.cpu().numpy() for x in parts), statistics, steps])
 
     def _constrained(self, rows: Values) -> Values:
         """Apply the user's transforms to the draws of a `potential_fn`. Others are constrained."""
         transforms = self._specification.transforms if self._specification.model is None else {}
         return rows | {n: transforms[n].inv(rows[n]) for n in rows.keys() & transforms.keys()}
+
+
+def _selection(columns: Columns, names: list[str] | None) -> tuple[Columns, np.ndarray | slice]:
+    """Return the columns that are stored if only these sites are wanted, and their places."""
+    sites = [name for group, name, _ in columns if group == "posterior"]
+    if unknown := sorted(set(names or ()) - set(sites)):
+        raise ValueError(
+            f"var_names names {quoted(unknown)}, but the model's latent and deterministic sites "
+            f"are {quoted(sites)}."
+        )
+    stored = [x for x in columns if names is None or x[0] != "posterior" or x[1] in names]
+    if taken := sorted({"chain", "draw"} & {name for _, name, _ in stored}):
+        raise ValueError(f'ArviZ needs the name "{taken[0]}" for an axis. Rename that site.')
+    places = places_of(columns)
+    indices = np.r_[tuple(places[group, name] for group, name, _ in stored)]
+    return stored, slice(None) if names is None else indices
 
 
 def seed_generator(seed: int, *stream: int) -> None:

@@ -18,12 +18,11 @@ from ..warning_classes import ResultsWarning
 from . import locks
 from .identity import CheckpointError
 from .migrations import in_columns_of_version_1, migrated
-from .segments import Columns, Segment
+from .segments import Segment
+from .tables import CHUNK, DOUBLE, Columns, width_of
 
 FORMAT = "pyro_involutive.checkpoint"
 UNFINISHED = "state*.new"  # what a process leaves if it is killed while it writes
-CHUNK = 2**22  # bytes
-DOUBLE = np.dtype("<f8")
 
 
 class Record(NamedTuple):
@@ -51,7 +50,7 @@ class Store:
 
     @property
     def width(self) -> int:
-        return sum(int(np.prod(shape)) for _, _, shape in self.columns)
+        return width_of(self.columns)
 
     def add(self, chain: int, segment: Segment) -> None:
         new: np.ndarray | None = segment.rows
@@ -61,8 +60,8 @@ class Store:
             new = None
         if new is None:
             raise CheckpointError(
-                "The checkpoint is of a model with other sites, or of other max_shapes. Pass a "
-                "new checkpoint= to start again."
+                "The checkpoint is of a model with other sites, or of other var_names or "
+                "max_shapes. Pass a new checkpoint= to start again."
             )
         self.columns, (_, rows, crc32) = self.columns or segment.columns, self.records[chain]
         if len(new):
@@ -75,12 +74,12 @@ class Store:
     def save(self) -> None:
         """Make all that has been added outlast this process, if there is a checkpoint."""
 
-    def chunks(self, chain: int, count: int) -> Iterator[np.ndarray]:
-        """The first `count` rows of a chain, a few at a time."""
+    def chunks(self, chain: int, count: int, first: int = 0) -> Iterator[np.ndarray]:
+        """Yield `count` rows of a chain from the `first` on, a few at a time."""
         size = self.width * DOUBLE.itemsize
         step = max(1, CHUNK // max(size, 1))
         for start in range(0, count, step):
-            self._file(chain).seek(start * size)
+            self._file(chain).seek((first + start) * size)
             data = self._file(chain).read(min(step, count - start) * size)
             yield np.frombuffer(data[: len(data) // size * size], DOUBLE).reshape(-1, self.width)
 
@@ -179,7 +178,7 @@ class Checkpoint(Store):
                 f"{self.folder} has the newer format version {version}, and this release reads up "
                 f"to {VERSION}. Upgrade pyro_involutive."
             )
-        self._require_same_call(saved["call"] | {"seed": saved["seed"]})
+        self._require_same_call({"save_warmup": False} | saved["call"] | {"seed": saved["seed"]})
         self.seed, self.columns = saved["seed"], saved["columns"]
         self.records = [
             Record(

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import pyro_involutive as pi
-from pyro_involutive.running import results
+from pyro_involutive.running import tables
 from tests.running.runs import assert_identical, findings, quietly
 from tests.statistics import assert_mean, assert_moments
 
@@ -149,8 +149,8 @@ def test_a_full_disk_does_not_cost_the_draws(monkeypatch, tmp_path):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     expected = quietly(pi.HMC(schools), seed=1, **SHORT)
-    monkeypatch.setattr(results, "MAX_IN_MEMORY", 10)
-    monkeypatch.setattr(results.tempfile, "TemporaryFile", full)
+    monkeypatch.setattr(tables, "MAX_IN_MEMORY", 10)
+    monkeypatch.setattr(tables.tempfile, "TemporaryFile", full)
     assert_identical(quietly(pi.HMC(schools), seed=1, checkpoint=tmp_path, **SHORT), expected)
 
 

@@ -15,7 +15,7 @@ from pyro.infer.mcmc.util import initialize_model
 import pyro_involutive as pi
 from examples.funnel import funnel
 from pyro_involutive.chains.transition import Transition
-from pyro_involutive.running import results
+from pyro_involutive.running import tables
 from tests import zoo
 from tests.running.runs import X, Y, assert_identical, decay, findings, quietly, regression
 from tests.statistics import assert_moments
@@ -127,7 +127,7 @@ def test_the_seed_comes_from_torch_and_a_given_one_leaves_it_alone():
 def test_large_results_are_mapped_from_disk(monkeypatch, tmp_path):
     options = {"num_samples": 9000, "num_chains": 2, "n_jobs": 1, "seed": 7}
     in_memory = quietly(pi.HMC(zoo.model), **options)
-    monkeypatch.setattr(results, "MAX_IN_MEMORY", 1000)
+    monkeypatch.setattr(tables, "MAX_IN_MEMORY", 1000)
     mapped = quietly(pi.HMC(zoo.model), checkpoint=tmp_path, **options)
     for path in tmp_path.iterdir():
         path.unlink()

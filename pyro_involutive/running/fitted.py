@@ -1,0 +1,120 @@
+"""The draws of a finished run, whether `sample` or Pyro's `MCMC` made them."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pyro.infer import MCMC
+from torch import Tensor
+
+from ..chains.thinned_draws import MAX_KEPT, is_too_coarse
+from ..posterior.layout import quoted
+from ..signatures import checks_keywords
+from ..warning_classes import ResultsWarning
+
+
+class Fitted(NamedTuple):
+    """The draws of a run, and what it recorded of its model."""
+
+    draws: Mapping[str, np.ndarray]  # for each site that was kept, an array by chain and draw
+    latents: dict[str, torch.dtype]  # the type of each latent site, also of those not kept
+    summed: list[str]  # the discrete sites that were summed out
+    coords: dict[str, Any]  # the labels along "chain" and "draw"
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return len(self.coords["chain"]), len(self.coords["draw"])
+
+
+def site_attributes(dtypes: Mapping[str, str], diagnostics: Mapping[str, Any]) -> dict[str, str]:
+    """Return the attributes of a posterior that `fitted_of` reads. netCDF can store them."""
+    return {
+        "latent_sites": json.dumps(dtypes),
+        "summed_sites": json.dumps(diagnostics["summed sites"]),
+    }
+
+
+def fitted_of(result: Any) -> Fitted:
+    """Read ArviZ data or an `MCMC`. In data of an older release all sites count as latent."""
+    if isinstance(result, MCMC):
+        return _of_mcmc(result)
+    posterior = getattr(result, "posterior", result)
+    if not {"chain", "draw"} <= set(getattr(posterior, "dims", ())):
+        raise TypeError(
+            'The result must be what sample returned, with its axes "chain" and "draw", or an MCMC '
+            f"that has run, and this {type(result).__name__} is neither. To pick one chain or "
+            "draw, pass a list, as in result.sel(chain=[0])."
+        )
+    draws = {
+        str(name): x.transpose("chain", "draw", ...).values
+        for name, x in posterior.data_vars.items()
+    }
+    if "latent_sites" in posterior.attrs:
+        dtypes = json.loads(posterior.attrs["latent_sites"])
+        latents = {name: getattr(torch, dtype) for name, dtype in dtypes.items()}
+    else:
+        default = torch.get_default_dtype()
+        latents = {n: torch.long if x.dtype.kind == "i" else default for n, x in draws.items()}
+    summed = json.loads(posterior.attrs.get("summed_sites", "[]"))
+    return Fitted(draws, latents, summed, {x: posterior.indexes[x] for x in ("chain", "draw")})
+
+
+def _of_mcmc(mcmc: MCMC) -> Fitted:
+    if mcmc._samples is None:
+        raise ValueError("This MCMC has not run yet.")
+    samples = {n: x.as_subclass(Tensor) for n, x in mcmc.get_samples(group_by_chain=True).items()}
+    diagnostics = mcmc._diagnostics[0] or {}
+    latents = dict.fromkeys(diagnostics.get("latent sites", ()), torch.get_default_dtype())
+    return Fitted(
+        {name: x.detach().cpu().numpy() for name, x in samples.items()},
+        latents | {name: x.dtype for name, x in samples.items()},
+        diagnostics.get("summed sites", []),
+        {"chain": range(mcmc.num_chains), "draw": range(mcmc.num_samples)},
+    )
+
+
+@checks_keywords
+def get_samples(result: Any, group_by_chain: bool = False) -> dict[str, Tensor]:
+    """Return the draws of the latent sites as tensors, as Pyro's `MCMC.get_samples` does.
+
+    Use it to hand the result of `sample` to code that expects Pyro's draws, such as
+    `pyro.infer.Predictive`. Deterministic sites are left out, and each site has the type in which
+    the model draws it, so that a float32 model gets float32 values and a category is an integer.
+    To predict for new data, `predict` is quicker.
+
+    Args:
+        result: What `sample` has returned, or a `pyro.infer.MCMC` that has run.
+        group_by_chain: Whether the chains get a first axis of their own. Otherwise their draws
+            follow one another along one axis.
+
+    Returns:
+        A new tensor for each latent site that the result holds.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        >>> result = pi.sample(pi.NUTS(model), num_chains=2, progress=False)
+        >>> draws = pi.get_samples(result)["x"]
+        >>> draws.shape, draws.dtype
+        (torch.Size([2000, 3]), torch.float32)
+    """
+    fitted, samples, coarse = fitted_of(result), {}, []
+    for name in sorted(fitted.latents.keys() & fitted.draws.keys()):
+        draws, dtype = fitted.draws[name], fitted.latents[name]
+        if not dtype.is_floating_point and np.isnan(draws).any():
+            dtype = torch.get_default_dtype()  # NaN marks the draws from which a site is absent.
+        if is_too_coarse(dtype, draws[0, :MAX_KEPT].astype(float)):
+            coarse.append(name)
+        tensor = torch.tensor(np.ascontiguousarray(draws), dtype=dtype)
+        samples[name] = tensor if group_by_chain else tensor.flatten(0, 1)
+    if coarse:
+        warnings.warn(
+            f"The model's type is too coarse for the spread of site {quoted(coarse)}, whose draws "
+            "round to a few values. Use the result itself, or give the prior float64 parameters.",
+            ResultsWarning,
+            stacklevel=3,
+        )
+    return samples
