@@ -21,6 +21,8 @@ nav:
       - jumps.md
       - tempering.md
   - Reference:
+      - glossary.md
+      - methods.md
       - api.md
       - native.md
       - architecture.md
