@@ -4,6 +4,7 @@ That is how an angle with a uniform prior looks when its posterior straddles the
 cannot cross from one end to the other, so it gives all the mass to the end at which it started.
 """
 
+import logging
 import math
 from typing import Any
 
@@ -14,6 +15,8 @@ from torch import Tensor
 from ..posterior.density import Density
 from ..posterior.layout import Layout, Values
 from ..posterior.supports import support_of
+
+logger = logging.getLogger(__name__)
 
 MIN_DRAWS = 100  # Fewer may stay in one half of an interval by chance.
 PRESSING = 0.05  # the distance of the closest draw from a bound, as a share of the draws' range
@@ -62,7 +65,8 @@ def _is_cut(
             with torch.no_grad():
                 run = density.run(values | {name: changed.view_as(values[name])})
                 return float(density.log_density(run))
-        except Exception:  # The chain has never been there, so the model may fail in any way.
+        except Exception as error:  # The chain has never been there, so anything may happen.
+            logger.debug('Near a bound of site "%s" the model fails with %r.', name, error)
             return -math.inf
 
     for index in presses.flatten().nonzero()[:MAX_TRIED, 0].tolist():

@@ -110,6 +110,11 @@ class Chain(Stateful, ABC):
         for part in self.parts():
             part.reset_tuning(sd)
 
+    def log_tuning(self) -> None:
+        """Log the step size, trajectory length and mass matrix that warm-up has ended with."""
+        for part in self.parts():
+            part.log_tuning()
+
     def has_collapsed(self) -> bool:
         """Whether warm-up has shrunk some move to nothing."""
         return any(part.has_collapsed() for part in self.parts())

@@ -1,5 +1,6 @@
 """The chain of one sampler: a state, a move with its accept step, and a warm-up."""
 
+import logging
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..moves.mass import Scale
 from ..native import copy_tree, tree_map
 from ..posterior.auxiliary import Scored
-from ..posterior.layout import Layout, Packed, Values
+from ..posterior.layout import Layout, Packed, Values, quoted
 from ..posterior.state import Failure
 from ..snapshots import saved_as
 from ..tuning.tuner import Info
@@ -19,6 +20,8 @@ from .noise import NoiseSource
 from .samplers import Sampler
 from .sweep import Part
 from .transition import Kept, Transition
+
+logger = logging.getLogger(__name__)
 
 
 class MetropolisChain(Chain):
@@ -98,6 +101,11 @@ class MetropolisChain(Chain):
         layout = self.sampler.potential.layout
         is_known = all(name in sd and sd[name].shape == x for name, x in layout.shapes.items())
         self.tuner.reset(layout.pack(sd) if is_known else None)
+
+    def log_tuning(self) -> None:
+        if tuning := self.tuner.describe():
+            sites = quoted(list(self.sampler.potential.layout.shapes))
+            logger.info("Warm-up ends for site %s with %s.", sites, tuning)
 
     def has_collapsed(self) -> bool:
         return self.tuner.has_collapsed()

@@ -1,5 +1,6 @@
 """A continuous kernel on whichever structure the chain is in."""
 
+import logging
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,11 +18,13 @@ from ..posterior.structures import fixed_at, scored_trace_at, tracing_obstacle
 from ..snapshots import Snapshot, plain, saved_as, tensors
 from ..tuning.shared import SharedTuning, StructureTuner
 from ..tuning.trajectory import TuningSettings
-from ..tuning.tuner import Info
+from ..tuning.tuner import Info, in_words
 from .block import Block
 from .chain import Chain, ChainSettings
 from .metropolis import MetropolisChain
 from .samplers import Sampler
+
+logger = logging.getLogger(__name__)
 
 MAX_STRUCTURES = 128
 # Eager evaluations of one structure, which take about as long as tracing it, and then compiling it.
@@ -55,6 +58,12 @@ class PerStructureChain(Chain):
         self._paths: dict[str, int] = dict.fromkeys(("native", "mixed", "eager"), 0)
         self._chain: MetropolisChain | None
         self._entered: Packed
+        if settings.compile:
+            logger.info(
+                "The model may change its structure, so each structure runs eagerly for its first "
+                "%d evaluations, and is compiled then if it can be.",
+                LOAD_AFTER,
+            )
         self.move_to(start)
 
     def values(self, dtype: torch.dtype = torch.float64) -> Values:
@@ -88,6 +97,10 @@ class PerStructureChain(Chain):
         self._paths = dict.fromkeys(self._paths, 0)
         if self._chain is not None:
             self._chain.end_warmup()
+
+    def log_tuning(self) -> None:
+        tuning = in_words(self._shared.trajectory.summary(), "one scale for each site")
+        logger.info("Warm-up ends for all the structures of the model with %s.", tuning)
 
     def step_size(self) -> float:
         return self._shared.trajectory.summary()["step size"]

@@ -1,5 +1,6 @@
 """A Hamiltonian chain whose warm-up learns its coordinates."""
 
+import logging
 from typing import Any
 
 import torch
@@ -11,13 +12,15 @@ from ..native import compiled_factorisations
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, plain, tensors
 from ..tuning import mass
-from ..tuning.coordinates import Chooser, Fit, fit_times, refitted
+from ..tuning.coordinates import Chooser, Fit, describe, fit_times, refitted
 from ..tuning.leapfrog import LeapfrogTuner
 from ..tuning.schedule import Window
 from .chain import ChainSettings
 from .metropolis import MetropolisChain
 from .samplers import Sampler
 from .transition import Kept
+
+logger = logging.getLogger(__name__)
 
 MAX_ROWS, MIN_MOVES = 128, 7
 
@@ -58,18 +61,8 @@ class ReparametrisedChain(MetropolisChain):
         super().reset_tuning(sd)
 
     def diagnostics(self) -> dict[str, Any]:
-        layout, stages = (
-            self.sampler.potential.layout,
-            self._fit.coordinates.stages if self._fit else (),
-        )
-        whitened: set[str] = set()
-        given: set[str] = set()
-        for stage in stages:
-            own, others = torch.tensor(stage.given).split([layout.size, self.density.layout.size])
-            whitened.update(layout.sites_where(torch.tensor(stage.is_latent)))
-            given.update(layout.sites_where(own), self.density.layout.sites_where(others))
-        learned = {"whitened": sorted(whitened), "given": sorted(given)}
-        return super().diagnostics() | {"reparam": learned}
+        whitened, given = self._fit.sites(self.sampler.potential) if self._fit else ([], [])
+        return super().diagnostics() | {"reparam": {"whitened": whitened, "given": given}}
 
     def snapshot(self) -> Snapshot:
         """A map is saved as the draws that it was fitted to."""
@@ -109,11 +102,26 @@ class ReparametrisedChain(MetropolisChain):
     def _review(self) -> None:
         (rows,), size = self._window.columns(), len(self.state.position)
         sample = Sample(*rows.split([size, size, len(self.state.values)], 1))
-        if sample.positions.diff(dim=0).any(1).sum() < MIN_MOVES:
+        time, moves = self._times[0], int(sample.positions.diff(dim=0).any(1).sum())
+        if moves < MIN_MOVES:
+            logger.info(
+                "After %d warm-up steps the coordinates cannot be judged, since the recent draws "
+                "hold %d move(s) and that takes %d.",
+                time,
+                moves,
+                MIN_MOVES,
+            )
             return
         scale, is_eager = self.tuner.tuning.scale, self.transition.path == "eager"
         with compiled_factorisations(not is_eager):
             best = self._chooser.better(self._fit, sample, scale, is_eager)
-        if best and self._use(best.fit, self._position_in(best.fit)):
+        if best is None:
+            return
+        if self._use(best.fit, self._position_in(best.fit)):
             self.tuner.reset(None)
             self.tuner.use(mass.from_gradients(scale, *best.sample[:2]))
+            message = "After %d warm-up steps the chain changes to %s, and tunes afresh."
+        else:
+            message = "After %d warm-up steps the chain declines %s, which fail or do not compile."
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(message, time, describe(best.fit, self.sampler.potential))

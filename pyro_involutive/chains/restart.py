@@ -1,13 +1,15 @@
 """Moving a chain of any kind to a good start."""
 
+import logging
 from collections.abc import Callable, Sequence
-from itertools import count
+from itertools import count, islice
 
 from torch import Tensor
 
 from ..moves.accept import Evaluate
 from ..posterior.density import Density
 from ..posterior.gaussian_field import gaussian_sites
+from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..posterior.state import State
 from ..posterior.structures import fixed_at, scored_trace_at
@@ -18,8 +20,11 @@ from .metropolis import MetropolisChain
 from .padding import unpadded
 from .whitened import with_white_noise
 
+logger = logging.getLogger(__name__)
+
 MAX_BUDGET = 2000  # evaluations; a shorter warm-up allows one for each of its steps
 EAGER_CALLS = 150  # So many take about as long as compiling does.
+LOGGED_SITES = 5  # The log gives the starting values of so many sites.
 
 
 def restart(
@@ -56,12 +61,30 @@ def restart(
 
     budget = min(MAX_BUDGET, settings.warmup_steps)
     if found := find_start(potential, state_at, whitened.layout.pack(start), budget, guesses):
+        reached = whitened.layout.unpack(found.state.values)
+        logger.info(
+            "The search for a start ends at a log density of %.6g, where %s.",
+            -float(found.state.potential),
+            _described({name: reached[name] for name in names}),
+        )
         chain.reset_tuning({} if found.sd is None else potential.layout.unpack(found.sd))
         if same:
             same.move_to_position(found.state.position)  # This needs nothing more compiled.
         else:
-            reached = whitened.layout.unpack(found.state.values)
             chain.move_to({name: reached[name] for name in values})
+    else:
+        logger.info("The search for a start found no point of finite density, so the chain stays.")
+
+
+def _described(values: Values) -> str:
+    """Say in words where the first few sites are, with a range for a site of several elements."""
+    phrases = [
+        f'"{name}" is {float(value):.4g}'
+        if value.numel() == 1
+        else f'"{name}" runs from {float(value.min()):.4g} to {float(value.max()):.4g}'
+        for name, value in islice(values.items(), LOGGED_SITES)
+    ]
+    return ", ".join(phrases)
 
 
 def _compiled_later(potential: Potential, chain: Chain, settings: ChainSettings) -> Evaluate:

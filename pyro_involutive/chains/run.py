@@ -1,5 +1,6 @@
 """A chain on its way through warm-up and sampling, with the counts of what it did."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ..posterior.density import Density
 from ..posterior.edges import is_at_edge
 from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, Stateful, saved_as
+from ..tuning.trajectory import COLLAPSED
 from ..tuning.tuner import Info
 from ..warning_classes import ConvergenceWarning
 from .block import Block, keeps_coordinates
@@ -22,6 +24,8 @@ from .counts import Counts
 from .gibbs import GibbsChain
 from .restart import restart
 from .spot_checks import SpotChecks
+
+logger = logging.getLogger(__name__)
 
 REVIEWS = (0.85, 0.7, 0.5)  # the shares of warm-up that are left when a collapsed chain restarts
 
@@ -113,7 +117,16 @@ class ChainRun(Stateful):
             self.warmup_left -= draws
             if not self.warmup_left:
                 self._end_warmup()
+                self.chain.log_tuning()
             elif self.warmup_left in self._reviews and self.chain.has_collapsed():
+                logger.info(
+                    "The chain has collapsed after %d of %d warm-up steps: a step size or a "
+                    "trajectory has shrunk to under %g of its first value. It searches for a start "
+                    "and tunes again.",
+                    self.settings.warmup_steps - self.warmup_left,
+                    self.settings.warmup_steps,
+                    COLLAPSED,
+                )
                 with self.solver_log:  # From a start that the user gave, it only ever climbs.
                     guesses = not self.settings.is_start_given
                     restart(self.chain, self.density, self.blocks, self.settings, guesses)

@@ -1,5 +1,6 @@
 """From a kernel's arguments and a model's data to a running chain."""
 
+import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,6 +24,8 @@ from .chain import Chain, ChainSettings, EmptyChain
 from .padding import PaddedChain, Shapes, padded_shapes, structure_varies, trial_draws
 from .run import ChainRun
 from .transition import report_fallback
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ class Specification:
             is_start_given=is_given,
             chains=chains,
         )
+        if not settings.compile:
+            logger.info("The model is not compiled, since the kernel has compile=False.")
         with SolverLog() as solver_log:
             program = replace(self._program(args, kwargs, initial_params), corrects=version >= 4)
             density, start = self.bind(program, initial_params, only_cpu)

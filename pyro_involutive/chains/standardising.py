@@ -1,5 +1,6 @@
 """A chain on Gaussian fields and their hyperparameters, whose warm-up learns its coordinates."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,13 @@ from ..fields.predictor import Predictor, Roles, Term
 from ..fields.standardised import PseudoData, Remainder, StandardisedDensity
 from ..posterior.black_box import WrongBlackBox
 from ..posterior.density import Density
-from ..posterior.layout import Values
+from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, plain, tensors
 from ..tuning.tuner import Info
 from .chain import Chain, ChainSettings, DelegatingChain, Draws
 from .whitened import WhitenedChain, with_white_noise
+
+logger = logging.getLogger(__name__)
 
 SHARES = (0.0, 0.1, 0.4)  # of warm-up, after which the coordinates are fitted
 KEPT_DRAWS = 16
@@ -95,15 +98,32 @@ class StandardisingChain(DelegatingChain):
         values, data = self.values(), self._built and self._built[2]
         draws, self._draws, self._times = [*self._draws, self._noisy(values)], [], self._times[1:]
         try:
-            if (before := self._fitter.misfit(data, draws[-1])) > GOOD_ENOUGH:
-                new = self._fitter.fit(draws)
-                if new and self._fitter.misfit(new, draws[-1]) < MARGIN * before:
-                    found = self._fitter.typical(new, draws[-1]) if self._may_move else values
-                    self._build(self._time, {name: found[name] for name in values}, new)
+            before = self._fitter.misfit(data, draws[-1])
+            if not before > GOOD_ENOUGH:
+                verdict = f"keeps its coordinates, whose misfit of {before:.3g} is good enough"
+            elif not (new := self._fitter.fit(draws)):
+                verdict = (
+                    f"keeps its coordinates, with a misfit of {before:.3g}, since the data say too "
+                    "little to fit others"
+                )
+            elif (after := self._fitter.misfit(new, draws[-1])) < MARGIN * before:
+                found = self._fitter.typical(new, draws[-1]) if self._may_move else values
+                self._build(self._time, {name: found[name] for name in values}, new)
+                verdict = (
+                    f"changes to coordinates of rank {len(new.mixture)}, which lower the misfit "
+                    f"from {before:.3g} to {after:.3g}"
+                )
+            else:
+                verdict = (
+                    f"rejects coordinates of rank {len(new.mixture)}, whose misfit of {after:.3g} "
+                    f"is not under {MARGIN} times the current {before:.3g}"
+                )
         except (WrongBlackBox, KeyboardInterrupt):
             raise
-        except Exception:  # The coordinates are optional, so no model may fail on their account.
-            pass
+        except Exception as error:  # The coordinates are optional, so no model may fail on them.
+            verdict = f"keeps its coordinates, as fitting others failed with {error!r}"
+        fields = quoted(self._whitened)
+        logger.info("After %d warm-up steps the Gaussian field %s %s.", self._time, fields, verdict)
         if self._built is None:
             self._build(self._time, values, None)
         self._may_move = False

@@ -1,5 +1,6 @@
 """A transition as one call, which is compiled for as long as that gives what torch gives."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,12 +11,15 @@ from torch import Tensor
 from ..coordinates.fitting import Coordinates
 from ..moves.accept import Move, Noise, accept
 from ..native import MAX_OPERATIONS, TOO_LONG, Checked, Program, copy_tree, opaque, select, tree_map
+from ..posterior.layout import quoted
 from ..posterior.potential import Potential
 from ..posterior.probes import probes
 from ..posterior.state import State
 from ..posterior.structures import with_other_discrete_values
 from ..warning_classes import PerformanceWarning
 from .chain import ChainSettings, CompileMode
+
+logger = logging.getLogger(__name__)
 
 MAX_EAGER_INSIDE = 5000  # operations of an eager model; beside more the transition costs nothing
 
@@ -182,7 +186,8 @@ class Transition:
         if model.reason:
             self._restart = None
             self._step.fall_back(model.reason)
-            report_fallback(self.potential.subject.capitalize(), model.reason, self.settings)
+            subject = self.potential.subject.capitalize()
+            report_fallback(subject, model.reason, self.settings, self._log_level)
             is_quick = self.potential.operations < MAX_EAGER_INSIDE
             is_only_structure = self.potential.density.constants is None
             if is_quick and is_only_structure:
@@ -202,8 +207,22 @@ class Transition:
         if self._restart:
             self._restart.finish()
         if self._step.reason and not reason:
-            report_fallback("The transition", self._step.reason, self.settings)
+            report_fallback("The transition", self._step.reason, self.settings, self._log_level)
+        elif program := self._step.program:
+            sites = quoted(list(self.potential.layout.shapes))
+            logger.log(
+                self._log_level,
+                "%s and the transition%s are compiled to machine code%s.",
+                self.potential.subject.capitalize(),
+                f" of site {sites}" if sites else "",
+                f", apart from calls of {quoted(program.callbacks)}" if program.callbacks else "",
+            )
         self._bind()
+
+    @property
+    def _log_level(self) -> int:
+        """A model that changes its structure is compiled once for each, which is frequent."""
+        return logging.INFO if self.potential.density.constants is None else logging.DEBUG
 
     def _probe(self) -> tuple[State, Any, Noise]:
         """Arguments for one short step from the current state, which is sure to be accepted."""
@@ -261,7 +280,10 @@ def _if_valid(state: State) -> State | None:
     return None if state.failure else state
 
 
-def report_fallback(subject: str, reason: str, settings: ChainSettings) -> None:
+def report_fallback(
+    subject: str, reason: str, settings: ChainSettings, log_level: int = logging.INFO
+) -> None:
+    logger.log(log_level, "%s is not compiled: %s.", subject, reason)
     if settings.compile is True:
         raise RuntimeError(f'{subject} cannot be compiled: {reason}. Pass compile="auto".')
     settings.warn(

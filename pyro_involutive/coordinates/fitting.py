@@ -1,5 +1,6 @@
 """Coordinates for a potential, from its graph and a few of its draws."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
@@ -20,6 +21,8 @@ from .expansion import Expansion
 from .hyperparameters import Dependencies, Roles
 from .precision import completed, quadratic
 from .recording import Map, record
+
+logger = logging.getLogger(__name__)
 
 MIN_WORK, WORK_RATIO = 500_000, 20  # what a factorisation may cost, beside the model's own work
 MAX_STAGES = 3
@@ -97,7 +100,8 @@ def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool
     """Whether some coordinates are scales of others."""
     try:
         graph = record(potential, position, values)[0]
-    except Exception:  # The analysis is optional, so no model may fail on its account.
+    except Exception as error:  # The analysis is optional, so no model may fail on its account.
+        logger.info("The model does not count as a hierarchy, as reading it failed with %r.", error)
         return False
     is_held = np.arange(graph.inputs) >= len(position)
     roles = Dependencies(graph).roles(~is_held, is_held)

@@ -1,7 +1,7 @@
 """Pseudo-data for any likelihood, from finite differences along the prior's widest directions."""
 
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,8 @@ from ..posterior.probes import probes
 from .fisher_scoring import INFORMED, most_directions, rank_for
 from .predictor import Predictor, observed_terms
 from .standardised import PseudoData
+
+logger = logging.getLogger(__name__)
 
 STEP = 3e-3  # in standard deviations of the prior
 BATCH = 16  # After so many directions without information, narrower ones are not tried.
@@ -113,8 +115,10 @@ class Differences:
 
     def _is_differentiable(self, noise: Tensor, flat: Tensor) -> bool:
         """A model may also leave torch and lose its gradient in silence."""
-        with suppress(WrongBlackBox, RuntimeError):
+        try:
             step, gradient = 1e-5 * probes(noise)[0], self._measured(True, noise, flat)[1]
             high, low = (self._measured(False, noise + x, flat)[0] for x in (step, -step))
             return bool((high - low - 2 * gradient @ step).abs() < 0.01 * (high - low).abs())
-        return False
+        except (WrongBlackBox, RuntimeError) as error:
+            logger.debug("The fields are fitted without gradients, which fail with %r.", error)
+            return False

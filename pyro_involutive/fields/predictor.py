@@ -1,7 +1,7 @@
 """Which Gaussian sites are fields, and the linear function of them that the likelihood reads."""
 
+import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from ..posterior.observations import is_observation
 from ..posterior.probes import probes
 from ..posterior.pyro_program import log_prob, scored_sites
 from ..posterior.supports import Chart
+
+logger = logging.getLogger(__name__)
 
 MAX_HYPERPARAMETER = 16  # elements; a random walk on more would depend on the mesh
 TOLERANCE = 1e-7
@@ -128,10 +130,13 @@ def moves_supports(
 
 
 def _linear_terms(density: Density, values: Values, fields: list[str]) -> list[Term]:
-    with suppress(Exception), intercepting(partial(_only_repeats, {})):
-        terms = observed_terms(density, values, fields) if not density.summed else []
-        return terms if terms and _is_affine(density, values, Predictor(fields, terms)) else []
-    return []
+    try:
+        with intercepting(partial(_only_repeats, {})):
+            terms = observed_terms(density, values, fields) if not density.summed else []
+            return terms if terms and _is_affine(density, values, Predictor(fields, terms)) else []
+    except Exception as error:
+        logger.debug("No observed terms in %s could be read, because of %r.", fields, error)
+        return []
 
 
 def _only_repeats(seen: dict[str, Any], box: BlackBox, *inputs: Tensor) -> Tensor:
@@ -148,10 +153,12 @@ def _is_affine(density: Density, values: Values, predictor: Predictor) -> bool:
         run = predictor.run(density, values, predictor.layout(density).pack(values))
         return torch.cat([x for x, _ in predictor.read(density, run)])
 
-    with suppress(Exception):
+    try:
         first, middle, last = _along_a_line(density, values, predictor.fields, read)
         return bool((first + last - 2 * middle).norm() <= TOLERANCE * (last - first).norm())
-    return False
+    except Exception as error:
+        logger.debug("The test for a link linear in %s failed with %r.", predictor.fields, error)
+        return False
 
 
 def _along_a_line(

@@ -1,5 +1,6 @@
 """Riemannian manifold HMC."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -29,6 +30,8 @@ from ..surrogates.surrogate import Surrogate
 from ..tuning.coordinates import fit_times
 from ..tuning.riemannian import RiemannianTuner
 from .arguments import NO_MASS, TunedKernel
+
+logger = logging.getLogger(__name__)
 
 MAX_SOFTABS = 30  # dimensions, up to which an eigendecomposition at each iteration is the default
 
@@ -115,8 +118,22 @@ class RMHMC(TunedKernel):
         may_learn = self._may_learn and settings.learns_coordinates
         may_learn = may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
         if len(q) > MAX_SOFTABS:
-            return "conditional" if may_learn else "diagonal"
-        return "conditional" if may_learn and is_hierarchy(potential, q, values) else "softabs"
+            metric = "conditional" if may_learn else "diagonal"
+            reason = f'"softabs" is too dear above {MAX_SOFTABS}'
+        elif may_learn and is_hierarchy(potential, q, values):
+            metric, reason = "conditional", "some are scales of others"
+        else:
+            metric, reason = "softabs", f"that is affordable up to {MAX_SOFTABS}"
+            reason += " and no hierarchy was found" if may_learn else ""
+        if not may_learn:
+            reason += ", and this run cannot learn a metric"
+        logger.info(
+            'RMHMC chooses the "%s" metric for its %d coordinate(s), since %s.',
+            metric,
+            len(q),
+            reason,
+        )
+        return metric
 
     def _field(self, potential: Potential, start: Values, position: Tensor) -> Field | None:
         if self.surrogate is None:

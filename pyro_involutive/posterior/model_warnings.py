@@ -1,5 +1,6 @@
 """Warnings of models that run, but are unlikely to be what their authors meant."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -19,6 +20,8 @@ from .observations import Message, described_support, is_observation, mask_of
 from .probes import fixed_seed
 from .pyro_program import UNUSED, is_computed, log_prob, scored_sites
 from .structures import replay
+
+logger = logging.getLogger(__name__)
 
 PRIOR_DRAWS = 20  # at which a likelihood must be the same to count as constant
 
@@ -95,7 +98,8 @@ def _constant_likelihood(density: Density, start: Values, trace: Any) -> str | N
             terms = _likelihood_terms(density, replay(density, values, is_random=True))
             if terms != at_start:
                 return None
-    except Exception:  # A model that fails for some latents depends on them.
+    except Exception as error:  # A model that fails for some latents depends on them.
+        logger.debug("The test for a constant likelihood ends, as the model raised %r.", error)
         return None
     return (
         f"The likelihood does not depend on any latent site, so the data of site {quoted(names)} "

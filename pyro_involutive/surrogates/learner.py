@@ -4,6 +4,7 @@ The work is a function of its seed and of the exact evaluations. So those are al
 holds, and to restore one is to do the work again with them.
 """
 
+import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,8 @@ from .solves import BATCH, NotKnown, Solves, Work
 from .surrogate import Surrogate, TrainingReport
 from .task import Task
 from .training import set_coordinates
+
+logger = logging.getLogger(__name__)
 
 DEFAULT_SOLVES = 24_500
 MIN_DRAWS = 10
@@ -88,11 +91,13 @@ class Learner(Stateful):
         columns = tensors([saved["solves"], saved["inherited"]], self._task.split.position)
         solves, inherited = (x and Example(*x) for x in columns)
         self._begin(saved["seed"], inherited, saved["debt"])
+        logger.info("The surrogate's training is replayed from its saved solves.")
         try:
             with self.solves.replaying(solves):
                 while self._pieces < saved["pieces"] and self.work() is None:
                     pass
         except NotKnown:
+            logger.info("The replay went another way, so training starts again with those solves.")
             new = len(solves.position if solves else ()) - len(
                 inherited.position if inherited else ()
             )
@@ -120,6 +125,13 @@ class Learner(Stateful):
         elif surrogate is None:
             surrogate = yield from self._from_cold(levels)
         surrogate._solves, self.report = self.solves.asked(), surrogate.report
+        logger.info(
+            "The surrogate's training ended %s, after %d solves in all, with an expected "
+            "acceptance of %.2f.",
+            self.report.stopped,
+            self.solves.spent,
+            self.report.expected_acceptance,
+        )
         return surrogate
 
     def _further(self) -> Work[Surrogate | None]:
@@ -131,6 +143,12 @@ class Learner(Stateful):
         surrogate = Surrogate._restored(earlier._problem, training.network, saved, split.position)
         rounds = self._rounds(surrogate, rows_of(known, known.potential.argsort()[: 2 * BATCH]))
         fresh, report = yield from rounds.validate(self.solves, len(known.position), 2 * BATCH)
+        logger.info(
+            "The earlier surrogate %s, since its expected acceptance is now %.2f and %g is needed.",
+            "is set aside" if report.expected_acceptance < USABLE else "is trained further",
+            report.expected_acceptance,
+            USABLE,
+        )
         if report.expected_acceptance < USABLE:
             return None
         examples = _within(
@@ -143,6 +161,7 @@ class Learner(Stateful):
     def _from_cold(self, levels: Levels | None) -> Work[Surrogate]:
         """The first points come from the posterior of the search's linear emulators."""
         task, self._phase = self._task, "search"
+        logger.info("The surrogate's search begins, with a budget of %.0f solves.", self._budget)
         basis, modes = yield from search(task, self.solves, levels.coarsest if levels else None)
         self.best, is_quadratic = modes[0].position, task.split.outputs == 1 and not task.has_slopes
         count = max(HELD_OUT, 4 * len(basis), is_quadratic * len(basis) ** 2)
@@ -167,6 +186,14 @@ class Learner(Stateful):
             slopes = first.slope if self._task.has_slopes else None
             basis = factory.basis(draws, slopes, split.solver_inputs(first.outputs[0]))
         surrogate = Surrogate._untrained(split, len(basis), training.network)
+        logger.info(
+            "The surrogate's training begins after %d solves, for a network with %d input(s) and "
+            "%d output(s), %s gradients to fit.",
+            self.solves.spent,
+            len(basis),
+            split.outputs,
+            "with" if self._task.has_slopes else "without",
+        )
         set_coordinates(surrogate.regression, draws, basis)
         surrogate._modes = for_jumps(modes)
         rounds = self._rounds(surrogate, likelier_half(first, surrogate._modes))

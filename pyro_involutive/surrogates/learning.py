@@ -1,5 +1,6 @@
 """A chain that learns its surrogate in warm-up."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,8 @@ from .sampling import surrogate_chain
 from .settings import TrainingSettings
 from .surrogate import Surrogate, describe
 from .validation import is_poor
+
+logger = logging.getLogger(__name__)
 
 MIN_WARMUP = 200
 NETWORK_WORK = 30_000  # multiplications in the gradient of the smallest default network
@@ -58,7 +61,8 @@ class LearningChain(DelegatingChain):
         self.inner, self._phase, self._origin, self._since = self._exact, "pilot", start, 0
         model = self._exact.transition.evaluate.program
         if fall_back and model and not model.callbacks and model.work < NETWORK_WORK:
-            self._give_up("would be dearer than the model's exact gradient", start)
+            figures = f" ({NETWORK_WORK} multiplications or more, against {model.work})"
+            self._give_up("would be dearer than the model's exact gradient", start, figures)
 
     def is_learning(self) -> bool:
         return self._phase in ("pilot", "training")
@@ -114,6 +118,12 @@ class LearningChain(DelegatingChain):
         while self._phase == "training":  # In a mixture a kernel may get fewer turns than expected.
             self.learn()
         if self._phase == "pilot":
+            logger.info(
+                "No surrogate is learned, since warm-up gave its kernel %d turns and training was "
+                "to begin after %d.",
+                self._time,
+                self._switch_time,
+            )
             self._settings.warn(
                 "A learned surrogate was not ready when warm-up ended, so an exact kernel runs. "
                 "Raise warmup_steps.",
@@ -178,6 +188,7 @@ class LearningChain(DelegatingChain):
                 f"A learned surrogate is poor, so the chain will mix slowly: {surrogate.report}.",
                 ConvergenceWarning,
             )
+        logger.info("After %d warm-up steps the chain starts to use the surrogate.", self._time)
         self._begin("in use", self._values_at(learner), self._time)
         self.branch(0)
 
@@ -201,7 +212,8 @@ class LearningChain(DelegatingChain):
             self.inner = RationedChain(chain, steps, steps, share)
         self._phase, self._origin, self._since = phase, origin, time
 
-    def _give_up(self, reason: str, values: Values) -> None:
+    def _give_up(self, reason: str, values: Values, figures: str = "") -> None:
+        logger.info("The surrogate is dropped for an exact kernel, since it %s%s.", reason, figures)
         self._settings.warn(
             f"A learned surrogate {reason}, so an exact kernel runs instead. "
             "Pass fall_back=False to use the surrogate regardless.",

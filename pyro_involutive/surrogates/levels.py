@@ -3,6 +3,7 @@
 The network is trained on the corrected coarsest level, so only the corrections need exact solves.
 """
 
+import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,8 @@ from .solves import BATCH, Solves, Work
 from .task import Task
 from .training import fit
 from .validation import report_on
+
+logger = logging.getLogger(__name__)
 
 MAX_ROUNDS = 5
 ACCURATE = 0.85  # the expected acceptance beyond which no finer level is needed
@@ -78,6 +81,13 @@ class Levels:
                 [x.held_out_error for x in reports], [x.expected_acceptance for x in reports]
             )
             best = reports[stages[-1]]
+            logger.info(
+                "After pass %d of the corrections, the network and then each level have held-out "
+                "errors of [%s]. A chain would go through the network and %d of the levels.",
+                passes,
+                ", ".join(f"{x.held_out_error:.3g}" for x in reports),
+                len(stages) - 1,
+            )
             examples = joined(examples, finite(fresh))
             is_spent = exact.left < BATCH or len(examples.position) >= limit
             if best.expected_acceptance >= ACCURATE or is_spent or passes == MAX_ROUNDS:

@@ -1,5 +1,6 @@
 """Train a surrogate, in rounds of exploring with it and fitting it."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +17,8 @@ from .task import Task
 from .training import fit
 from .validation import is_good, report_on
 from .walkers import Walkers
+
+logger = logging.getLogger(__name__)
 
 MAX_HEAT = 2.0  # how far tempering takes the walkers, in widths of the typical set
 DISPLACED_SHARE = 0.35
@@ -78,6 +81,7 @@ class Rounds:
                 yield
             fresh, report = yield from self.validate(solves, count, held)
             errors.append(report.typical_error)
+            logger.info("In round %d the surrogate is %s.", len(errors), report)
             if stopped := _why_to_stop(report, errors, is_last, room == limit - count):
                 self.surrogate.report = replace(report, stopped=stopped)
                 return

@@ -1,5 +1,6 @@
 """The posterior's modes, from several separate starts whose solves run side by side."""
 
+import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,6 +18,8 @@ from .linear import LinearEmulator
 from .solves import BATCH, Solves, Work
 from .starts import guesses, with_factor_priors
 from .task import Task
+
+logger = logging.getLogger(__name__)
 
 CANDIDATES = 64  # The likeliest of so many guesses are the starts.
 WAVE = 4  # starts that descend together
@@ -85,7 +88,18 @@ def find_modes(
         descents += wave
         yield from _together(wave, solves, reserve)
     modes = sorted(distinct(reached()), key=lambda mode: -mode.log_mass)[:MAX_MODES]
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + LEAST_LOG_SHARE]
+    kept = [mode for mode in modes if mode.log_mass > modes[0].log_mass + LEAST_LOG_SHARE]
+    logger.info(
+        "The surrogate's search has descended from %d start(s) in %d direction(s), and has spent "
+        "%d solves. It keeps %d mode(s), with log masses of [%s], and drops %d as too light.",
+        len(descents),
+        rank,
+        solves.spent,
+        len(kept),
+        ", ".join(f"{mode.log_mass:.4g}" for mode in kept),
+        len(modes) - len(kept),
+    )
+    return kept
 
 
 def _together(descents: Sequence[Descent], solves: Solves, reserve: float) -> Work[None]:

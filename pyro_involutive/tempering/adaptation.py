@@ -5,6 +5,7 @@ widths. Then the ladder runs in rounds of growing length, each of which moves th
 the reference again.
 """
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .modes import ModeFitter
 from .path import TARGET
 from .scan import Outcome, Scan
 from .tuners import RungTuners
+
+logger = logging.getLogger(__name__)
 
 SEARCH_SHARE, MIN_SEARCH = 0.125, 16  # of warm-up, and in scans
 STARTS = 32  # Half way, each is joined by its mirror image.
@@ -119,6 +122,15 @@ class Adaptation(Stateful):
             return False
         runs, self._kept = torch.stack(self._kept, 1), []
         is_good = self._fitter.find(runs)
+        components = self._path.mixture.components
+        logger.info(
+            "After %d scans, %d of %d replicas lie in %d mode(s), which get weights of [%s].",
+            self.time,
+            int(is_good.sum()),
+            len(runs),
+            len(components),
+            ", ".join(f"{float(x.log_weight.exp()):.2g}" for x in components),
+        )
         self._raise_ladder(runs[is_good, -1] if is_good.any() else runs[:1, -1])
         return True
 
@@ -132,6 +144,14 @@ class Adaptation(Stateful):
         components, (_, widest, spread) = self._path.mixture.components, self._prior
         size = self._path.layout.size or values.size(1)
         self.legs = legs = first_legs(float(spread), size, bool(components), self._wanted)
+        logger.info(
+            "The ladder starts with %d rungs, %s.",
+            legs.rungs,
+            "as num_rungs asks"
+            if self._wanted
+            else f"for a log likelihood with an interquartile range of {float(spread):.3g} under "
+            "the prior",
+        )
         self.tuners, self.time = (
             RungTuners(self._scan.explorer, self._steps - self._search, legs.rungs),
             0,
@@ -164,7 +184,20 @@ class Adaptation(Stateful):
         self._kept = [] if self.time == schedule.last_update else self._kept[len(self._kept) // 3 :]
         sums, counts = self._rejections[:, : count - 1].cpu().numpy()
         has_fitted = bool(self._path.mixture.components)
-        legs = equalised(self.legs, sums / np.maximum(counts, 1), has_fitted, self._wanted)
+        rejections = sums / np.maximum(counts, 1)
+        legs = equalised(self.legs, rejections, has_fitted, self._wanted)
+        logger.log(
+            logging.INFO if self.time == schedule.last_update else logging.DEBUG,
+            "After %d scans of the ladder, swaps show a barrier of %.3g towards the prior and %.3g "
+            "towards the %d fitted mode(s). It now has %d rungs: the posterior, %d towards the "
+            "prior and %d towards the fit.",
+            self.time,
+            *(float(leg.sum()) for leg in self.legs.split(rejections)),
+            len(self._path.mixture.components),
+            legs.rungs,
+            len(legs.prior),
+            len(legs.fitted),
+        )
         sources = self.legs.nearest(legs)
         self.tuners.rearrange(sources)
         self._use(legs, self._scan.replicas.values[sources], self._scan.replicas.marks[sources])

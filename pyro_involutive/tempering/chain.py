@@ -1,5 +1,6 @@
 """The chain of the target rung."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..posterior.auxiliary import Scored
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, Stateful, plain, saved_as, tensors
-from ..tuning.tuner import Info
+from ..tuning.tuner import Info, Tuner
 from .adaptation import STARTS, Adaptation
 from .draws import ReferenceDraws
 from .estimates import Estimates
@@ -23,6 +24,8 @@ from .modes import ModeFitter
 from .path import Path
 from .scan import Outcome, Scan
 from .spreading import Spreader
+
+logger = logging.getLogger(__name__)
 
 Build = Callable[[Density, Values, ChainSettings], Chain]
 
@@ -99,6 +102,12 @@ class TemperingChain(DelegatingChain):
     def reset_tuning(self, sd: Values) -> None:
         self._sd = sd
         self.inner.reset_tuning(sd)
+
+    def log_tuning(self) -> None:
+        """Each rung has a tuning of its own, so the inner chain's says nothing."""
+        for tuner in self._replicas.target_tuners() if self._replicas else ():
+            if tuning := tuner.describe():
+                logger.info("Warm-up ends for the posterior's rung with %s.", tuning)
 
     def has_collapsed(self) -> bool:
         return False
@@ -184,8 +193,11 @@ class _Replicas(Stateful):
         self.target.copy_(flat)
         replicas.terms[:count] = self.scan.terms_at.on_rows(replicas.values[:count])
 
+    def target_tuners(self) -> Sequence[Tuner]:
+        return self.adaptation.tuners.rungs[int(self.scan.ladder.is_target.argmax())]
+
     def tuning(self) -> dict[str, float]:
-        tuners = self.adaptation.tuners.rungs[int(self.scan.ladder.is_target.argmax())]
+        tuners = self.target_tuners()
         return tuners[0].summary() if len(tuners) == 1 else {}
 
     def advance(self, most: int, is_warm: bool) -> Draws:

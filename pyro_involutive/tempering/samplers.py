@@ -4,6 +4,7 @@ MCMC calls only `log_prob`, so users often give a prior of their own a placehold
 let it inherit one that no longer fits. Tempering draws from the prior, and would then be wrong.
 """
 
+import logging
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch.distributions import Distribution, LKJCholesky
 
 from ..posterior.probes import fixed_seed
 from ..posterior.supports import is_discrete
+
+logger = logging.getLogger(__name__)
 
 LIBRARIES = {"torch", "pyro", "gpytorch", __name__.partition(".")[0]}
 TRIAL_DRAWS = 4000
@@ -34,7 +37,8 @@ def trial_draws(fn: Distribution) -> Tensor | None:
     try:
         with fixed_seed():
             draws = fn.sample((TRIAL_DRAWS,))
-    except Exception:  # A placeholder may raise anything.
+    except Exception as error:  # A placeholder may raise anything.
+        logger.debug("The sampler of a %s gives no draws: %r.", type(fn).__name__, error)
         return None
     return draws if getattr(draws, "shape", None) == (TRIAL_DRAWS, *shape) else None
 

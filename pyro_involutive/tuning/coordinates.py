@@ -1,5 +1,6 @@
 """When warm-up fits coordinates, and which of them it keeps."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,9 +13,12 @@ from torch import Tensor
 
 from ..coordinates.fitting import Analysis, Coordinates, Sample
 from ..moves.mass import Dense, Scale
+from ..posterior.layout import quoted
 from ..posterior.potential import Potential
 from . import mass
 from .schedule import Schedule
+
+logger = logging.getLogger(__name__)
 
 SHARES = (0.04, 0.1, 0.22, 0.48)  # of warm-up, after which coordinates are fitted
 EARLIEST, EARLIEST_DENSE = 20, 80
@@ -56,6 +60,30 @@ class Fit(NamedTuple):
         latents = max(stage.is_latent.sum() for stage in self.coordinates.stages)
         return bool(log_jacobians.std() > NECK_SD * latents)
 
+    def sites(self, potential: Potential) -> tuple[list[str], list[str]]:
+        """Return the sites that have new coordinates, and the sites that those depend on."""
+        layout, whole = potential.layout, potential.density.layout
+        whitened: set[str] = set()
+        given: set[str] = set()
+        for stage in self.coordinates.stages:
+            own, others = torch.tensor(stage.given).split([layout.size, whole.size])
+            whitened.update(layout.sites_where(torch.tensor(stage.is_latent)))
+            given.update(layout.sites_where(own), whole.sites_where(others))
+        return sorted(whitened), sorted(given)
+
+
+def describe(fit: Fit | None, potential: Potential) -> str:
+    """Name the coordinates of a fit for the log. None stands for the flat ones."""
+    if fit is None:
+        return "the model's own coordinates"
+    whitened, given = fit.sites(potential)
+    text = f"coordinates that whiten {quoted(whitened)}"
+    if given:
+        text += f" given {quoted(given)}"
+    if len(fit.coordinates.stages) > 1:
+        text += f" in {len(fit.coordinates.stages)} stages"
+    return text + (" under a second reading of the model" if fit.is_alternative else "")
+
 
 class Option(NamedTuple):
     fit: Fit | None  # None stands for the flat coordinates.
@@ -86,9 +114,21 @@ class Chooser:
                 flat = _flat(fit, sample, like)
         is_flat_easy = flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty)
         if fit and is_flat_easy and not fit.has_neck():
+            logger.info(
+                "The model's own coordinates are easy enough after all, with a difficulty of %.3g "
+                "against %.3g for the learned ones.",
+                flat.difficulty,
+                current.difficulty,
+            )
             return flat
         doubt = NECK_FACTOR if fit is None and len(sample.positions) > 2 * FITTED_ROWS else 1
         if doubt * current.difficulty < self.bar:
+            logger.info(
+                "The current coordinates are kept. Their difficulty is %.3g, where a Gaussian has "
+                "1, and others are only tried from %.3g.",
+                current.difficulty,
+                self.bar / doubt,
+            )
             return None
         rows, current = _thinned(flat.sample), _judged_on_fewer(current, like)
         options = [current, _judged_on_fewer(flat, like)] if fit else [current]
@@ -98,17 +138,44 @@ class Chooser:
             if doubt * current.difficulty >= self.bar:
                 options += _options(analysis, rows, flat.sample, like)
             if min(x.difficulty for x in options) >= self.bar:
-                with suppress(Exception):  # The options so far still stand.
+                try:
                     if alternative := analysis.alternative():
                         options += _options(alternative, rows, flat.sample, like)
-        except Exception:  # The analysis is optional, so no model may fail on its account.
+                except Exception as error:  # The options so far still stand.
+                    logger.info("The second reading of the model failed with %r.", error)
+        except Exception as error:  # The analysis is optional, so no model may fail on its account.
+            logger.info("The current coordinates are kept, as the analysis failed with %r.", error)
             self.bar = 2 * current.difficulty
             return None
         costs = [_cost(option, analysis, is_eager) for option in options]
         fitted = [(cost, x.fit) for cost, x in zip(costs, options, strict=True) if x.fit]
         if fitted and min(fitted, key=itemgetter(0))[1].has_neck():
             costs = [c * (1 if x.fit else NECK_FACTOR) for c, x in zip(costs, options, strict=True)]
-        return options[costs.index(min(costs))] if MARGIN * min(costs) < costs[0] else None
+        best = costs.index(min(costs)) if MARGIN * min(costs) < costs[0] else 0
+        if logger.isEnabledFor(logging.INFO):
+            self._log_choice(options, costs, best)
+        return options[best] if best else None
+
+    def _log_choice(self, options: list[Option], costs: list[float], best: int) -> None:
+        """The first option is the current one, and `best` is the index of the one to use."""
+        if len(options) == 1:
+            logger.info(
+                "The current coordinates are kept, as the analysis offers no others. Their "
+                "difficulty is %.3g, and for a model of this size others are tried from %.3g.",
+                options[0].difficulty,
+                self.bar,
+            )
+            return
+        for index, (option, cost) in enumerate(zip(options, costs, strict=True)):
+            verdicts = ("chooses", "rejects") if index else ("keeps", "gives up")
+            logger.info(
+                "Warm-up %s %s, with a difficulty of %.3g and a relative cost of %.3g per "
+                "effective draw.",
+                verdicts[index != best],
+                describe(option.fit, self._potential),
+                option.difficulty,
+                cost / costs[0],
+            )
 
 
 def _options(analysis: Analysis, rows: Sample, draws: Sample, like: Scale) -> Iterator[Option]:

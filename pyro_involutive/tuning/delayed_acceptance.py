@@ -28,6 +28,9 @@ class DelayedAcceptanceTuner(Tuner):
             self._factor.freeze()
         self.tuning.length_factor.fill_(self._factor.value)
 
+    def describe_mass(self) -> str:
+        return self._inner.describe_mass()
+
     def summary(self) -> dict[str, float]:
         summary = self._inner.summary()
         return summary | {"trajectory length": summary["trajectory length"] * self._factor.value}

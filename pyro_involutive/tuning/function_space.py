@@ -1,5 +1,6 @@
 """The warm-up of the function-space samplers, which may learn a Gaussian near the posterior."""
 
+import logging
 import math
 
 import torch
@@ -13,6 +14,8 @@ from ..snapshots import saved_as
 from . import mass
 from .trajectory import TuningSettings
 from .windowed import WindowedTuner
+
+logger = logging.getLogger(__name__)
 
 MAX_RANK = 64
 WIDENING = 0.7  # Over the root of the rank, it costs about the same acceptance at any rank.
@@ -70,8 +73,9 @@ class ReferenceTuner(WindowedTuner):
             assert isinstance(after, Dense)
             axes, sd, _ = torch.linalg.svd(after.factor)
             factor = mass.step_factor(before, after)
-        except torch.linalg.LinAlgError:
-            return  # The draws are degenerate. Keep the last estimate until the next window.
+        except torch.linalg.LinAlgError as error:
+            logger.debug("The draws are degenerate, so the reference stays as it is: %r.", error)
+            return
         if not 0 < factor < math.inf:
             return
         if slopes is None:  # Draws alone may give too narrow a reference, whose tails trap a chain.

@@ -1,17 +1,20 @@
 """The warm-up of a kernel with a mass matrix."""
 
+import logging
 import math
 
 import torch
 from torch import Tensor
 
 from ..moves.leapfrog import Tuning
-from ..moves.mass import Scale
+from ..moves.mass import Dense, LowRank, Scale
 from ..native import tree_map
 from ..posterior.state import State
 from . import mass
 from .trajectory import TuningSettings
 from .windowed import WindowedTuner
+
+logger = logging.getLogger(__name__)
 
 FAR_OFF = 0.01  # Steps under a mass that was so much too small say nothing of the right one.
 # With so many coordinates all trees are equally deep, and may end well past their turn. That makes
@@ -41,6 +44,19 @@ class LeapfrogTuner(WindowedTuner):
     def use(self, scale: Scale) -> None:
         tree_map(Tensor.copy_, self.tuning.scale, scale)
 
+    def describe_mass(self) -> str:
+        scale, size = self.tuning.scale, len(self._previous)
+        if not self.adapts_mass:
+            return "a mass matrix that was not adapted"
+        if isinstance(scale, LowRank):
+            rank = int((scale.stretch != 1).sum())
+            form = f"a diagonal mass matrix plus {rank} direction(s)"
+        else:
+            form = f"a {'dense' if isinstance(scale, Dense) else 'diagonal'} mass matrix"
+        if self.settings.full_mass is None:
+            return f"{form}, which is the default form for {size} coordinate(s)"
+        return f"{form}, under full_mass={self.settings.full_mass}"
+
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         scale = self.tuning.scale
         try:
@@ -62,5 +78,5 @@ class LeapfrogTuner(WindowedTuner):
                 correlations = 1 - jumps.square().mean(0) / draws.var(0) / 2
                 overshoots = correlations.median() < ANTITHETIC and correlations.max() < SLOW
                 self.trajectory.is_capped = self.settings.adapt_step_size and bool(overshoots)
-        except torch.linalg.LinAlgError:
-            pass  # The draws are degenerate. Keep the last estimate until the next window.
+        except torch.linalg.LinAlgError as error:
+            logger.debug("The draws are degenerate, so the mass matrix stays as it is: %r.", error)

@@ -1,5 +1,6 @@
 """A start for a chain: several guesses from the prior, a climb from the best, and a step aside."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from ..posterior.potential import Potential
 from ..posterior.state import State
 from ..posterior.supports import Placement, Unconstrained
 from .climbing import FiniteDifferences, Objective, Point, climb
+
+logger = logging.getLogger(__name__)
 
 # How far each guess lies from the prior's median. None stands for a draw from the prior.
 RADII = (2.0, 0.5, 0.1, None, None)
@@ -82,7 +85,17 @@ def find_start(
         return None
     points.sort(key=lambda point: point.potential)
     kind, top = Objective if potential.has_gradient else FiniteDifferences, points[0]
-    if budget >= MIN_STEPS * (2 if potential.has_gradient else 2 * len(position) + 2):
+    needed = MIN_STEPS * (2 if potential.has_gradient else 2 * len(position) + 2)
+    logger.info(
+        "The search for a start has %d usable point(s), and the best has a log density of %.6g. "
+        "It %s, since that needs at least %d evaluations and warm-up allows %d.",
+        len(points),
+        -top.potential,
+        "climbs from there" if budget >= needed else "does not climb",
+        needed,
+        budget,
+    )
+    if budget >= needed:
         top = _highest(kind(tried, position, budget), points[:MAX_CLIMBS])
     if not top.spread:
         return Start(evaluate(top.position, values), None)
@@ -128,5 +141,5 @@ def failing_quietly() -> Iterator[None]:
         yield
     except WrongBlackBox:
         raise
-    except Exception:
-        pass
+    except Exception as error:
+        logger.debug("The search for a start rules out a point, where it met %r.", error)

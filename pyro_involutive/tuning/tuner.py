@@ -39,3 +39,19 @@ class Tuner(Stateful):
 
     def summary(self) -> dict[str, float]:
         return {}
+
+    def describe(self) -> str:
+        """Put the tuning into words for the log. The text is empty if nothing is tuned."""
+        return in_words(self.summary(), self.describe_mass())
+
+    def describe_mass(self) -> str:
+        """Put the form of the mass matrix into words, if the move has one."""
+        return ""
+
+
+def in_words(summary: Mapping[str, float], mass: str) -> str:
+    """Join a summary and a mass into "a step size of 0.5 and a diagonal mass matrix"."""
+    phrases = [f"a {name} of {value:.3g}" for name, value in summary.items()]
+    if mass:
+        phrases.append(mass)
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
