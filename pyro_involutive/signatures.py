@@ -4,9 +4,13 @@ import difflib
 import functools
 import inspect
 import re
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 Public = TypeVar("Public")
+
+SECTION_BREAK = re.compile(r"\n\n(?=\w+:\n)")  # the blank line before a heading such as "Args:"
+ENTRY = re.compile(r"^    \*{0,2}(\w+): .*(?:\n {8}.*)*", re.MULTILINE)
 
 
 def checks_keywords(public: Public) -> Public:
@@ -36,22 +40,33 @@ def checks_keywords(public: Public) -> Public:
 
     if not isinstance(public, type):
         return checked  # type: ignore[return-value]
-    owner.__init__, owner.__doc__ = checked, _with_inherited_arguments(owner, set(known))
+    owner.__init__, owner.__doc__ = checked, _with_inherited_arguments(owner, parameters)
     return public
 
 
-def _with_inherited_arguments(cls: type, wanted: set[str]) -> str:
-    """The docstring of `cls`, with its bases' entries for the arguments that it leaves out."""
-    entries = []
+def _with_inherited_arguments(cls: type, parameters: Mapping[str, inspect.Parameter]) -> str:
+    """Return the docstring of `cls` with its bases' entries for the arguments that it leaves out.
+
+    The positional arguments come first, in their order. The keywords follow, from the class's own
+    to those of its furthest base. Sections such as "Examples:" keep their text, after "Args:".
+    """
+    entries: dict[str, str] = {}
     for base in cls.__mro__:
-        for entry in re.finditer(
-            r"^    (\w[\w, ]*): .*(\n {8}.*)*", _docstring(base), re.MULTILINE
-        ):
-            if (names := set(entry[1].split(", "))) & wanted:
-                entries.append(entry[0])
-                wanted -= names
-    summary = _docstring(cls).partition("\n\nArgs:")[0]
-    return "\n".join([summary, "", "Args:", *entries]) if entries else summary
+        for name, entry in argument_entries(_docstring(base)).items():
+            if name in parameters:
+                entries.setdefault(name, entry)
+    positional = [name for name, p in parameters.items() if p.kind != p.KEYWORD_ONLY]
+    ordered = [entries[name] for name in dict.fromkeys([*positional, *entries]) if name in entries]
+    description, *sections = SECTION_BREAK.split(_docstring(cls))
+    arguments = ["\n".join(["Args:", *ordered])] if ordered else []
+    others = [section for section in sections if not section.startswith("Args:")]
+    return "\n\n".join([description, *arguments, *others])
+
+
+def argument_entries(docstring: str) -> dict[str, str]:
+    """Return the entries under "Args:" in a docstring without indentation, by argument name."""
+    sections = [x for x in SECTION_BREAK.split(docstring) if x.startswith("Args:")]
+    return {entry[1]: entry[0] for section in sections for entry in ENTRY.finditer(section)}
 
 
 def _docstring(cls: type) -> str:

@@ -7,6 +7,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 import pyro_involutive as pi
+from pyro_involutive.signatures import checks_keywords
 from tests.zoo import model, proposal
 
 PUBLIC = [getattr(pi, name) for name in pi.__all__]
@@ -75,3 +76,44 @@ def test_a_subclass_may_have_arguments_of_its_own():
             super().__init__(model, target_accept_prob=care, **options)
 
     assert Careful(model, care=0.9, num_steps=None).target_accept_prob == 0.9
+
+
+def test_help_merges_inherited_arguments_and_keeps_the_other_sections():
+    class Base:
+        """A base.
+
+        Args:
+            first: From the base,
+                on two lines.
+            shared: From the base.
+            withdrawn: Not taken by the subclass.
+
+        Attributes:
+            own: Not an argument.
+        """
+
+    @checks_keywords
+    class Derived(Base):
+        """A subclass.
+
+        It has two paragraphs.
+
+        Args:
+            shared: From the subclass.
+
+        Examples:
+            own: Not an argument either.
+
+            >>> 1 + 1
+            2
+        """
+
+        def __init__(self, first, *, own=None, shared=None):
+            pass
+
+    assert Derived.__doc__ == (
+        "A subclass.\n\nIt has two paragraphs.\n\n"
+        "Args:\n    first: From the base,\n        on two lines.\n"
+        "    shared: From the subclass.\n\n"
+        "Examples:\n    own: Not an argument either.\n\n    >>> 1 + 1\n    2"
+    )
