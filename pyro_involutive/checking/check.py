@@ -34,15 +34,36 @@ def check_kernel(
     false_alarm_rate: float = 1e-3,
     **kwargs: Any,
 ) -> CheckReport:
-    """Test a kernel on `kernel.model(*args, **kwargs)`.
+    """Test whether a kernel leaves the posterior of `kernel.model(*args, **kwargs)` invariant.
 
-    Each involution in it is tested at single points: its dimensions, its round trip and its
-    Jacobian. Then the whole kernel must leave draws from the model, with simulated data, in their
-    distribution.
+    Each involution in the kernel is first tested at single points, for its dimensions, its round
+    trip and its Jacobian. Then latents and data are simulated from the model, and the kernel takes
+    a few steps from each such draw. Those are exact draws of a posterior, so a correct kernel must
+    leave their distribution as it is.
+
+    Use it on any move that you have written yourself. It says nothing of how fast a kernel mixes,
+    which R-hat and the effective sample size of a real run show.
 
     Args:
-        num_draws: The number of those draws. More of them find smaller errors.
-        false_alarm_rate: About the chance that a correct kernel fails.
+        kernel: Any kernel that has a `model`, including Pyro's own. For `Tempering`, pass the
+            kernel inside it.
+        *args: The model's positional arguments.
+        num_draws: The number of simulated draws, at least 100. More of them find smaller errors.
+        false_alarm_rate: The approximate probability that a correct kernel fails the test.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        A `CheckReport`, which is true if no check failed and prints what each one found.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("rate", dist.Gamma(3.0, 1.0))
+        >>> def proposal(q):
+        ...     pyro.sample("rate", dist.LogNormal(q["rate"].log(), 1.0))
+        >>> kernel = pi.MetropolisHastings(model, proposal)
+        >>> report = pi.check_kernel(kernel, num_draws=200, false_alarm_rate=1e-9)
+        >>> bool(report)
+        True
     """
     if getattr(kernel, "model", None) is None:
         raise ValueError("check_kernel simulates from a model, so it cannot test a potential_fn.")

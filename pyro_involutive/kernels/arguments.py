@@ -28,14 +28,19 @@ class TunedKernel(Kernel):
     """A kernel that takes steps of a tuned size.
 
     Args:
-        step_size: The first step size, or with `adapt_step_size=False` the only one.
-        trajectory_length: The mean integration time. It is jittered unless the step is fixed.
-        num_steps: As in Pyro, another way to say `trajectory_length = step_size * num_steps`.
-        adapt_step_size, adapt_mass_matrix: Whether warm-up tunes them.
-        full_mass: True for a dense mass matrix and False for a diagonal one. By default it is
-            dense up to 100 dimensions, and diagonal plus low rank above.
-        target_accept_prob: The acceptance at which the step size aims.
-        min_stepsize, max_stepsize: Limits on the tuned step size.
+        step_size: The step size from which tuning starts. With `adapt_step_size=False` it is the
+            step size of all the draws.
+        trajectory_length: The mean integration time of a trajectory, which warm-up chooses by
+            default. The time varies at random from draw to draw, unless the step size is fixed.
+        num_steps: As in Pyro, another way to set `trajectory_length`, to `step_size * num_steps`.
+        adapt_step_size: Whether warm-up tunes the step size.
+        adapt_mass_matrix: Whether warm-up estimates a mass matrix.
+        full_mass: `True` asks for a dense mass matrix, and `False` for a diagonal one. By default
+            it is dense up to 100 dimensions, and diagonal plus low rank above that.
+        target_accept_prob: The mean acceptance probability for which warm-up tunes the step size. A
+            higher value gives smaller steps.
+        min_stepsize: The smallest step size that tuning may choose.
+        max_stepsize: The largest step size that tuning may choose.
     """
 
     step_size: float | None = None
@@ -75,13 +80,18 @@ class SteeredKernel(TunedKernel):
     potential, and is sampled by delayed acceptance.
 
     Args:
-        cheaper: A Pyro model with the same arguments and latent sites, such as one on a coarser
-            mesh or a subset of the data. With "learn", a network corrects it. Or a list of such
-            models from the coarsest to the finest, whose errors are learned.
-        max_solves: The most exact evaluations, adjoint ones included, for all of warm-up. Under
-            `sample` that is for all chains together.
-        network, max_points: As for `train_surrogate`.
-        fall_back: Whether an exact kernel replaces a learned surrogate that does not pay.
+        cheaper: A cheaper Pyro model that serves as the surrogate, such as one on a coarser mesh or
+            on a subset of the data. It must have the same arguments and latent sites as `model`.
+            With `surrogate="learn"`, a network learns to correct it. It may also be a list of such
+            models from the coarsest to the finest, whose errors are then learned.
+        max_solves: The most evaluations of the exact model, adjoint ones included, that all of
+            warm-up may spend when there is a surrogate. Under `sample` the chains share this
+            budget.
+        network: A function `(inputs, outputs) -> nn.Module` that builds the network of a learned
+            surrogate, as for `train_surrogate`.
+        max_points: The most exact evaluations on which a learned surrogate is trained.
+        fall_back: Whether an exact kernel takes over, with a warning, if a learned surrogate turns
+            out not to pay.
     """
 
     surrogate: Surrogate | Callable[..., Any] | str | None = None

@@ -22,6 +22,22 @@ OF_PARTS = {"why": "Pass it to the kernels inside."}
 
 @dataclass(eq=False)
 class CompositeKernel(Kernel):
+    """A kernel made of other kernels, from which it takes the model.
+
+    Args:
+        kernels: A list of this package's kernels, which may be composite themselves. They must all
+            have the same model, and together they must update every latent site.
+        init_strategy: One of Pyro's `init_to_*` functions, which says where the chain starts. By
+            default it comes from the first kernel inside that has one.
+        compile: With `"auto"`, each kernel inside keeps its own setting. `True` or `False`
+            overrides them all.
+        transforms: A dict from the name of a site to a bijection from its constrained to its
+            unconstrained space. By default it comes from the first kernel inside that has one.
+        max_shapes: For a model whose sites come, go or grow, a dict from the name of a site to the
+            largest shape for which the draws leave room. By default it comes from the first kernel
+            inside that has one, and is otherwise twice what the prior and a short run show.
+    """
+
     kernels: Sequence[Kernel]
     model: Model | None = field(default=None, init=False, metadata=OF_PARTS)
     potential_fn: PotentialFn | None = field(default=None, init=False, metadata=OF_PARTS)
@@ -62,11 +78,29 @@ def part_of(kernel: Kernel, density: Density, start: Values, outer: ChainSetting
 @checks_keywords
 @dataclass(eq=False)
 class Gibbs(CompositeKernel):
-    """Apply each kernel in turn, each to its own `sites=` and with its own tuning.
+    """Apply several kernels in turn, each to its own sites.
 
-    Args:
-        kernels: Kernels of one model that together update every latent site.
-        init_strategy, compile, transforms, max_shapes: By default they come from the kernels.
+    One draw is a sweep through the list. Each kernel updates its `sites` given the current values
+    of the others, and has its own tuning. The diagnostics list those of each kernel under
+    `"blocks"`.
+
+    Choose it if the sites need different kernels, as discrete and continuous ones do. Sites that
+    are strongly correlated mix faster within one kernel. To apply some moves less often than
+    others, use `Mixture`.
+
+    The method is Metropolis within Gibbs: each kernel leaves the posterior invariant, so their
+    composition does too.
+
+    Examples:
+        >>> def model(y):
+        ...     is_shifted = pyro.sample("is_shifted", dist.Bernoulli(0.5))
+        ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        ...     pyro.sample("y", dist.Normal(mean + is_shifted, 1.0), obs=y)
+        >>> kernel = pi.Gibbs([pi.DiscreteMH(model), pi.HMC(model, sites=["mean"])])
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=200, warmup_steps=200)
+        >>> mcmc.run(torch.tensor(1.5))
+        >>> len(kernel.diagnostics()["blocks"])
+        2
     """
 
     def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
@@ -78,12 +112,30 @@ class Gibbs(CompositeKernel):
 @checks_keywords
 @dataclass(eq=False)
 class Mixture(CompositeKernel):
-    """Apply one kernel per draw, chosen at random.
+    """Apply one of several kernels in each draw, chosen at random.
+
+    Each kernel has its own tuning. The chances may depend on the current state, and the acceptance
+    ratio then accounts for that.
+
+    Choose it to make an expensive move only now and then, or to use a move only where it helps. If
+    every kernel should run in every draw, use `Gibbs`.
+
+    The ratio of weights is that of the remark on the Metropolis-Hastings-Green algorithm in section
+    2.2 of Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493).
 
     Args:
-        kernels: As for `Gibbs`.
-        weights: One non-negative number per kernel, or a function from the dict of latent values
-            to such numbers. They are normalised, and by default equal.
+        weights: One non-negative number for each kernel, or a function from the dict of latent
+            values to such numbers. They are normalised to give the chances, and by default are
+            equal.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("x", dist.StudentT(5.0))
+        >>> kernel = pi.Mixture([pi.RandomWalk(model), pi.HMC(model)], weights=[3, 1])
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=200, warmup_steps=200)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["x"].shape
+        torch.Size([200])
     """
 
     weights: Sequence[float] | Callable[[Values], Any] | None = None

@@ -28,10 +28,27 @@ from .kernel import Kernel, PotentialFn
 @checks_keywords
 @dataclass(eq=False)
 class DiscreteMH(Kernel):
-    """Metropolis on the discrete sites, with about one proposal per element and draw.
+    """Metropolis updates of the discrete sites, with about one proposal per element in a draw.
 
-    Booleans flip, categories are redrawn, and counts take a step of any length. Sites that appear
-    as a result are drawn from their priors.
+    Each proposal changes one element that is picked at random. A boolean flips, a category is
+    redrawn, and a count takes a step of any length, so nothing needs tuning. If the change makes
+    new sites appear in the model, they are drawn from their priors.
+
+    Choose it for discrete sites that cannot be summed out, and put it in `Gibbs` with a kernel for
+    the continuous ones. For a count that sets the length of an ordered list use `BirthDeath`, and
+    for a proposal of your own `MetropolisHastings`.
+
+    The method is Metropolis-Hastings as in section 5.1.1 of Glatt-Holtz, Krometis and Mondaini
+    (arXiv:2011.04493), with Green's ratio where sites come and go.
+
+    Examples:
+        >>> def model(seen):
+        ...     count = pyro.sample("count", dist.Poisson(4.0))
+        ...     pyro.sample("seen", dist.Normal(count, 2.0), obs=seen)
+        >>> mcmc = pyro.infer.MCMC(pi.DiscreteMH(model), num_samples=2000, warmup_steps=100)
+        >>> mcmc.run(torch.tensor(6.0))
+        >>> bool((mcmc.get_samples()["count"] % 1 == 0).all())
+        True
     """
 
     potential_fn: PotentialFn | None = None
@@ -58,14 +75,42 @@ class DiscreteMH(Kernel):
 @checks_keywords
 @dataclass(eq=False)
 class BirthDeath(InvolutiveMH):
-    """Adds a point to an ordered list, or removes one, with its marks.
+    """A reversible jump that adds a point to an ordered list, or removes one.
+
+    A birth draws a new point and inserts it in order, with a new row in each of its marks. A death
+    removes a point that is picked at random, with its rows. The points that remain do not move, so
+    the kernel usually goes in `Gibbs` with one such as `HMC`. The draws are padded with NaN to a
+    fixed shape, and `ragged` and `summarize` read them.
+
+    Choose it for an unknown number of change points or knots. For other changes of dimension, such
+    as a split and merge, write the move for `InvolutiveMH`.
+
+    The method is Green's (1995), which section 2.2 of Glatt-Holtz, Krometis and Mondaini
+    (arXiv:2011.04493) recovers as an involution.
 
     Args:
-        count: The site that holds the number of points.
-        points: The site that holds them in increasing order, such as an `OrderedUniform`.
-        proposal: The distribution of a new point.
-        marks: For each site with a row per point, or per gap between them, the distribution of a
-            new row. The prior is a natural choice.
+        count: The name of the site that holds the number of points.
+        points: The name of the site that holds the points in increasing order. `OrderedUniform` is
+            a prior for it.
+        proposal: The Pyro distribution from which a new point is drawn.
+        marks: A dict for the sites that have a row for each point, or for each gap between the
+            points. It maps the name of such a site to the distribution of a new row, for which the
+            prior is a natural choice.
+        sites: The latent sites that the move may change. By default they are the count, the points
+            and the marks.
+
+    Examples:
+        >>> def model():
+        ...     count = pyro.sample("count", dist.Poisson(2.0))
+        ...     pyro.sample("points", pi.OrderedUniform(0.0, 1.0, count))
+        >>> kernel = pi.BirthDeath(
+        ...     model, "count", "points", dist.Uniform(0.0, 1.0), max_shapes={"points": [20]}
+        ... )
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=90, warmup_steps=20)
+        >>> mcmc.run()
+        >>> draws = pi.ragged(mcmc.get_samples())
+        >>> all(len(draw.get("points", [])) == draw["count"] for draw in draws)
+        True
     """
 
     model: Model = field()

@@ -41,8 +41,12 @@ class FunctionSpaceKernel(TunedKernel):
     """Kicks and rotates the whitened Gaussian sites, and moves the others in a second block.
 
     Args:
-        reparam: Where the model has hyperparameters, "auto" lets warm-up learn coordinates for the
-            fields that account for the data. False keeps the prior's white noise.
+        step_size: The angle δ₂ of a rotation, which is at most π/2, or the pair (δ₁, δ₂) of kick
+            and angle. By default the kick is δ₁ = tan(δ₂/2). Tuning starts from this value, and
+            with `adapt_step_size=False` it stays.
+        reparam: Where the model has hyperparameters, `"auto"` lets warm-up learn coordinates for
+            the fields that account for the data, so that the hyperparameters have room to move.
+            `False` keeps the prior's white noise as the coordinates.
     """
 
     step_size: float | tuple[float, float] | None = None  # type: ignore[assignment]
@@ -120,12 +124,32 @@ class FunctionSpaceKernel(TunedKernel):
 @checks_keywords
 @dataclass(eq=False, kw_only=True)
 class PCN(FunctionSpaceKernel):
-    """Preconditioned Crank-Nicolson: one rotation towards a draw from the prior. No gradient.
+    """Preconditioned Crank-Nicolson, for Gaussian priors and likelihoods without a gradient.
+
+    Each proposal rotates the Gaussian sites towards a new draw from their prior. That leaves the
+    prior invariant, so acceptance depends on the likelihood alone and does not fall as a mesh is
+    refined. A random walk updates any other continuous sites in a second block.
+
+    Choose it for a Gaussian field behind a simulator that has no adjoint. It slows down as the data
+    grow more informative, so prefer `InfHMC` or `GeometricInfHMC` if there is a gradient.
+
+    Section 5.2.1 of Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493) derives the method.
 
     Args:
-        step_size: The angle of the rotation, whose sine is the usual β.
-        learn_reference: Rotate around a Gaussian fitted to the warm-up draws along the prior's
-            widest directions, in place of the prior.
+        step_size: The angle of the rotation, at most π/2, whose sine is the usual β. Tuning starts
+            from this value, and with `adapt_step_size=False` it stays.
+        learn_reference: Whether to rotate around a Gaussian that is fitted to the warm-up draws
+            along the prior's widest directions, in place of the prior. That allows longer steps
+            where the data are informative.
+
+    Examples:
+        >>> def model(y):
+        ...     field = pyro.sample("field", dist.Normal(0.0, 1.0).expand([50]).to_event(1))
+        ...     pyro.sample("y", dist.Normal(field.mean(), 0.5), obs=y)
+        >>> mcmc = pyro.infer.MCMC(pi.PCN(model), num_samples=500, warmup_steps=200)
+        >>> mcmc.run(torch.tensor(0.3))
+        >>> mcmc.get_samples()["field"].shape
+        torch.Size([500, 50])
     """
 
     learn_reference: bool = False
@@ -149,14 +173,34 @@ class PCN(FunctionSpaceKernel):
 @checks_keywords
 @dataclass(eq=False)
 class InfHMC(FunctionSpaceKernel, SteeredKernel):
-    """Function-space HMC: kicks by the likelihood between exact rotations of the prior.
+    """Function-space HMC, for Gaussian priors on meshes of any fineness.
+
+    A trajectory alternates between kicks by the gradient of the likelihood and exact rotations
+    under the prior, so its step size does not shrink as the mesh is refined. Any other continuous
+    sites are updated in a second block, by `HMC`, or by `RandomWalk` if there is a surrogate.
+
+    Choose it for a Gaussian process or a random field whose data are weak, or spread over very many
+    directions. If the data pin down a few directions, use `GeometricInfHMC`. With neither a
+    gradient nor a surrogate, use `PCN`.
+
+    The method is the ∞HMC of section 5.2.3 in Glatt-Holtz, Krometis and Mondaini
+    (arXiv:2011.04493). Their section 4.2 shows that it stays exact under a surrogate.
 
     Args:
-        surrogate: A callable or `nn.Module` from the flat values of the Gaussian sites, in the
-            order of their names, to an approximation of DΦ, minus the gradient of the log
-            likelihood. Each draw then costs one exact density and no exact gradient. Or
-            "learn", to learn one in warm-up on the directions that the data inform.
-        step_size: The angle δ₂, or the pair (δ₁, δ₂). By default δ₁ = tan(δ₂/2).
+        surrogate: A cheap approximation of DΦ, which is minus the gradient of the log likelihood.
+            It is a callable or `nn.Module` that takes the flat values of the Gaussian sites, in the
+            order of their names. Each draw then costs one exact density and no exact gradient. With
+            `"learn"`, warm-up learns a surrogate on the directions that the data inform.
+
+    Examples:
+        >>> def model(counts):
+        ...     covariance = (-pi.StationaryField.distances([32]) / 4).exp()
+        ...     field = pyro.sample("field", pi.StationaryField(0.0, covariance))
+        ...     pyro.sample("y", dist.Poisson(field[::8].exp()).to_event(1), obs=counts)
+        >>> mcmc = pyro.infer.MCMC(pi.InfHMC(model), num_samples=300, warmup_steps=200)
+        >>> mcmc.run(torch.tensor([0.0, 2.0, 3.0, 1.0]))
+        >>> mcmc.get_samples()["field"].shape
+        torch.Size([300, 32])
     """
 
     surrogate: Callable[[Tensor], Tensor] | str | None = None
@@ -184,7 +228,23 @@ class InfHMC(FunctionSpaceKernel, SteeredKernel):
 @checks_keywords
 @dataclass(eq=False, kw_only=True)
 class InfMALA(InfHMC):
-    """Function-space MALA, which is one step of `InfHMC`."""
+    """Function-space MALA, which is one step of `InfHMC`.
+
+    Each proposal is that of `PCN` with a drift along the gradient of the likelihood, so its
+    acceptance too does not fall as the mesh is refined. Choose it for a Gaussian prior if a draw
+    should cost a single gradient. `InfHMC` travels further in each draw.
+
+    Section 5.2.2 of Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493) derives the method.
+
+    Examples:
+        >>> def model(y):
+        ...     field = pyro.sample("field", dist.Normal(0.0, 1.0).expand([50]).to_event(1))
+        ...     pyro.sample("y", dist.Normal(field.mean(), 0.5), obs=y)
+        >>> mcmc = pyro.infer.MCMC(pi.InfMALA(model), num_samples=500, warmup_steps=200)
+        >>> mcmc.run(torch.tensor(0.3))
+        >>> mcmc.get_samples()["field"].shape
+        torch.Size([500, 50])
+    """
 
     target_accept_prob: float = 0.574
     trajectory_length: None = field(default=None, init=False, metadata=ONE_STEP)
@@ -198,14 +258,37 @@ class InfMALA(InfHMC):
 @checks_keywords
 @dataclass(eq=False)
 class GeometricInfHMC(FunctionSpaceKernel):
-    """Function-space HMC whose velocity covariance K is a low-rank update of the prior's.
+    """Function-space HMC that adapts to the directions which the data inform.
+
+    It moves like `InfHMC`, but draws its velocity with a covariance K that is a low-rank update of
+    the prior's covariance C. The few directions in which the posterior is narrow then no longer
+    limit the step in all the others.
+
+    Choose it for a Gaussian prior with a gradient, if the data pin down some directions far more
+    than the prior does, as in many inverse problems. If the data are weak, or inform very many
+    directions, use `InfHMC`.
+
+    The method is the geometric ∞HMC of Beskos and others (2017), as given in section 5.2.3 of
+    Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493).
 
     Args:
-        curvature: "learn" fixes K in warm-up. "gauss-newton" makes it follow the position, at a
-            backward pass per rank. So does a callable from the flat values of the Gaussian sites
-            to a matrix B, for K⁻¹ = C⁻¹ + Bᵀ B.
-        num_steps: With 1, this is the geometric MALA.
-        target_accept_prob: By default 0.8, or 0.574 for one step.
+        curvature: Where K comes from. `"learn"` estimates it in warm-up and then keeps it fixed.
+            `"gauss-newton"` makes it follow the position, at the cost of a backward pass for each
+            rank of the update. A callable makes it follow the position too: it maps the flat values
+            of the Gaussian sites to a matrix B, for K⁻¹ = C⁻¹ + Bᵀ B.
+        num_steps: Another way to set `trajectory_length`, to `step_size * num_steps`. With 1, every
+            draw takes one step, which is the geometric MALA.
+        target_accept_prob: The mean acceptance probability for which warm-up tunes the step size.
+            By default it is 0.8, or 0.574 with `num_steps=1`.
+
+    Examples:
+        >>> def model(y):
+        ...     field = pyro.sample("field", dist.Normal(0.0, 1.0).expand([50]).to_event(1))
+        ...     pyro.sample("y", dist.Normal(field[:2], 0.01).to_event(1), obs=y)
+        >>> mcmc = pyro.infer.MCMC(pi.GeometricInfHMC(model), num_samples=300, warmup_steps=300)
+        >>> mcmc.run(torch.tensor([0.3, -0.5]))
+        >>> mcmc.get_samples()["field"].shape
+        torch.Size([300, 50])
     """
 
     curvature: Literal["learn", "gauss-newton"] | Callable[[Tensor], Tensor] = "learn"

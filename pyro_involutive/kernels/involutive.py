@@ -21,15 +21,44 @@ BUILT_IN = {"why": "It has its own. InvolutiveMH takes yours."}
 @checks_keywords
 @dataclass(eq=False)
 class InvolutiveMH(Kernel):
-    """Draw v from `auxiliary(q)`, propose `involution(q, v)`, and accept with Green's ratio.
+    """Metropolis-Hastings from an auxiliary program and an involution that you supply.
+
+    From the state q, each draw samples v from `auxiliary(q)` and proposes `involution(q, v)`. The
+    kernel works out the acceptance ratio, which is Green's and includes the Jacobian. The move may
+    change discrete sites, and may add or remove sites. Nothing is tuned.
+
+    Choose it for a move that no other kernel offers, such as a split and merge, and test the result
+    with `check_kernel`. If your proposal is a Pyro program over the model's own sites,
+    `MetropolisHastings` needs no involution.
+
+    The method is the main theorem of Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493), in
+    their section 2.2.
 
     Args:
-        auxiliary: A Pyro program. It gets q, a dict of every latent site's value, and its own
+        auxiliary: A Pyro program that takes q, a dict with the value of every latent site. Its own
             sample statements make up the dict v.
-        involution: Maps `(q, v)` to `(q', v')` and is its own inverse. All values are in the
-            model's constrained space, and q' holds every site that the model then has.
-        log_jacobian: `log |det ∇S|` as a function of `(q, v)`. By default autograd finds it.
-        check: When to test the involution: during "warmup", always (True) or never (False).
+        involution: A function that maps `(q, v)` to `(q', v')` and is its own inverse. All values
+            are in the model's constrained space, and q' must hold every site that the model then
+            has. Compute with torch, so that autograd can follow.
+        log_jacobian: A function of `(q, v)` that returns `log |det ∇S|` for the involution S. By
+            default autograd finds it.
+        check: When to test that the involution undoes itself: during `"warmup"`, always (`True`) or
+            never (`False`).
+
+    Examples:
+        A move that multiplies a rate by s is undone by the same move with 1 / s:
+
+        >>> def model():
+        ...     pyro.sample("rate", dist.Gamma(3.0, 1.0))
+        >>> def auxiliary(q):
+        ...     pyro.sample("s", dist.LogNormal(0.0, 1.0))
+        >>> def involution(q, v):
+        ...     return {"rate": q["rate"] * v["s"]}, {"s": 1 / v["s"]}
+        >>> kernel = pi.InvolutiveMH(model, auxiliary, involution)
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=2000, warmup_steps=100)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["rate"].shape
+        torch.Size([2000])
     """
 
     auxiliary: Callable[[Values], Any] | None = None
@@ -56,14 +85,35 @@ class InvolutiveMH(Kernel):
 @checks_keywords
 @dataclass(eq=False)
 class MetropolisHastings(InvolutiveMH):
-    """Metropolis-Hastings with any proposal.
+    """Metropolis-Hastings with any proposal that you supply.
+
+    The kernel scores the proposal in both directions, so it need not be symmetric. The proposal is
+    either a Pyro program over the model's sites, or a map `F(q, v)` of the state q and some noise v
+    that you can solve for v. Nothing is tuned.
+
+    Choose it if you know a good proposal for some sites. `RandomWalk` and `DiscreteMH` have ready
+    ones, and `InvolutiveMH` takes moves that fit neither form.
+
+    Section 3 of Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493) shows how both forms become
+    involutions.
 
     Args:
-        proposal: A Pyro program that gets the dict q and samples new values for some of the
-            model's sites, under their names. With `auxiliary`, instead a map `F(q, v)` to a dict
-            of new values.
-        auxiliary: The Pyro program that draws the v of `F(q, v)`.
-        inverse: `inverse(q, q')` is the v for which `F(q, v) = q'`.
+        proposal: A Pyro program that takes the dict q of the current values, and samples new values
+            for some of the model's sites under their names. If `auxiliary` is given, it is instead
+            the map `F(q, v)`, which returns a dict of new values.
+        auxiliary: The Pyro program that takes q and draws the v of `F(q, v)`. It needs `inverse`.
+        inverse: A function `inverse(q, q')` that returns the v for which `F(q, v) = q'`.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("rate", dist.Gamma(3.0, 1.0))
+        >>> def proposal(q):
+        ...     pyro.sample("rate", dist.LogNormal(q["rate"].log(), 1.0))
+        >>> kernel = pi.MetropolisHastings(model, proposal)
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=2000, warmup_steps=100)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["rate"].shape
+        torch.Size([2000])
     """
 
     proposal: Callable[..., Any] | None = None

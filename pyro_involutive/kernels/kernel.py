@@ -25,24 +25,31 @@ PotentialFn = Callable[[Values], Tensor]
 
 @dataclass(eq=False)
 class Kernel(PyroAdapter):
-    """These arguments are common to all kernels.
+    """The base of every kernel, with the arguments that all of them take.
 
     Args:
-        model: A Pyro model.
-        potential_fn: Instead of a model, minus the log density as a function of a dict of
-            unconstrained tensors. `MCMC` then needs `initial_params`.
-        sites: The latent sites to update, by name or by a pattern such as "mu_*". The others keep
-            their values.
-        init_strategy: One of Pyro's `init_to_*`. By default warm-up searches for a start.
-        compile: "auto" compiles what it can and warns of the rest, True raises instead of
-            warning, and False runs eagerly.
-        acceptance: "metropolis" or "barker".
-        transforms: Per site, a bijection from constrained to unconstrained space. With a model it
-            replaces the automatic one. With `potential_fn` it only maps the draws back.
-        max_plate_nesting: As in Pyro. By default it is read from the model.
-        max_shapes: Where sites come, go or grow, the room that the draws leave for each. By
-            default, twice what the prior and a short run show.
-        jit_compile, jit_options, ignore_jit_warnings: Pyro's arguments, accepted and unused.
+        model: The Pyro model to sample. Its own arguments go to `sample` or to `MCMC.run`.
+        potential_fn: An alternative to `model`. It is a function from a dict of unconstrained
+            tensors to minus the log density. The run then needs `initial_params`.
+        sites: The latent sites to update, given by name or by a pattern such as `"mu_*"`. The
+            kernel leaves the other sites as they are. By default it updates all that it can.
+        init_strategy: One of Pyro's `init_to_*` functions, which says where the chain starts. By
+            default warm-up searches for a start.
+        compile: Whether to compile the model and the kernel to machine code. `"auto"` compiles what
+            it can and warns of the rest, `True` raises an error instead of warning, and `False`
+            runs everything eagerly in torch.
+        acceptance: The rule that accepts or rejects a proposal, `"metropolis"` or `"barker"`.
+        transforms: A dict from the name of a site to a bijection from its constrained to its
+            unconstrained space. With a `model` it replaces the automatic bijection. With a
+            `potential_fn` it is only used to map the draws back.
+        max_plate_nesting: The greatest depth of nested plates, as in Pyro. By default it is read
+            from the model.
+        max_shapes: For a model whose sites come, go or grow, a dict from the name of a site to the
+            largest shape for which the draws leave room. By default that is twice what the prior
+            and a short run show.
+        jit_compile: Accepted so that calls written for Pyro's kernels work, and ignored.
+        jit_options: Accepted and ignored, like `jit_compile`.
+        ignore_jit_warnings: Accepted and ignored, like `jit_compile`.
     """
 
     model: Model | None = None

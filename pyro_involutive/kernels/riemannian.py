@@ -39,19 +39,49 @@ MAX_SOFTABS = 30  # dimensions, up to which an eigendecomposition at each iterat
 @checks_keywords
 @dataclass(eq=False)
 class RMHMC(TunedKernel):
-    """HMC with a metric that follows the position, for changes of scale of any kind.
+    """Riemannian manifold HMC, whose metric follows the position.
+
+    The metric takes the place of a fixed mass matrix, so the steps adapt to changes of scale of any
+    kind. Under most metrics each step solves implicit equations. A step whose solution is not
+    found, or does not lead back, is rejected and counted in the diagnostics.
+
+    Choose it for a curved posterior of few dimensions, or one for which you know a good metric. A
+    step costs much more than one of `HMC`, so try `NUTS` first, which already removes the funnels
+    of most hierarchical models.
+
+    The method is Girolami and Calderhead's (2011). Section 4.1.6 of Glatt-Holtz, Krometis and
+    Mondaini (arXiv:2011.04493) gives its implicit integrator, and shows that surrogate dynamics
+    keep it exact.
 
     Args:
-        metric: "conditional" is the sparse precision of a hierarchy's latents given its
-            hyperparameters. It is learned in warm-up, and its steps are explicit.
-            "softabs" or "diagonal" make the Hessian or its diagonal positive.
-            "fisher" is the observations' information plus the prior's curvature. A callable or
-            `nn.Module` maps the flat unconstrained position to the metric or to its diagonal.
-            The default is "conditional" for hierarchies and above 30 dimensions, else "softabs".
-        integrator: "verlet" or "midpoint". Both are implicit.
-        surrogate: A field of the position in place of ∇U, such as one from `train_surrogate`.
-        hamiltonian: A scalar function of position and momentum whose dynamics replace the true
-            ones. The momentum is still drawn from the metric.
+        metric: The name of a metric, or a function. `"conditional"` is the sparse precision of a
+            hierarchy's latents given its hyperparameters. It is learned in warm-up, and its steps
+            are explicit. `"softabs"` is the Hessian with its eigenvalues made positive, and
+            `"diagonal"` is the same for the Hessian's diagonal. `"fisher"` is the Fisher
+            information of the observations plus the curvature of the prior. A callable or
+            `nn.Module` maps the flat unconstrained position to the metric or to its diagonal. The
+            default is `"conditional"` for hierarchies and above 30 dimensions, and otherwise
+            `"softabs"`. A run that cannot learn a metric uses `"softabs"` up to 30 dimensions, and
+            `"diagonal"` above.
+        integrator: `"verlet"` for the generalised Störmer–Verlet scheme, or `"midpoint"` for the
+            midpoint rule. Both are implicit.
+        surrogate: A function of the flat position that replaces the gradient ∇U of minus the log
+            density along the trajectory, such as a result of `train_surrogate`.
+        hamiltonian: A scalar function of the flat position and the momentum, whose dynamics replace
+            the true ones. The momentum is still drawn from the metric. It cannot be combined with
+            `surrogate`.
+        adapt_mass_matrix: Whether warm-up may learn the `"conditional"` metric, or the units in
+            which the other named metrics keep their eigenvalues away from zero.
+
+    Examples:
+        >>> def banana():
+        ...     x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        ...     pyro.sample("y", dist.Normal(x**2, 1.0))
+        >>> kernel = pi.RMHMC(banana, metric="softabs")
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=500, warmup_steps=200)
+        >>> mcmc.run()
+        >>> sorted(mcmc.get_samples())
+        ['x', 'y']
     """
 
     metric: (

@@ -38,15 +38,42 @@ class SteeredHMC(HMC, SteeredKernel):
 @checks_keywords
 @dataclass(eq=False)
 class SurrogateHMC(SteeredHMC):
-    """HMC steered by an approximation: at most one exact density and no exact gradient per draw.
+    """HMC that is steered by a cheap approximation, and corrected by the exact model.
+
+    The trajectories follow the surrogate, so a draw costs at most one exact density and no exact
+    gradient. The chain targets the exact posterior however wrong the surrogate is, but a poor one
+    mixes slowly and can keep a finite run out of a tail or a mode.
+
+    Choose it for an expensive likelihood, above all for a simulator with no gradient and up to a
+    few tens of parameters. If the model's gradient takes only microseconds, use `HMC` or `NUTS`.
+    For a Gaussian field on a fine mesh, pass a surrogate to `InfHMC`.
+
+    With a field of your own, the method is the generalised leapfrog of section 4.1.4 in
+    Glatt-Holtz, Krometis and Mondaini (arXiv:2011.04493). A learned surrogate or a cheaper model
+    has a potential too, and is sampled by delayed acceptance.
 
     Args:
-        surrogate: A result of `train_surrogate`; or any callable or `nn.Module` from the flat
-            unconstrained position, sites in the order of their names, to an approximation of ∇U;
-            or "learn", to learn one in warm-up. That is the default unless `cheaper` is given.
-            After a run, the attribute of this name is the one that was learned.
-        velocity: An odd function f₁ of the momentum that replaces it in the drift.
-        step_size: δ₂, or the pair (δ₁, δ₂) of kick and drift. Tuning keeps their ratio.
+        surrogate: The approximation, in one of three forms. `"learn"` trains a network in warm-up,
+            which then needs at least 200 steps. That is the default unless `cheaper` is given, and
+            after the run the kernel's attribute `surrogate` holds what was learned. A result of
+            `train_surrogate` is used as it is. Any other callable or `nn.Module` must map the flat
+            unconstrained position, with the sites in the order of their names, to an approximation
+            of the gradient ∇U of minus the log density.
+        velocity: An odd function of the momentum that replaces the momentum in the drift. The paper
+            calls it f₁.
+        step_size: The size δ₂ of a drift, or the pair (δ₁, δ₂) of kick and drift. Tuning starts
+            from this value and keeps the ratio of a pair. With `adapt_step_size=False` it stays.
+
+    Examples:
+        >>> simulate = pi.black_box(lambda rate: np.exp(-rate * np.arange(1.0, 4.0)))
+        >>> def model(y):
+        ...     rate = pyro.sample("rate", dist.LogNormal(-1.0, 0.5))
+        ...     pyro.sample("y", dist.Normal(simulate(rate), 0.05).to_event(1), obs=y)
+        >>> mcmc = pyro.infer.MCMC(pi.SurrogateHMC(model), num_samples=300, warmup_steps=200)
+        >>> mcmc.run(torch.tensor([0.72, 0.47, 0.35]))
+        >>> diagnostics = mcmc.kernel.diagnostics()
+        >>> diagnostics["surrogate"], diagnostics["adjoint calls"]
+        ('in use', 0)
     """
 
     surrogate: Callable[[Tensor], Tensor] | str | None = None

@@ -17,13 +17,37 @@ from .kernel import Kernel
 @checks_keywords
 @dataclass(eq=False)
 class Tempering(CompositeKernel):
-    """Run `kernel` on a ladder of densities between the prior and the posterior, whose neighbours
-    swap. That crosses between modes, and gives the `evidence`. The draws are the posterior's.
+    """Parallel tempering, which crosses between modes and estimates the evidence.
+
+    It runs `kernel` on a ladder of densities between the prior and the posterior, and lets
+    neighbouring rungs swap their states. The draws that it returns are those of the posterior, and
+    `evidence` gives the marginal likelihood of the run. Warm-up looks for the modes, places the
+    rungs and tunes each of them.
+
+    Choose it if the posterior may have separate modes, or to compare models. A draw costs a step on
+    every rung, so for a single mode use the kernel alone. A mode whose basin is a tiny part of the
+    prior can still be missed, without a warning.
+
+    The method is non-reversible parallel tempering (Syed and others, arXiv:1905.02939), with a
+    second leg of the ladder that leads to a fitted reference (Surjanovic and others,
+    arXiv:2206.00080).
 
     Args:
-        kernel: Any kernel that updates every latent site, of a model that keeps its dimension.
-        num_rungs: All the densities, the posterior included. By default warm-up chooses.
-        init_strategy, compile, transforms, max_shapes: By default they come from the kernel.
+        kernel: The kernel that moves each rung. It may be composite, and must update every latent
+            site of a model that keeps its dimension.
+        num_rungs: The number of densities in the ladder, the posterior included. By default warm-up
+            chooses it.
+
+    Examples:
+        The data leave the sign of x open, and the chain visits both modes:
+
+        >>> def model(y):
+        ...     x = pyro.sample("x", dist.Normal(0.0, 3.0))
+        ...     pyro.sample("y", dist.Normal(x**2, 0.1), obs=y)
+        >>> mcmc = pyro.infer.MCMC(pi.Tempering(pi.HMC(model)), num_samples=500, warmup_steps=500)
+        >>> mcmc.run(torch.tensor(9.0))
+        >>> mcmc.get_samples()["x"].sign().unique().tolist()
+        [-1.0, 1.0]
     """
 
     kernels: list[Kernel] = field(init=False, metadata={"why": "It takes one kernel."})

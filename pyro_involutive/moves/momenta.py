@@ -38,12 +38,32 @@ GAUSSIAN = Gaussian()
 @checks_keywords
 @dataclass(frozen=True)
 class Relativistic:
-    """The kinetic energy m c² √(1 + |v|² / (m c)²), under which no step is longer than c δ.
+    """A relativistic kinetic energy, to pass as the `kinetic` argument of `HMC`.
+
+    The energy of a momentum v is `m c² √(1 + |v|² / (m c)²)`. Its velocity never exceeds c, so no
+    step of size δ is longer than c δ, however large the gradient. Momenta are drawn exactly from
+    the matching distribution.
+
+    Choose it if very steep regions throw trajectories far off. Otherwise keep the Gaussian default.
+    `kinetic="relativistic"` is short for `Relativistic()`.
+
+    The method is that of Lu and others (2017), as given in section 5.1.4 of Glatt-Holtz, Krometis
+    and Mondaini (arXiv:2011.04493).
 
     Args:
-        speed: c, in posterior standard deviations per unit of time. By default twice the root of
-            the dimension, which is twice the typical speed under a Gaussian kinetic energy.
-        mass: m.
+        speed: The speed limit c, in posterior standard deviations per unit of time. By default it
+            is twice the square root of the dimension, which is twice the typical speed under a
+            Gaussian kinetic energy.
+        mass: The rest mass m. The larger `m c²` is, the closer the energy comes to a Gaussian one.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("x", dist.Gumbel(0.0, 1.0))
+        >>> kernel = pi.HMC(model, kinetic=pi.Relativistic(speed=2.0))
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=300, warmup_steps=200)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["x"].shape
+        torch.Size([300])
     """
 
     speed: float | None = None

@@ -25,7 +25,26 @@ VJP_TOLERANCE = 1e-2
 
 
 class SolverFailure(Exception):
-    """Raise this in a black box that has no solution here. The proposal is then rejected."""
+    """The exception to raise in a `black_box` that has no solution for its inputs.
+
+    The kernel rejects the proposal and counts it under `"solver"` in the failures of its
+    diagnostics, so the posterior is zero wherever the solver fails. If your solver already raises
+    an exception of its own, list that in the `failures` of `black_box` instead.
+
+    Examples:
+        >>> def solve(x):
+        ...     if x < -1:
+        ...         raise pi.SolverFailure("there is no real root")
+        ...     return np.sqrt(1 + x)
+        >>> root = pi.black_box(solve)
+        >>> def model():
+        ...     x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        ...     pyro.sample("y", dist.Normal(root(x), 0.5), obs=torch.tensor(1.0))
+        >>> mcmc = pyro.infer.MCMC(pi.RandomWalk(model), num_samples=2000, warmup_steps=200)
+        >>> mcmc.run()
+        >>> bool((mcmc.get_samples()["x"] >= -1).all())
+        True
+    """
 
 
 class Solve(NamedTuple):
@@ -264,17 +283,38 @@ def black_box(
     config: Mapping[str, Any] | None = None,
     timeout: float | None = None,
 ) -> Callable[..., Tensor]:
-    """Make a NumPy function usable inside a model, whose rest is still compiled.
+    """Make a NumPy function, such as a simulator, usable inside a Pyro model.
+
+    The rest of the model is still compiled, and calls back into Python for the function. The
+    diagnostics count those calls, and a learned surrogate emulates their results.
+
+    Use it for code that torch cannot follow. Whatever you can write in torch is faster there, and
+    gets its gradient for free. With a `vjp`, a black box gives kernels such as `NUTS` the gradient
+    that they need. Without one, choose a kernel that needs no gradient: `SurrogateHMC`, `PCN` or
+    `RandomWalk`.
 
     Args:
-        fn: A deterministic function from one or more float64 arrays to one array of fixed shape.
-            Or a UM-Bridge model, whose gradient is the `vjp` if it has one.
-        vjp: `vjp(*inputs, cotangent)` returns `cotangent @ Jacobian`, or a tuple with one such
-            array per input. It is checked once against finite differences.
-        failures: Exceptions that, like `SolverFailure`, mean that the proposal is to be rejected.
-        config: The configuration that a UM-Bridge model is called with.
+        fn: A deterministic function from one or more float64 arrays to one array of fixed shape. It
+            may also be a UM-Bridge model, whose gradient serves as the `vjp` if it has one.
+        vjp: The vector-Jacobian product of `fn`, also known as its adjoint. The call
+            `vjp(*inputs, cotangent)` returns `cotangent @ Jacobian`, or a tuple with one such array
+            for each input. It is checked once against finite differences.
+        failures: One or several classes of exception that, like `SolverFailure`, mean that the
+            proposal is to be rejected. Any other exception at a proposal is raised.
+        config: The configuration with which a UM-Bridge model is called.
         timeout: The seconds that a UM-Bridge server may take for a request, after which
             `TimeoutError` is raised. By default there is no limit.
+
+    Returns:
+        A function that takes tensors in place of the arrays, and returns a tensor. Autograd can
+            differentiate it if there is a `vjp`.
+
+    Examples:
+        >>> square = pi.black_box(np.square, vjp=lambda x, cotangent: 2 * x * cotangent)
+        >>> x = torch.tensor([1.0, 3.0], requires_grad=True)
+        >>> square(x).sum().backward()
+        >>> x.grad
+        tensor([2., 6.])
     """
     if not (timeout is None or timeout > 0):
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")

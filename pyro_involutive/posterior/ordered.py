@@ -53,7 +53,24 @@ class _FromLogGaps(Transform):
 
 @checks_keywords
 class OrderedUniform(TorchDistribution):
-    """`size` independent uniform points between two numbers, in increasing order."""
+    """The distribution of independent uniform points on an interval, sorted in increasing order.
+
+    A draw is a vector of `size` points, with the density `size! / (high - low)**size`. Kernels such
+    as `HMC` move the logarithms of the gaps between the points, which keeps them in order.
+
+    Choose it as the prior of change points or knots, in particular under `BirthDeath`, where their
+    number is latent too. If the order does not matter, Pyro's `Uniform` will do.
+
+    Args:
+        low: The lower end of the interval, as a single number.
+        high: The upper end of the interval, as a single number.
+        size: The number of points. It may be zero, and it may be the value of another site.
+
+    Examples:
+        >>> points = pi.OrderedUniform(0.0, 10.0, size=3).sample()
+        >>> points.shape, bool((points.diff() >= 0).all())
+        (torch.Size([3]), True)
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 

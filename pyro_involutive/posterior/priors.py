@@ -20,13 +20,29 @@ Linear = Callable[[Tensor], Tensor]
 
 @checks_keywords
 class OperatorNormal(TorchDistribution):
-    """The distribution of `loc + sqrt(white)`, where `white` is standard normal.
+    """A Gaussian prior that is given by a square root of its covariance.
+
+    It is the distribution of `loc + sqrt(white)`, where `white` is standard normal. The map need
+    not be square or invertible, so there is no `log_prob`. This package's kernels move `white`
+    instead, and return the draws of the site itself.
+
+    Choose it if you can apply a square root cheaply, as with a truncated basis expansion or the
+    solve of a differential equation. For a stationary field on a grid use `StationaryField`, and
+    for a small covariance matrix Pyro's `MultivariateNormal`.
 
     Args:
         loc: The mean, whose shape is that of one draw.
-        sqrt: A linear map, in torch or a `black_box`. Its covariance is `sqrt @ sqrt.T`.
-        white_shape: The shape that `sqrt` takes, by default that of `loc`. The map need not be
-            square or invertible, so there is no `log_prob`: kernels work on `white`.
+        sqrt: A linear function from the white noise to a tensor of the shape of `loc`, written in
+            torch or wrapped in `black_box`. As a matrix it gives the covariance `sqrt @ sqrt.T`.
+        white_shape: The shape of the noise that `sqrt` takes. By default it is that of `loc`.
+
+    Examples:
+        A random curve on 100 points that is made of three sine waves:
+
+        >>> basis = (torch.linspace(0, torch.pi, 100)[:, None] * torch.arange(1, 4)).sin()
+        >>> prior = pi.OperatorNormal(torch.zeros(100), lambda white: basis @ white, [3])
+        >>> prior.sample().shape
+        torch.Size([100])
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -49,15 +65,28 @@ class OperatorNormal(TorchDistribution):
 
 @checks_keywords
 class StationaryField(TorchDistribution):
-    """A stationary Gaussian field on a periodic grid of any dimension, in O(N log N) by the FFT.
+    """A stationary Gaussian field on a periodic grid of any dimension.
 
-    For a domain that does not wrap around, sample a larger grid and use a corner of it.
+    This distribution never forms its covariance matrix. It uses the fast Fourier transform, so a
+    draw or a density on N grid points costs O(N log N). For a domain that does not wrap around,
+    sample a larger grid and use a corner of it.
+
+    Choose it as the prior of a field on a regular grid, and sample with `InfHMC`, `GeometricInfHMC`
+    or `PCN`. For irregular points or a covariance that is not stationary, use `MultivariateNormal`
+    or `OperatorNormal`.
 
     Args:
-        loc: The mean: a number, or a tensor that broadcasts to the grid.
-        covariance: The covariance of the first grid point with every point, such as
-            `kernel(StationaryField.distances(shape, spacing))`.
-        spectrum: Instead, the covariance matrix's eigenvalues in the order of `torch.fft.fftn`.
+        loc: The mean, as a number or as a tensor that broadcasts to the grid.
+        covariance: The covariance of the first grid point with every point, as a tensor of the
+            grid's shape. Apply a covariance function to `StationaryField.distances` to get it.
+        spectrum: An alternative to `covariance`. It holds the eigenvalues of the covariance matrix,
+            in the shape of the grid and the order of `torch.fft.fftn`.
+
+    Examples:
+        >>> distances = pi.StationaryField.distances([16, 16], spacing=1 / 16)
+        >>> prior = pi.StationaryField(0.0, covariance=(-distances / 0.1).exp())
+        >>> prior.sample().shape
+        torch.Size([16, 16])
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -87,7 +116,20 @@ class StationaryField(TorchDistribution):
 
     @staticmethod
     def distances(shape: Sequence[int], spacing: float = 1.0) -> Tensor:
-        """The distance of each grid point from the first one, the short way round."""
+        """Measure how far each point of a periodic grid is from the first one.
+
+        Args:
+            shape: The number of grid points along each axis.
+            spacing: The distance between neighbouring points.
+
+        Returns:
+            A tensor of the given shape with the Euclidean distances, taken the short way round. A
+                covariance function turns it into the `covariance` of a `StationaryField`.
+
+        Examples:
+            >>> pi.StationaryField.distances([4], spacing=0.5).tolist()
+            [0.0, 0.5, 1.0, 0.5]
+        """
         axes = [torch.fft.fftfreq(size, 1 / (size * spacing)) for size in shape]
         return torch.stack(torch.meshgrid(axes, indexing="ij")).norm(dim=0)
 

@@ -30,7 +30,22 @@ TUNING_KEYS = (
 
 
 class CheckpointError(ValueError):
-    """A checkpoint cannot be continued by this call. It has been left as it was."""
+    """The error that `sample` raises if it cannot continue the checkpoint that it was given.
+
+    The checkpoint may belong to another model, kernel, seed or set of data. It may also be damaged,
+    have a newer format, or be in use by another run. The message says which, and the checkpoint is
+    left as it was. Repeat the original call to continue it, or name another folder to start afresh.
+
+    Examples:
+        >>> def model():
+        ...     pyro.sample("x", dist.Normal(0.0, 1.0))
+        >>> data = pi.sample(pi.NUTS(model), seed=1, checkpoint="run")
+        >>> try:
+        ...     data = pi.sample(pi.NUTS(model), seed=2, checkpoint="run")
+        ... except pi.CheckpointError as error:
+        ...     print("seed" in str(error))
+        True
+    """
 
 
 def describe(kernel: Kernel) -> dict[str, Any]:

@@ -45,23 +45,54 @@ def train_surrogate(
     n_jobs: int | None = None,
     **kwargs: Any,
 ) -> Surrogate:
-    """Train a surrogate of `model(*args, **kwargs)` for `SurrogateHMC`. See its `report`.
+    """Train a surrogate of `model(*args, **kwargs)` for `SurrogateHMC` or `NUTS`.
+
+    A search first finds the posterior. Training then goes in rounds, each of which draws points
+    from the surrogate's own posterior, evaluates the exact model there, and fits the network again.
+    It ends when the surrogate is accurate, stops improving or meets a limit. If the model has black
+    boxes, the network emulates their outputs, and the priors and the likelihood stay exact. The
+    network is fitted with the optimiser SOAP (arXiv:2409.11321).
+
+    Call it if you want to inspect a surrogate, save it or use it in several runs. For a single run,
+    `SurrogateHMC(model)` does the same training in its warm-up.
 
     Args:
-        draws: Values of the latent sites to start from, as `MCMC.get_samples` returns them. By
-            default a search finds the posterior.
-        surrogate: One to train further, perhaps on new data. Its solves are used again, and it
-            stays as it is.
-        network: A function `(inputs, outputs) -> nn.Module` for an architecture of your own. The
-            module maps a batch of whitened positions to standardised outputs.
-        cheaper: A cheaper model to correct, or a list of levels. Pass the same one to the kernel.
+        model: The Pyro model to approximate.
+        *args: The model's positional arguments.
+        draws: Values of the latent sites near the posterior, in the form that `MCMC.get_samples`
+            returns. Training starts from them, in place of the search.
+        network: A function `(inputs, outputs) -> nn.Module` that builds an architecture of your own
+            from the two sizes. The module maps a batch of whitened positions to standardised
+            outputs.
+        surrogate: An earlier surrogate to train further, perhaps on new data. Its exact evaluations
+            are used again, and the object itself is not changed.
+        cheaper: A cheaper model for the network to correct, or a list of such models from the
+            coarsest to the finest. Pass the same value to the kernel.
         max_points: The most exact evaluations to train on.
-        max_solves: The most exact evaluations in all, adjoint ones included. Without either
-            limit, training takes at most 24,500.
-        init_strategy: Where the search starts, in place of several draws from the prior.
+        max_solves: The most exact evaluations in all, adjoint ones included. With neither this
+            limit nor `max_points`, training takes at most 24,500.
+        init_strategy: One of Pyro's `init_to_*` functions, which says where the search starts. By
+            default it starts from several draws of the prior.
         progress: Whether to show a progress bar.
-        n_jobs: The workers that share slow solves, as in joblib. By default there are none, unless
-            `joblib.parallel_config` names some.
+        n_jobs: The number of worker processes that share slow evaluations, as in joblib. By default
+            there are none, unless `joblib.parallel_config` names some.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        The trained `Surrogate`. Its `report` says how accurate it is and why training ended.
+
+    Examples:
+        >>> simulate = pi.black_box(lambda rate: np.exp(-rate * np.arange(1.0, 4.0)))
+        >>> def model(y):
+        ...     rate = pyro.sample("rate", dist.LogNormal(-1.0, 0.5))
+        ...     pyro.sample("y", dist.Normal(simulate(rate), 0.05).to_event(1), obs=y)
+        >>> y = torch.tensor([0.72, 0.47, 0.35])
+        >>> surrogate = pi.train_surrogate(model, y, max_solves=1000)
+        >>> kernel = pi.SurrogateHMC(model, surrogate)
+        >>> mcmc = pyro.infer.MCMC(kernel, num_samples=300, warmup_steps=50)
+        >>> mcmc.run(y)
+        >>> mcmc.get_samples()["rate"].shape
+        torch.Size([300])
     """
     training, workers = (
         TrainingSettings(network, cheaper, max_points, max_solves),

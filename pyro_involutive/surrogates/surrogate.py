@@ -25,18 +25,40 @@ PARTS = ("starts", "means", "roots")
 
 @dataclass(frozen=True)
 class TrainingReport:
-    """How a surrogate does on new points of its own chain, none of which it was trained on."""
+    """How well a surrogate does, as found in its attribute `report`.
+
+    The errors are measured at new points of the surrogate's own chain, none of which it was trained
+    on. An error is the exact potential U, which is minus the log density, less the surrogate's
+    potential Ũ. Printing the report gives the main figures in a sentence.
+
+    Attributes:
+        training_points: The number of exact evaluations on which the surrogate was trained.
+        held_out_points: The number of new points at which the errors were measured.
+        held_out_error: The standard deviation of U - Ũ.
+        expected_acceptance: The rate at which the exact model would accept independent proposals
+            from the surrogate. Training aims at 0.85 or more.
+        typical_error: The median absolute deviation of U - Ũ. Unlike `held_out_error`, it is not
+            moved by a few points that are far off.
+        stopped: Why training ended, such as `"when it was accurate"` or `"at max_solves"`.
+        modes: The number of modes that the search found and that hold some of the mass.
+        moves: The number of moves on the surrogate after which a chain has forgotten where it was.
+
+    Examples:
+        >>> def model():
+        ...     pyro.factor("quartic", -pyro.sample("x", dist.Normal(0.0, 1.0)) ** 4)
+        >>> report = pi.train_surrogate(model, max_points=256).report
+        >>> report.training_points <= 256
+        True
+    """
 
     training_points: int = 0
     held_out_points: int = 0
-    held_out_error: float = float("nan")  # the standard deviation of U - Ũ
-    expected_acceptance: float = 0.0  # of independent proposals from the surrogate
-    typical_error: float = (
-        0.0  # the median deviation of U - Ũ, which a few far-off points leave alone
-    )
-    stopped: str = ""  # why training ended
-    modes: int = 1  # that the search found, and that hold some of the mass
-    moves: int = 0  # on the surrogate, after which a chain has forgotten where it was
+    held_out_error: float = float("nan")
+    expected_acceptance: float = 0.0
+    typical_error: float = 0.0
+    stopped: str = ""
+    modes: int = 1
+    moves: int = 0
 
     def __str__(self) -> str:
         return (
@@ -58,13 +80,25 @@ def describe(split: ModelSplit) -> dict[str, Any]:
 
 
 class Surrogate(nn.Module):
-    """What `train_surrogate` returns: a module from the flat position to an approximate ∇U.
+    """A trained surrogate, as `train_surrogate` and `load_surrogate` return it.
 
-    Only the expensive part of the model is in its weights. The rest comes from the model with
-    which it was last trained or sampled.
+    Pass it as the `surrogate` of `SurrogateHMC`, `NUTS` or `RMHMC`. It is also a torch module that
+    maps the flat position to an approximation of the gradient ∇U of minus the log density.
+
+    Only the expensive part of the model is in its weights. The rest comes from the model with which
+    it was last trained or sampled, so a loaded surrogate can be called only after a kernel has run
+    with it.
 
     Attributes:
-        report: Its held-out error and expected acceptance, and why its training ended.
+        report: A `TrainingReport` with its held-out error, its expected acceptance, and the reason
+            why its training ended.
+
+    Examples:
+        >>> def model():
+        ...     pyro.factor("quartic", -pyro.sample("x", dist.Normal(0.0, 1.0)) ** 4)
+        >>> surrogate = pi.train_surrogate(model, max_points=256)
+        >>> surrogate(torch.tensor([0.5])).shape
+        torch.Size([1])
     """
 
     def __init__(self, problem: dict[str, Any], regression: Regression, is_default: bool) -> None:
@@ -157,9 +191,23 @@ class Surrogate(nn.Module):
         return super().__getstate__() | {"_potential": None}
 
     def save(self, path: str | os.PathLike[str], solves: bool = True) -> None:
-        """Write a NumPy archive that holds no pickle. A failed write leaves an old file intact.
+        """Write the surrogate to a file that `load_surrogate` reads.
 
-        With `solves` it holds the exact evaluations too, for `train_surrogate(..., surrogate=)`.
+        The file is a NumPy archive that holds no pickle, and later releases can read it. If the
+        write fails, an older file at the same path stays intact.
+
+        Args:
+            path: The file to write, usually with the suffix `.npz`.
+            solves: Whether to store the exact evaluations too, so that
+                `train_surrogate(..., surrogate=)` can use them again. Sampling does not need them.
+
+        Examples:
+            >>> def model():
+            ...     pyro.factor("quartic", -pyro.sample("x", dist.Normal(0.0, 1.0)) ** 4)
+            >>> pi.train_surrogate(model, max_points=256).save("quartic.npz", solves=False)
+            >>> with np.load("quartic.npz", allow_pickle=False) as archive:
+            ...     "header" in archive
+            True
         """
         header = {
             "format": FORMAT,
@@ -172,7 +220,31 @@ class Surrogate(nn.Module):
 
 
 def load_surrogate(path: str | os.PathLike[str], network: Architecture | None = None) -> Surrogate:
-    """Read what `Surrogate.save` wrote. `network` is the argument that it was trained with."""
+    """Read a surrogate that `Surrogate.save` wrote, in this release or an earlier one.
+
+    Use it to sample again without training again, or to train further on new data. The file holds
+    no model, so pass the result to a kernel or to `train_surrogate` together with one.
+
+    Args:
+        path: The file to read.
+        network: The `network` argument with which the surrogate was trained, if it had one. The
+            file holds only the weights of that architecture.
+
+    Returns:
+        The `Surrogate`, with its report.
+
+    Raises:
+        ValueError: If the file is damaged, is not a surrogate, has a newer format, or does not fit
+            `network`.
+
+    Examples:
+        >>> def model():
+        ...     pyro.factor("quartic", -pyro.sample("x", dist.Normal(0.0, 1.0)) ** 4)
+        >>> trained = pi.train_surrogate(model, max_points=256)
+        >>> trained.save("quartic.npz")
+        >>> pi.load_surrogate("quartic.npz").report == trained.report
+        True
+    """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
