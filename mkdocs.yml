@@ -25,6 +25,7 @@ nav:
       - native.md
       - architecture.md
       - benchmarks.md
+      - contributing.md
 plugins:
   - search
   - mkdocstrings:
