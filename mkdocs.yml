@@ -27,6 +27,7 @@ nav:
       - native.md
       - architecture.md
       - benchmarks.md
+      - contributing.md
 plugins:
   - search
   - mkdocstrings:
