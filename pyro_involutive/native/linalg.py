@@ -182,9 +182,15 @@ def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(lower.mT, half, upper=True)
 
 
-@decomposes("cholesky_inverse")
-def _cholesky_inverse(factor: Tensor, upper: bool) -> Tensor:
-    return _cholesky_solve(torch.eye(factor.size(-1), dtype=factor.dtype), factor, upper)
+@lowers("cholesky_inverse")
+def _cholesky_inverse(out: Tensor, factor: View, upper: bool) -> View:
+    batch, size = math.prod(factor.shape[:-2]), factor.shape[-1]
+    code = (
+        f"if (cholesky_inverse({blas('dpotri')}, {batch}, {size}, {{w[0]}}, {{r[0]}})) "
+        f"return {LINALG_ERROR};"
+    )
+    lower = transposed(factor) if upper else factor
+    return View.of_routine(code, [lower.stored()], factor.shape, factor.numel * size // 3)
 
 
 def _affine(bias: Tensor, product: Tensor, beta: float, alpha: float) -> Tensor:

@@ -147,6 +147,18 @@ static inline void cholesky(void *dpotrf, i64 batch, Integer n, double *l, doubl
   }
 }
 
+/* The inverse of l l'. It returns whether a factor is singular. */
+static inline int cholesky_inverse(void *dpotri, i64 batch, Integer n, double *x, const double *l) {
+  Integer info = 0;
+  COPY(x, l, batch * n * n);
+  for (; batch-- && !info; x += n * n) {
+    ((Fortran5)dpotri)("U", &n, x, &n, &info);
+    for (i64 i = 0; i < n; i++)
+      for (i64 j = i + 1; j < n; j++) x[i * n + j] = x[j * n + i];
+  }
+  return info != 0;
+}
+
 static inline void solve_triangular(void *dtrsm, i64 batch, Integer rows, Integer columns,
                                     double *x, double *a, const double *b, int upper, int left,
                                     int unit, int transposed) {

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..native import Abort, active_tracer, require
 from .corrections import corrected
+from .gaussian_gradient import has_closed_form, log_prob_with_closed_form
 from .lazy_covariances import exact_linear_algebra
 from .observations import (
     Message,
@@ -209,5 +210,9 @@ def log_prob(site: Message) -> Tensor:
 def pointwise_log_prob(site: Message) -> Tensor:
     if site["is_observed"]:
         check_observation(site)
-    terms = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    fn, value = site["fn"], site["value"]
+    if has_closed_form(fn, value):
+        terms = log_prob_with_closed_form(fn, value)
+    else:
+        terms = fn.log_prob(value, *site["args"], **site["kwargs"])
     return scale_and_mask(terms, site["scale"], site["mask"])
