@@ -22,6 +22,7 @@ from .recording import MAX_ELEMENTS, TooLarge
 FROZEN, FACTOR, LINEAR, CURVED = range(4)  # what an element is
 SIDES = np.array([-1.0, 0.0, 1.0])  # three-point Gauss-Hermite quadrature, with a reach of √3 sd
 ROUNDING = 1e-12
+SUMS = ("sum", "logsumexp", "cumsum")
 MAX_LINEARISED = 1000  # results of one operation, each of which takes a backward pass
 
 
@@ -40,7 +41,7 @@ class Expansion(Polynomials):
     """Variables 1 to `latents` are the latents less their means. Each later one is a product of two
     stored rows, each less its mean."""
 
-    def __init__(self, graph: Graph, inputs: Tensor, roles: Roles) -> None:
+    def __init__(self, graph: Graph, inputs: Tensor, roles: Roles, result: Operand) -> None:
         super().__init__(len(inputs))
         self._kinds = np.full(graph.size + 1, FROZEN)  # The last entry stands for the constants.
         self._bases = np.zeros(graph.size + 1, int)
@@ -54,8 +55,8 @@ class Expansion(Polynomials):
         deviations = self.new_variables(draws - self.mean[:, None])
         own = Form(np.arange(len(ids)), deviations, np.ones(len(ids)))
         self._define(ids, Form.sum(own, Form.constant(self.mean)))
-        for node, *is_left_out in zip(graph.nodes, roles.is_known, roles.is_ignored, strict=True):
-            if not any(is_left_out) and any(self._is_latent(x).any() for x in node.operands):
+        for node in _needed(graph, roles, result):
+            if any(self._is_latent(x).any() for x in node.operands):
                 self._follow(node)
 
     def terms(self, scalar: Operand) -> tuple[Form, Squares]:
@@ -98,7 +99,7 @@ class Expansion(Polynomials):
         elif spread := _summands(node):
             parts = (self._form(x).moved(rows) for x, rows in spread)
             self._define(node.ids, Form.sum(*parts))
-        elif node.size <= MAX_LINEARISED and sum(x.ids.size for x in node.operands) <= 10**4:
+        else:
             with suppress(RuntimeError):  # It has no derivative, and so stays frozen.
                 self._define(node.ids, self._tangent(node))
 
@@ -270,6 +271,29 @@ class Expansion(Polynomials):
         return terms.moved((batch * rows + i) * columns + j)
 
 
+def _needed(graph: Graph, roles: Roles, result: Operand) -> list[Node]:
+    """Return, in order, the nodes whose expansion can reach that of `result`.
+
+    An operation that is too large to linearise stays frozen, so what only leads up to it need not
+    be expanded. The covariance of a Gaussian process before its factorisation is such a case.
+    """
+    is_needed, nodes = np.zeros(graph.size + 1, bool), []
+    is_needed[result.ids] = True
+    marked = zip(graph.nodes, roles.is_known, roles.is_ignored, strict=True)
+    for node, *is_left_out in reversed(list(marked)):
+        if is_needed[node.ids].any() and not any(is_left_out) and _can_be_followed(node):
+            nodes.append(node)
+            for operand in node.operands:
+                is_needed[operand.ids] = True
+    return nodes[::-1]
+
+
+def _can_be_followed(node: Node) -> bool:
+    has_rule = node.is_elementwise or node.name in ("mm", "bmm", "put", *SUMS)
+    operands = sum(x.ids.size for x in node.operands)
+    return has_rule or (node.size <= MAX_LINEARISED and operands <= 10**4)
+
+
 def _summands(node: Node) -> list[tuple[Operand, Array]]:
     """For an operation that only adds, its terms and the element that each goes to."""
     x = node.operands[0]
@@ -277,7 +301,7 @@ def _summands(node: Node) -> list[tuple[Operand, Array]]:
     if node.name == "put":
         offsets, added = (operand.rearranged(np.ravel) for operand in node.operands[1:])
         return [(flat, np.arange(node.size)), (added, offsets.values)]
-    if node.name not in ("sum", "logsumexp", "cumsum"):
+    if node.name not in SUMS:
         return []
     axes = reduced_axes(len(shape), node.args[1] if len(node.args) > 1 else None)
     if node.name != "cumsum":

@@ -162,7 +162,7 @@ class Analysis:
     @np.errstate(all="ignore")
     def _fit(self, roles: Roles, sample: Sample) -> ConditionalWhitening:
         inputs = torch.cat([sample.positions, sample.values], 1)
-        expansion = Expansion(self._graph, inputs, roles)
+        expansion = Expansion(self._graph, inputs, roles, self._log_density)
         found = quadratic(expansion, self._log_density, MIN_WORK + WORK_RATIO * self.work)
         is_latent = roles.is_latent[: sample.positions.size(1)]
         draws, gradients = (x.cpu().numpy().T[is_latent] for x in sample[:2])

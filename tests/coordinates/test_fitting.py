@@ -153,3 +153,20 @@ def test_terms_that_are_too_costly_keep_their_diagonal(monkeypatch):
     coordinates, sample = fitted(hierarchies.crossed)
     assert coordinates.stages[0].work < 0.6 * whole.work
     torch.testing.assert_close(coordinates.pushed_forward(coordinates.pulled_back(sample)), sample)
+
+
+def test_a_covariance_that_is_too_large_to_linearise_is_not_expanded(monkeypatch):
+    x, sizes, follow = torch.rand(50, 4), [], fitting.Expansion._follow
+
+    def model():
+        z = x * pyro.sample("weights", dist.HalfCauchy(1.0).expand([4]).to_event(1))
+        covariance = z @ z.T + torch.eye(50)
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(50), covariance), obs=x[:, 0])
+
+    def noting(expansion, node):
+        sizes.append(node.size)
+        follow(expansion, node)
+
+    monkeypatch.setattr(fitting.Expansion, "_follow", noting)
+    fitted(model)
+    assert 0 < max(sizes) < 50 * 50
