@@ -8,6 +8,7 @@ from .kernels.hamiltonian import HMC, MALA, RandomWalk
 from .kernels.involutive import InvolutiveMH, MetropolisHastings
 from .kernels.nuts import NUTS
 from .kernels.phase_space import ExtendedPhaseSpaceMH, SplitHMC
+from .kernels.replacing import replace_pyro_kernels
 from .kernels.riemannian import RMHMC
 from .kernels.surrogate_hmc import SurrogateHMC
 from .kernels.tempering import Tempering
@@ -70,6 +71,7 @@ __all__ = [
     "load_surrogate",
     "predict",
     "ragged",
+    "replace_pyro_kernels",
     "sample",
     "summarize",
     "train_surrogate",

@@ -25,7 +25,7 @@ _EXITS = [
 # Functions whose C++ code reads the memory of their integer arguments, apart from the first.
 _READERS = {"tensor_split", "_pack_padded_sequence", "_pad_packed_sequence", "ctc_loss"}
 _THREAD_STARTS = [(threading.Thread, "start"), (ThreadPoolExecutor, "submit")]
-_LIBRARIES = ("torch", "pyro", "gpytorch", "linear_operator")
+_LIBRARIES = ("torch", "pyro", "gpytorch", "linear_operator", "botorch", "sbi")
 _lock = threading.RLock()
 
 # Gets a tensor and the way in which it is read. It may answer in the tensor's place.
@@ -83,7 +83,7 @@ class _Readers(TorchFunctionMode):
 
 
 def is_asked_by_library(frame: FrameType | None) -> bool:
-    """Whether the code that wants a truth value belongs to torch, Pyro or GPyTorch. Their
+    """Whether the code that wants a truth value belongs to one of the `_LIBRARIES`. Their
     branches on values are checks, which nearly always go the same way."""
     while frame is not None:
         module = frame.f_globals.get("__name__", "")
@@ -104,4 +104,7 @@ def callers_line() -> str:
         frame for frame in stack[max(starts, default=0) :] if not frame.filename.startswith(ours)
     ]
     own = [frame for frame in frames if not frame.filename.startswith(installed)] or frames
-    return f" at {own[-1].filename}:{own[-1].lineno}: `{own[-1].line}`" if own else ""
+    if not own:
+        return ""
+    frame = next((frame for frame in reversed(own) if frame.line), own[-1])  # It may lack source.
+    return f" at {frame.filename}:{frame.lineno}" + (f": `{frame.line}`" if frame.line else "")

@@ -54,6 +54,7 @@ def predict(
     Args:
         result: What `sample` has returned, or a `pyro.infer.MCMC` that has run.
         model: The model that was fitted, or another one with the same latent sites.
+        *args: The model's arguments, such as new inputs.
         var_names: The sites to return among the predictions. By default these are all of them.
         redraw: Latent sites that are drawn from their prior although they were fitted. Name any
             that belong to single rows, since the new rows are not the old ones.
@@ -67,9 +68,9 @@ def predict(
 
     Returns:
         ArviZ data with the chains and draws of `result`. Its group `predictions` holds the sites
-        that were sampled or have grown, the deterministic sites, and new values of the observed
-        sites. If any site is observed, `log_likelihood` has a term for each of its rows, and
-        `observed_data` has their values.
+            that were sampled or have grown, the deterministic sites, and new values of the observed
+            sites. If any site is observed, `log_likelihood` has a term for each of its rows, and
+            `observed_data` has their values.
 
     Examples:
         >>> def model(x, y=None):

@@ -62,6 +62,7 @@ def sample(
 
     Args:
         kernel: One of this package's kernels, such as `NUTS(model)`.
+        *args: The model's arguments.
         num_samples: The draws to keep from each chain. The default is 1,000, or at most 100,000
             if there is a `target_ess` or `max_seconds`.
         warmup_steps: The transitions before them, which tune the kernel.
@@ -94,8 +95,8 @@ def sample(
 
     Returns:
         An `InferenceData` before ArviZ 1.0, and a `DataTree` from then on. The attributes of its
-        group `posterior` say which limit ended the run (`stopped_by`), how many seconds each
-        chain spent in each phase, and which version of this package made it.
+            group `posterior` say which limit ended the run (`stopped_by`), how many seconds each
+            chain spent in each phase, and which version of this package made it.
 
     Raises:
         TimeoutError: If `max_seconds` pass before any chain has made a draw after its warm-up.
