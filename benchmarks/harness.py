@@ -8,7 +8,10 @@ import resource
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import threadpoolctl
 
 CACHE_VARIABLES = (
     "PYRO_INVOLUTIVE_CACHE",
@@ -18,15 +21,9 @@ CACHE_VARIABLES = (
 )
 
 
-def in_new_process(
-    module: str, *args: object, cache: str | None = None, timeout: float | None = None
-) -> dict:
-    """Run `python -m module --worker args...` and return what it passed to `report`.
-
-    Its caches are empty, unless `cache` names a folder that an earlier run has filled.
-    """
-    with tempfile.TemporaryDirectory() as empty:
-        cache = cache or empty
+def in_new_process(module: str, *args: object, timeout: float | None = None) -> dict:
+    """Run `python -m module --worker args...` with empty caches, and return what it reports."""
+    with tempfile.TemporaryDirectory() as cache:
         command = [sys.executable, "-m", module, "--worker", *map(str, args)]
         environment = os.environ | dict.fromkeys(CACHE_VARIABLES, cache)
         environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
@@ -47,6 +44,7 @@ def keep_to_one_core() -> None:
     """This process, and the threads and compilers that it starts, where the system allows it."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    threadpoolctl.threadpool_limits(1)
 
 
 def report(**figures: object) -> None:
@@ -61,14 +59,30 @@ def peak_megabytes() -> float:
     return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
-def print_header(*columns: str) -> None:
+def machine() -> str:
     info = Path("/proc/cpuinfo")
     names = [x for x in info.read_text().splitlines() if "model name" in x] if info.exists() else []
     processor = names[0].split(": ")[1] if names else platform.processor()
-    print(f"\n{processor}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print_row(*columns)
-    print_row(*["---"] * len(columns))
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    """Return a table in Markdown."""
+    return "\n".join(map(_row, (header, ["---"] * len(header), *rows)))
+
+
+def print_header(*columns: str) -> None:
+    print(f"\n{machine()}\n\n{table(columns, ())}", flush=True)
 
 
 def print_row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    print(_row(cells), flush=True)
+
+
+def figure(x: float) -> str:
+    """Format a measurement with two significant digits, or as a whole number if it has more."""
+    return f"{x:,.0f}" if x >= 9.95 else f"{x:#.2g}"
+
+
+def _row(cells: Iterable[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"

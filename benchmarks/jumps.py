@@ -1,7 +1,6 @@
 """The speed of reversible jumps: a long run, the cost of a sweep, and a race with BayesBay."""
 
 import time
-import timeit
 import warnings
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_involutive as pi
-from examples import change_points, mixture
+from examples import change_points
 
 from . import accuracy
 from .harness import in_new_process, print_header, print_row, report, worker_parser
@@ -85,35 +84,6 @@ def print_runs():
         print_row(" ".join(map(str, run)), *figures)
 
 
-def sweep_and_model(jump, *args):
-    """The mean time of a sweep once most are compiled, and of an eager run of the model."""
-
-    def sweep():
-        params.update(kernel.sample(params))
-
-    def run_model():
-        pyro.poutine.trace(kernel.model).get_trace(*args).log_prob_sum()
-
-    kernel = pi.Gibbs([jump, pi.HMC(jump.model)])
-    kernel.setup(WARMUP, *args)
-    params = kernel.initial_params
-    timeit.timeit(sweep, number=20_000)
-    return [np.median(timeit.repeat(fn, number=500, repeat=9)) / 500 for fn in (sweep, run_model)]
-
-
-def print_sweeps():
-    print_header("jump and HMC", "µs per sweep", "µs per run of the model", "ratio")
-    data = torch.tensor([-5.0, 0.0, 3.5]).repeat_interleave(50) + torch.randn(150)
-    births = change_points.kernel(100.0, PRIOR).kernels[0]
-    cases = {
-        "birth and death": (births, torch.tensor(TIMES), 100.0, PRIOR),
-        "split and merge": (mixture.kernel().kernels[0], data),
-    }
-    for name, case in cases.items():
-        sweep, model = sweep_and_model(*case)
-        print_row(name, f"{1e6 * sweep:.0f}", f"{1e6 * model:.0f}", f"{sweep / model:.2f}")
-
-
 if __name__ == "__main__":
     options = worker_parser(__doc__).parse_args()
     torch.set_default_dtype(torch.float64)
@@ -127,4 +97,3 @@ if __name__ == "__main__":
         report(seconds=seconds, mean=counts.mean(), ess=float(accuracy.arviz.ess(counts[None])))
     else:
         print_runs()
-        print_sweeps()

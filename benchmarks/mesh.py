@@ -1,7 +1,6 @@
-"""Acceptance at one fixed step size as the mesh is refined, with time and memory per draw."""
+"""Acceptance at one fixed step size as the mesh is refined."""
 
-import math
-import time
+import argparse
 import warnings
 
 import pyro
@@ -10,7 +9,7 @@ import torch
 
 import pyro_involutive as pi
 
-from .harness import in_new_process, peak_megabytes, print_header, print_row, report, worker_parser
+from .harness import print_header, print_row
 
 SIZES = [64, 256, 1024, 4096, 16384, 65536]
 FIXED = {"adapt_step_size": False}
@@ -32,19 +31,17 @@ def model(spectrum):
 
 
 def acceptance(kernel, size, draws):
-    """The acceptance rate, and the seconds per draw, from a draw of the prior."""
+    """Return the acceptance rate of a chain that starts at a draw of the prior."""
     spectrum = 0.3 * size / (1 + torch.fft.fftfreq(size, 1 / size) ** 2)
     kernel = kernel(model, init_strategy=pyro.infer.autoguide.init_to_sample, **SETTINGS[kernel])
     kernel.setup(100, spectrum)
     params = kernel.initial_params
     for _ in range(100):
         params = kernel.sample(params)
-    start = time.perf_counter()
     for _ in range(draws):
         params = kernel.sample(params)
-    seconds = (time.perf_counter() - start) / draws
     with warnings.catch_warnings(action="ignore"):  # A collapsed chain warns that it never moved.
-        return kernel.diagnostics()["acceptance rate"], seconds
+        return kernel.diagnostics()["acceptance rate"]
 
 
 def plot(rates, path):
@@ -65,37 +62,21 @@ def plot(rates, path):
     figure.savefig(path, dpi=110)
 
 
-def measure(size):
-    before = peak_megabytes()
-    seconds = acceptance(pi.PCN, int(size), 500)[1]
-    report(seconds=seconds, megabytes=peak_megabytes() - before)
-
-
 def compare(draws, path):
     print_header("kernel", *(f"{size:,}" for size in SIZES))
     rates = {}
     for kernel, settings in SETTINGS.items():
         count = draws // 10 if "adapt_mass_matrix" in settings else draws
-        rates[kernel.__name__] = [acceptance(kernel, size, count)[0] for size in SIZES]
+        rates[kernel.__name__] = [acceptance(kernel, size, count) for size in SIZES]
         print_row(kernel.__name__, *(f"{rate:.2f}" for rate in rates[kernel.__name__]))
     plot(rates, path)
-    print_header("grid points", "µs per PCN draw", "ns per N log₂ N", "MB above the imports")
-    for size in (4096, 16384, 65536, 262144):
-        cost = in_new_process(__spec__.name, size)
-        scaled = 1e9 * cost["seconds"] / (size * math.log2(size))
-        print_row(
-            f"{size:,}", f"{1e6 * cost['seconds']:.0f}", f"{scaled:.1f}", f"{cost['megabytes']:.0f}"
-        )
 
 
 if __name__ == "__main__":
-    parser = worker_parser(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=3000)
     parser.add_argument("--plot", default="mesh.png")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(0)
-    if options.worker:
-        measure(*options.worker)
-    else:
-        compare(options.draws, options.plot)
+    compare(options.draws, options.plot)

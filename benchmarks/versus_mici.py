@@ -176,30 +176,6 @@ def compare(problems, search, mici_draws):
             )
 
 
-def scaling():
-    def model(size):
-        v = pyro.sample("v", dist.Normal(0.0, 3.0))
-        pyro.sample("x", dist.Normal(0.0, (v / 2).exp()).expand([size - 1]).to_event(1))
-
-    print_header("dimensions", "µs per step", "ns per d³")
-    for size in (10, 20, 50, 100):
-        start = pyro.infer.autoguide.init_to_value(
-            values={"v": torch.tensor(0.0), "x": torch.randn(size - 1)}
-        )
-        kernel = pi.RMHMC(
-            lambda size=size: model(size),
-            "softabs",
-            step_size=0.1,
-            num_steps=5,
-            adapt_step_size=False,
-            adapt_mass_matrix=False,
-            init_strategy=start,
-        )
-        result = run(kernel, 1, 3000 // size)
-        seconds = result.sampling_seconds / result.diagnostics["steps"]
-        print_row(size, f"{1e6 * seconds:.0f}", f"{1e9 * seconds / size**3:.0f}")
-
-
 if __name__ == "__main__":
     parser = worker_parser(__doc__)
     parser.add_argument("--problems", nargs="*", choices=SETTINGS, default=list(SETTINGS))
@@ -211,4 +187,3 @@ if __name__ == "__main__":
         measure(*options.worker)
     else:
         compare(options.problems, options.search, options.mici_draws)
-        scaling()

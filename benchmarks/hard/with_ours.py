@@ -24,5 +24,5 @@ def measure(name: str, seed: int, setting: str) -> Run:
         seconds,
         int(statistics["n_steps"].sum()),
         int(statistics["diverging"].sum()),
-        [str(warning.message) for warning in caught if warning.category is UserWarning],
+        [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)],
     )

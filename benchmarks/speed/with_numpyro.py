@@ -115,12 +115,12 @@ def measure(model, data, rich_mass, seed, steady_draws):
 
     def step(state, _):
         state = kernel.sample(state, (), {})
-        return state, (state.z, state.num_steps)
+        return state, state.z
 
     chain = jax.jit(lambda state: jax.lax.scan(step, state, length=steady_draws)[1])
     chain = chain.lower(mcmc.last_state).compile()
     start = time.perf_counter()
-    positions, steps = jax.block_until_ready(chain(mcmc.last_state))
+    positions = jax.block_until_ready(chain(mcmc.last_state))
     seconds = time.perf_counter() - start
     draws = jax.jit(jax.vmap(kernel.postprocess_fn((), {})))(positions)
-    yield {"draws": draws, "seconds": seconds, "gradients": int(steps.sum())}
+    yield {"draws": draws, "seconds": seconds}

@@ -111,8 +111,7 @@ def measure(model, data, rich_mass, seed, steady_draws):
     sampler.resume()
     trace = sampler.wait()
     seconds = time.perf_counter() - start
-    gradients = int(trace.sample_stats["n_steps"].values[0, first:].sum())
-    yield {"draws": draws_of(trace, first), "seconds": seconds, "gradients": gradients}
+    yield {"draws": draws_of(trace, first), "seconds": seconds}
 
 
 def pause_after_warmup(sampler) -> int:

@@ -33,4 +33,4 @@ def measure(model, data, rich_mass, seed, steady_draws):
     start = time.perf_counter()
     fit = stan.sample(seed=seed + 101, samples=steady_draws, adapt_engaged=False, **options)
     seconds = time.perf_counter() - start
-    yield {"draws": draws_of(fit), "seconds": seconds, "gradients": int(fit["n_leapfrog__"].sum())}
+    yield {"draws": draws_of(fit), "seconds": seconds}

@@ -227,7 +227,7 @@ def test_a_covariance_that_is_not_positive_definite():
 def test_acceptance_on_a_finer_mesh(kernel, collapses):
     from benchmarks.mesh import acceptance
 
-    coarse, fine = (acceptance(kernel, size, draws=6000)[0] for size in (64, 1024))
+    coarse, fine = (acceptance(kernel, size, draws=6000) for size in (64, 1024))
     assert coarse > 0.05
     assert fine < 0.01 if collapses else abs(fine - coarse) < 0.05
 

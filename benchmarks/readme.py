@@ -1,0 +1,59 @@
+"""Measures every figure of the README, and rewrites it and its tables in docs/benchmarks.md.
+
+Finished runs are kept, so the command resumes if it is stopped, until the code changes.
+"""
+
+import argparse
+import re
+from pathlib import Path
+from statistics import geometric_mean
+
+from . import saas
+from .hard import compare as hard
+from .harness import figure, machine, table
+from .records import ROOT
+from .simulators import compare as simulators
+from .speed import compare as speed
+
+SIMULATORS = ("diffusion", "lynx-hare", "epidemic")
+
+
+def rewrite(page: Path, name: str, text: str) -> None:
+    """Replace what a page has between `<!-- name -->` and `<!-- end -->`."""
+    start, pattern = f"<!-- {name} -->", rf"<!-- {name} -->.*?(?=<!-- end -->)"
+    content, count = re.subn(
+        pattern, lambda _: f"{start}\n\n{text}\n\n", page.read_text("utf-8"), flags=re.DOTALL
+    )
+    if count != 1:
+        raise SystemExit(f"{page} must have one {start}, followed by <!-- end -->.")
+    page.write_text(content, "utf-8")
+
+
+def row(problems: str, measure: str, peer: str, ratios) -> list[str]:
+    return [problems, measure, peer, f"**{figure(geometric_mean(ratios))}**", figure(min(ratios))]
+
+
+def main() -> None:
+    tables = {}
+    tables["speed"], small = speed.compare()
+    tables["hard"], hierarchical = hard.compare()
+    tables["saas"], gp = saas.compare()
+    tables["simulators"], solves = simulators.compare(SIMULATORS)
+    rows = [
+        row("11 mostly small models", "second, from a cold start", "Stan", small["cold", "stan"]),
+        row("", "second, after warm-up", "Stan", small["steady", "stan"]),
+        row("9 hierarchical or large models", "gradient", "Stan", hierarchical.values()),
+        row("BoTorch's SAAS GP, 2 sizes", "second, from a cold start", "NumPyro", gp["NumPyro"]),
+        row("", "second, from a cold start", "Pyro", gp["Pyro"]),
+        row("3 simulators without a gradient", "solve", "emcee", solves),
+    ]
+    summary = table(["Problems", "Effective draws per", "Peer", "Our ratio", "Worst case"], rows)
+    rewrite(ROOT / "README.md", "figures", summary)
+    for name, text in (tables | {"machine": f"The machine of these tables: {machine()}."}).items():
+        rewrite(ROOT / "docs/benchmarks.md", name, text)
+    print(machine(), summary, sep="\n\n")
+
+
+if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    main()
