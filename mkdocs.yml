@@ -7,10 +7,15 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/table.md
+      - tutorials/simulator.md
+      - tutorials/gaussian-process.md
   - kernels.md
   - from-pyro.md
   - models.md
   - long-runs.md
+  - predictions.md
   - diagnostics.md
   - Families:
       - hamiltonian.md

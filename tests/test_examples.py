@@ -17,12 +17,12 @@ EXAMPLES = sorted(
 )
 PAGES = [
     path
-    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if "```python" in path.read_text()
 ]
 QUICK_EXAMPLES = ["eight_schools", "gp_classification", "cox_process", "funnel"]
 QUICK_PAGES = ["README.md", "from-pyro.md", "models.md", "hamiltonian.md", "gaussian-priors.md"]
-QUICK_PAGES += ["hierarchies.md", "tempering.md"]
+QUICK_PAGES += ["hierarchies.md", "tempering.md", "predictions.md"]
 
 matplotlib.use("Agg")
 
@@ -41,7 +41,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     torch.set_default_dtype(torch.float32)
     namespace = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), namespace)
-    assert namespace["mcmc"].get_samples() if "mcmc" in namespace else namespace["data"].posterior
+    result = next(namespace[name] for name in ("mcmc", "data", "result") if name in namespace)
+    assert pi.get_samples(result)
+    for plot in re.findall(r'savefig\("(.*?)"', page.read_text()):
+        assert (tmp_path / plot).exists()
+        assert (page.parent / plot).exists()
 
 
 def test_the_reference_has_every_public_name():
