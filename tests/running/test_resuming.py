@@ -163,7 +163,7 @@ def test_a_dropped_surrogate_stays_dropped(forgetful):
 def test_a_stale_chain_catches_up(monkeypatch):
     """As when two workers take turns at one chain."""
 
-    def run_segment(payload, chain, state, seconds):
+    def run_segment(payload, chain, state, *rest):
         with payload.opened() as job:
             job.runners, idle[0] = idle[0], job.runners
         return original(payload, chain, state, 0.0)
