@@ -24,7 +24,8 @@ def observe(size, seed):
 
 
 def main(draws=256):
-    gp = SaasFullyBayesianSingleTaskGP(*observe(100, seed=0), outcome_transform=Standardize(1))
+    x, y = observe(150, seed=0)
+    gp = SaasFullyBayesianSingleTaskGP(x, y.log(), outcome_transform=Standardize(1))
     with pi.replace_pyro_kernels():
         fit_fully_bayesian_model_nuts(gp, warmup_steps=2 * draws, num_samples=draws, thinning=4)
 
@@ -38,9 +39,9 @@ def main(draws=256):
     low, median, high = lengths.quantile(torch.tensor([0.05, 0.5, 0.95]).double(), 0)
     left.errorbar(range(1, INPUTS + 1), median, (median - low, high - median), fmt="o")
     left.set(xlabel="input", ylabel="length scale, with 90% interval", yscale="log")
-    right.errorbar(y[:, 0], mean, 2 * sd, fmt=".", alpha=0.6)
+    right.errorbar(y[:, 0].log(), mean, 2 * sd, fmt=".", alpha=0.6)
     right.axline((0, 0), slope=1, color="k")
-    right.set(xlabel="held-out value", ylabel="prediction ± 2 sd")
+    right.set(xlabel="logarithm of a held-out value", ylabel="prediction ± 2 sd")
     figure.savefig("sparse_gp.png", dpi=110)
 
 

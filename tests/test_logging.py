@@ -18,6 +18,7 @@ from tests.hierarchies import schools
 from tests.running.runs import decay, regression
 from tests.running.stored import branching, field
 from tests.statistics import cases, run
+from tests.tuning.test_start import rough_tail, trap
 
 NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?|inf)"
 
@@ -85,15 +86,7 @@ def test_a_search_that_cannot_pay_for_a_climb_says_so(log):
 
 
 def test_a_restart_is_logged(log):
-    def model():
-        x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.factor("rough", torch.where(x > 6, ((1e9 * x).sin() - 1) * 50, 0.0))
-
-    def trap(kernel, params, stage, index):
-        if stage == "Warmup" and index == 0:
-            params["x"].fill_(7.0)
-
-    warmed(pi.HMC(model, adapt_mass_matrix=False), 500, hook_fn=trap)
+    warmed(pi.HMC(rough_tail, adapt_mass_matrix=False), 500, hook_fn=trap)
     assert figures(log, "collapsed after # of 500 warm-up steps")[0] in (75, 150, 250)
     assert "search for a start ends" in log.text.partition("collapsed")[2]
 

@@ -1,11 +1,11 @@
 """`NUTS(model)` with no other argument: cold through Pyro's driver, and steady through `sample`."""
 
 import time
+import warnings
 
 import pyro
 
 import pyro_involutive as pi
-from pyro_involutive.running.inference_data import import_arviz
 
 
 def measure(model, data, rich_mass, seed, steady_draws):
@@ -16,7 +16,8 @@ def measure(model, data, rich_mass, seed, steady_draws):
     mcmc.run(data)
     yield {"draws": mcmc.get_samples(), "seconds": time.perf_counter() - start}
 
-    import_arviz()  # No sampler's imports are timed.
+    with warnings.catch_warnings(action="ignore"):  # The first call is for what it imports.
+        pi.sample(pi.NUTS(model), data, num_samples=10, warmup_steps=10, progress=False)
     start = time.perf_counter()
     result = pi.sample(pi.NUTS(model), data, num_samples=steady_draws, seed=seed, progress=False)
     seconds, posterior = time.perf_counter() - start, result.posterior

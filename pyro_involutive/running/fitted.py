@@ -59,7 +59,8 @@ def fitted_of(result: Any) -> Fitted:
         default = torch.get_default_dtype()
         latents = {n: torch.long if x.dtype.kind == "i" else default for n, x in draws.items()}
     summed = json.loads(posterior.attrs.get("summed_sites", "[]"))
-    return Fitted(draws, latents, summed, {x: posterior.indexes[x] for x in ("chain", "draw")})
+    coords = {axis: posterior[axis].to_index() for axis in ("chain", "draw")}
+    return Fitted(draws, latents, summed, coords)
 
 
 def _of_mcmc(mcmc: MCMC) -> Fitted:

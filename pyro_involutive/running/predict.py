@@ -10,11 +10,12 @@ from ..posterior.layout import quoted
 from ..posterior.pyro_program import Model, PyroProgram, scored_sites
 from ..signatures import checks_keywords
 from ..version import __version__
-from ..warning_classes import PerformanceWarning, WarnOnce
+from ..warning_classes import PerformanceWarning, ResultsWarning, WarnOnce
 from ..workers import Workers
 from .arguments import as_names, require_counts
 from .fitted import Fitted, fitted_of
 from .forward import Output, Request
+from .generated import factors_of
 from .inference_data import to_arviz, to_datasets
 from .labels import Dims, Labels
 from .simulation import Draws, Simulated, simulate
@@ -107,6 +108,12 @@ def predict(
         warn,
     )
     _require_use_of_draws(simulated, fitted, redrawn, names)
+    if factors := factors_of(simulated.trace):
+        warn(
+            f"The predictions and the log-likelihood ignore the factor {quoted(factors)}. They are "
+            "right only if it holds no new observations and bears on no site that is drawn anew.",
+            ResultsWarning,
+        )
     if simulated.fallback:
         warn(
             f"The model runs eagerly, which is slower: {simulated.fallback}. compile=False "

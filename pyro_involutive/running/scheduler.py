@@ -95,11 +95,15 @@ class Scheduler:
             self._stopping.reason = "max_seconds"
 
     def stretch(self) -> Stretch:
-        """Return the draws, up to the goal, that all the chains which have any have made."""
+        """Return as many draws as every chain that has any has made, but no more than are wanted.
+
+        A checkpoint may hold more than the current goal, and a run that is cut short returns those.
+        """
         first = self._job.warmup_rows
         counts = {c: self._store.records[c].rows - first for c in sorted(self.segments)}
         chains = [chain for chain, count in counts.items() if count > 0]
-        length = min([self.goal, *(counts[chain] for chain in chains)])
+        wanted = self.goal if self._stopping.reason == "target_ess" else self._job.num_samples
+        length = min([wanted, *(counts[chain] for chain in chains)])
         return Stretch(self._store, chains, first, length)
 
     def workers(self) -> Workers:

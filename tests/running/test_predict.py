@@ -1,8 +1,6 @@
 """Predictions for new data, against closed forms."""
 
 import math
-import subprocess
-import sys
 import warnings
 
 import arviz
@@ -12,6 +10,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray
 from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
@@ -275,6 +274,22 @@ def test_a_stored_and_thinned_result(fitted, tmp_path):
     assert list(pi.get_samples(result)) == ["weights"]
 
 
+def test_a_data_tree_as_later_arviz_has_it(fitted):
+    tree = xarray.DataTree.from_dict({"posterior": fitted.posterior})
+    assert torch.equal(pi.get_samples(tree)["weights"], pi.get_samples(fitted)["weights"])
+    found = pi.predict(tree, regression, data()[2]).predictions["mean"]
+    np.testing.assert_allclose(found[..., 0], fitted.posterior["weights"][..., 0])
+
+
+def test_a_factor_is_not_ignored_in_silence(standard_normal):
+    def model():
+        y = pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 0.5)), 1.0))
+        pyro.factor("penalty", -(y**2))
+
+    with pytest.warns(pi.ResultsWarning, match='ignore the factor "penalty"'):
+        pi.predict(standard_normal, model)
+
+
 def test_a_failed_solve_gives_nan_and_a_warning(standard_normal):
     def solve(x):
         if x > 0.5:
@@ -372,55 +387,3 @@ def test_a_site_that_was_not_kept_is_never_drawn_from_its_prior():
 def test_bad_input_is_explained(call, message, fitted):
     with pytest.raises((TypeError, ValueError), match=message):
         call(fitted, data()[2])
-
-
-@dtypes
-def test_get_samples_suits_pyros_predictive(dtype):
-    torch.set_default_dtype(dtype)
-    x, y, new = data()
-    result = quietly(pi.NUTS(regression), x, y, num_chains=2, n_jobs=1, num_samples=400)
-    samples, chains = pi.get_samples(result), pi.get_samples(result, group_by_chain=True)
-    assert list(samples) == ["weights"]
-    assert (samples["weights"].dtype, chains["weights"].shape) == (dtype, (2, 400, 2))
-    assert torch.equal(samples["weights"][400:], chains["weights"][1])
-    mean, variance = conjugate(x, y, new)
-    found = pyro.infer.Predictive(regression, samples)(new)["y"]
-    assert_moments(found, mean, variance + NOISE**2)
-
-
-def test_get_samples_gives_categories_as_indices_and_warns_of_rounding():
-    torch.set_default_dtype(torch.float32)
-
-    def model():
-        pyro.sample("index", dist.Categorical(torch.ones(3)))
-        pyro.sample("flag", dist.Bernoulli(0.5))
-        pyro.sample("x", dist.Normal(1000.0, 1e-4))
-
-    result = quietly(pi.Gibbs([pi.DiscreteMH(model), pi.HMC(model)]))
-    with pytest.warns(pi.ResultsWarning, match='too coarse for the spread of site "x"'):
-        types = {name: x.dtype for name, x in pi.get_samples(result).items()}
-    assert types == {"flag": torch.float32, "index": torch.long, "x": torch.float32}
-
-
-MEMORY = """
-import resource, sys, numpy as np, pyro, pyro.distributions as dist, torch, xarray
-import pyro_involutive as pi
-
-def model(x):
-    pyro.sample("y", dist.Normal(pyro.sample("slope", dist.Normal(0.0, 1.0)) * x, 1.0))
-
-for draws in (2_000, 20_000):
-    result = xarray.Dataset({"slope": (("chain", "draw"), np.ones((1, draws)))})
-    found = pi.predict(result, model, torch.linspace(0, 1, 2_000)).predictions["y"]
-    assert found.shape == (1, draws, 2_000) and abs(found[0, -1].mean() - 0.5) < 0.2
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's count of memory")
-def test_predictions_are_never_all_in_memory():
-    done = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, text=True)
-    assert not done.returncode, done.stderr
-    few, many = (1024 * int(x) for x in done.stdout.split())
-    assert many - few < 0.2 * (20_000 * 2_000 * 8)

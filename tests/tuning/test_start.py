@@ -124,15 +124,17 @@ def test_sites_that_no_kernel_updates_stay_where_they_are():
     assert (before["theta"] != after["theta"]).all()
 
 
+def rough_tail():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.factor("rough", torch.where(x > 6, ((1e9 * x).sin() - 1) * 50, 0.0))
+
+
+def trap(kernel, params, stage, index):
+    if stage == "Warmup" and index == 0:
+        params["x"].fill_(7.0)
+
+
 @pytest.mark.parametrize("kernel", [partial(pi.HMC, adapt_mass_matrix=False), pi.InfHMC])
 def test_a_chain_whose_step_collapses_starts_again(kernel):
-    def model():
-        x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.factor("rough", torch.where(x > 6, ((1e9 * x).sin() - 1) * 50, 0.0))
-
-    def trap(kernel, params, stage, index):
-        if stage == "Warmup" and index == 0:
-            params["x"].fill_(7.0)
-
-    mcmc = run(kernel(model), draws=1000, warmup=500, hook_fn=trap)
+    mcmc = run(kernel(rough_tail), draws=1000, warmup=500, hook_fn=trap)
     assert_moments(mcmc.get_samples()["x"], 0.0, 1.0)
