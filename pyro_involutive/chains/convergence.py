@@ -162,7 +162,7 @@ def _advice(ess: float, length: float) -> str:
     )
 
 
-def _slowest(columns: np.ndarray) -> np.ndarray:
+def slowest_columns(columns: np.ndarray) -> np.ndarray:
     """Those whose share of draws above the median varies most between stretches of the chains.
     In a large site a few values may mix far worse than all the others."""
     median = np.median(columns[:, :: math.ceil(columns.shape[1] / 25)], (0, 1))
@@ -178,7 +178,7 @@ def _worst(draws: np.ndarray) -> Mixing:
     if draws.shape[1] < MIN_DRAWS:
         return Mixing(1.0, draws.shape[0] * draws.shape[1], math.inf)
     is_padded = np.isnan(columns[..., -1:]).any()
-    columns = _slowest(columns) if columns.shape[-1] > MAX_VALUES else columns
+    columns = slowest_columns(columns) if columns.shape[-1] > MAX_VALUES else columns
     columns = columns[..., np.isfinite(columns).all((0, 1)) & (np.ptp(columns, (0, 1)) > 0)]
     if is_padded or not columns.size:
         return Mixing(1.0, math.inf, math.inf)

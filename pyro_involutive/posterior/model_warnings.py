@@ -34,7 +34,7 @@ def warn_of_model(density: Density, start: Values) -> None:
         messages = [_constant_likelihood(density, start, trace)]
         with density.program.numerics():
             for site in filter(is_observation, sites):
-                messages += [_outside_support(site), _repeated_observations(site)]
+                messages += [_outside_support(site), repeated_observations(site)]
             if not density.program.corrects:
                 messages.append(_uncorrected_supports(sites))
     for message in filter(None, messages):
@@ -58,7 +58,7 @@ def _outside_support(site: Message) -> str | None:
     )
 
 
-def _repeated_observations(site: Message) -> str | None:
+def repeated_observations(site: Message) -> str | None:
     """Find data that broadcasting repeats, as when a column meets a row.
 
     That is taken as meant if the data are all one value, or if a plate declares every axis.

@@ -23,18 +23,29 @@ class Fitted(NamedTuple):
     latents: dict[str, torch.dtype]  # the type of each latent site, also of those not kept
     summed: list[str]  # the discrete sites that were summed out
     coords: dict[str, Any]  # the labels along "chain" and "draw"
+    shapes: dict[str, tuple[int, ...]]  # that the latent sites had when they were sampled
+    axes: dict[str, dict[str, np.ndarray]]  # for each latent site, the labels of its named axes
+    observed: dict[str, np.ndarray] | None  # the data that were fitted, if the result has them
 
     @property
     def size(self) -> tuple[int, int]:
         return len(self.coords["chain"]), len(self.coords["draw"])
 
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """The labels along each named axis of the latent sites that have draws."""
+        own = (self.axes.get(name, {}) for name in self.draws)
+        return {axis: labels for axes in own for axis, labels in axes.items()}
 
-def site_attributes(dtypes: Mapping[str, str], diagnostics: Mapping[str, Any]) -> dict[str, str]:
+
+def site_attributes(
+    dtypes: Mapping[str, str], posterior: Mapping[str, np.ndarray], summed: list[str]
+) -> dict[str, str]:
     """Return the attributes of a posterior that `fitted_of` reads. netCDF can store them."""
-    return {
-        "latent_sites": json.dumps(dtypes),
-        "summed_sites": json.dumps(diagnostics["summed sites"]),
-    }
+    sites: dict[str, dict[str, Any]] = {name: {"dtype": dtype} for name, dtype in dtypes.items()}
+    for name in sites.keys() & posterior.keys():
+        sites[name]["shape"] = posterior[name].shape[2:]
+    return {"latent_sites": json.dumps(sites), "summed_sites": json.dumps(summed)}
 
 
 def fitted_of(result: Any) -> Fitted:
@@ -42,25 +53,33 @@ def fitted_of(result: Any) -> Fitted:
     if isinstance(result, MCMC):
         return _of_mcmc(result)
     posterior = getattr(result, "posterior", result)
+    observed = getattr(result, "observed_data", None)
     if not {"chain", "draw"} <= set(getattr(posterior, "dims", ())):
         raise TypeError(
             'The result must be what sample returned, with its axes "chain" and "draw", or an MCMC '
             f"that has run, and this {type(result).__name__} is neither. To pick one chain or "
             "draw, pass a list, as in result.sel(chain=[0])."
         )
-    draws = {
-        str(name): x.transpose("chain", "draw", ...).values
-        for name, x in posterior.data_vars.items()
-    }
-    if "latent_sites" in posterior.attrs:
-        dtypes = json.loads(posterior.attrs["latent_sites"])
-        latents = {name: getattr(torch, dtype) for name, dtype in dtypes.items()}
-    else:
+    arrays = {str(n): x.transpose("chain", "draw", ...) for n, x in posterior.data_vars.items()}
+    sites = json.loads(posterior.attrs.get("latent_sites", "{}"))
+    latents = {name: getattr(torch, site["dtype"]) for name, site in sites.items()}
+    if "latent_sites" not in posterior.attrs:
         default = torch.get_default_dtype()
-        latents = {n: torch.long if x.dtype.kind == "i" else default for n, x in draws.items()}
-    summed = json.loads(posterior.attrs.get("summed_sites", "[]"))
-    coords = {axis: posterior[axis].to_index() for axis in ("chain", "draw")}
-    return Fitted(draws, latents, summed, coords)
+        latents = {n: torch.long if x.dtype.kind == "i" else default for n, x in arrays.items()}
+    return Fitted(
+        draws={name: x.values for name, x in arrays.items()},
+        latents=latents,
+        summed=json.loads(posterior.attrs.get("summed_sites", "[]")),
+        coords={axis: posterior[axis].to_index() for axis in ("chain", "draw")},
+        shapes={name: tuple(site["shape"]) for name, site in sites.items() if "shape" in site},
+        axes={name: _named_axes(arrays[name]) for name in sites.keys() & arrays.keys()},
+        observed=None if observed is None else {n: x.values for n, x in observed.data_vars.items()},
+    )
+
+
+def _named_axes(array: Any) -> dict[str, np.ndarray]:
+    named = (axis for axis in array.dims[2:] if not axis.startswith(f"{array.name}_dim_"))
+    return {axis: array[axis].values for axis in named}
 
 
 def _of_mcmc(mcmc: MCMC) -> Fitted:
@@ -70,10 +89,13 @@ def _of_mcmc(mcmc: MCMC) -> Fitted:
     diagnostics = mcmc._diagnostics[0] or {}
     latents = dict.fromkeys(diagnostics.get("latent sites", ()), torch.get_default_dtype())
     return Fitted(
-        {name: x.detach().cpu().numpy() for name, x in samples.items()},
-        latents | {name: x.dtype for name, x in samples.items()},
-        diagnostics.get("summed sites", []),
-        {"chain": range(mcmc.num_chains), "draw": range(mcmc.num_samples)},
+        draws={name: x.detach().cpu().numpy() for name, x in samples.items()},
+        latents=latents | {name: x.dtype for name, x in samples.items()},
+        summed=diagnostics.get("summed sites", []),
+        coords={"chain": range(mcmc.num_chains), "draw": range(mcmc.num_samples)},
+        shapes={},
+        axes={},
+        observed=None,
     )
 
 

@@ -88,7 +88,7 @@ class Outcome:
             stopped_by=self._stopping.reason,
             total_seconds=self._stopping.seconds,
             **{f"{phase}_seconds": np.array([x[phase] for x in seconds]) for phase in PHASES},
-            **site_attributes(model.dtypes, diagnostics[0]),
+            **site_attributes(model.dtypes, groups["posterior"], diagnostics[0]["summed sites"]),
         )
         return to_arviz(datasets)
 
@@ -100,12 +100,18 @@ class Outcome:
             warnings.warn(warning, stacklevel=STACKLEVEL)
 
     def _shortfalls(self) -> Iterator[str]:
-        """Say if the run ended before it had all that was asked for."""
+        """Say what the run lacks of all that was asked for."""
         stopping, (chains, count) = self._stopping, self._size
         reason, wanted_chains = stopping.reason, len(self._job.initial_params)
         is_open = stopping.target_ess or (not stopping.is_count_given and self._job.has_deadline)
         goal = "" if is_open else f" of {stopping.num_samples}"
         after = f"after {count}{goal} draws in {chains} of {wanted_chains} chains"
+        needs_data = self._job.log_likelihood or self._job.stores_latents
+        if needs_data and not self._scheduler.description.observed:
+            yield (
+                "No site of the model is observed, so there is no log_likelihood or "
+                "posterior_predictive. Check that the data reach an obs= and are not None."
+            )
         if reason == "interrupt":
             yield f"Interrupted {after}.{self._way_on}"
         elif stopping.target_ess and reason != "target_ess":

@@ -1,18 +1,18 @@
 """Predictions for new data, from the draws of a finished run."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import torch
-from pyro.poutine import Trace
 
 from ..posterior.layout import quoted
-from ..posterior.pyro_program import Model, PyroProgram, scored_sites
+from ..posterior.pyro_program import Model, PyroProgram
 from ..signatures import checks_keywords
 from ..version import __version__
-from ..warning_classes import PerformanceWarning, ResultsWarning, WarnOnce
+from ..warning_classes import ModelWarning, PerformanceWarning, ResultsWarning, WarnOnce
 from ..workers import Workers
 from .arguments import as_names, require_counts
+from .consistency import doubts, require_same_entries, require_use_of_draws
 from .fitted import Fitted, fitted_of
 from .forward import Output, Request
 from .generated import factors_of
@@ -61,7 +61,8 @@ def predict(
             that belong to single rows, since the new rows are not the old ones.
         seed: One seed gives the same predictions on every backend. By default it comes from
             torch's generator.
-        coords: The labels along each named axis, as for `sample`.
+        coords: The labels along each named axis, as for `sample`. Those of a fitted plate must
+            begin with the ones that it had in the fit.
         dims: The names of each site's axes, as for `sample`.
         n_jobs: The number of worker processes, as in joblib. They pay for a slow simulator.
         compile: Whether to compile the model. If that is not possible, there is a warning.
@@ -93,6 +94,8 @@ def predict(
     names, redrawn = as_names("var_names", var_names), set(as_names("redraw", redraw) or ())
     if unknown := sorted(redrawn - {*fitted.draws, *fitted.latents, *fitted.summed}):
         raise ValueError(f"redraw names {quoted(unknown)}, which is no site of the result.")
+    fitted = fitted._replace(draws={n: x for n, x in fitted.draws.items() if n not in redrawn})
+    require_same_entries(fitted, labels.coords)
     refused = {
         name: f'Site "{name}" was fitted, but the result has none of its draws. Sample again and '
         "keep it in var_names or save_params, or name it in redraw to draw it from its prior."
@@ -101,28 +104,24 @@ def predict(
     simulated = simulate(
         PyroProgram(model, args, dict(model_kwargs or {})),
         Request(GROUPS, names=names, refused=refused),
-        Draws({n: x for n, x in fitted.draws.items() if n not in redrawn}, fitted.size),
+        Draws(fitted.draws, fitted.size),
         (seed,),
         Workers.of(n_jobs, threads=1),
         compile,
         warn,
     )
-    _require_use_of_draws(simulated, fitted, redrawn, names)
-    if factors := factors_of(simulated.trace):
-        warn(
-            f"The predictions and the log-likelihood ignore the factor {quoted(factors)}. They are "
-            "right only if it holds no new observations and bears on no site that is drawn anew.",
-            ResultsWarning,
-        )
-    if simulated.fallback:
-        warn(
-            f"The model runs eagerly, which is slower: {simulated.fallback}. compile=False "
-            "silences this.",
-            PerformanceWarning,
-        )
+    require_use_of_draws(fitted, simulated, redrawn)
+    _require_outputs(simulated, names)
+    for message, category in _warnings(fitted, simulated):
+        warn(message, category)
+    if coords is None and dims is None and fitted.labels:
+        labels = Labels(None, "plates")  # The fit had named its axes.
     datasets = to_datasets(simulated.groups, simulated.model, labels)
     for group in simulated.groups:
-        datasets[group] = datasets[group].assign_coords(fitted.coords)
+        sizes = datasets[group].sizes
+        kept = {axis: x for axis, x in fitted.labels.items() if sizes.get(axis) == len(x)}
+        kept = {axis: x for axis, x in kept.items() if axis not in labels.coords}
+        datasets[group] = datasets[group].assign_coords(kept | fitted.coords)
         datasets[group].attrs.update(
             inference_library="pyro_involutive",
             inference_library_version=__version__,
@@ -131,37 +130,25 @@ def predict(
     return to_arviz(datasets)
 
 
-def _require_use_of_draws(
-    simulated: Simulated, fitted: Fitted, redrawn: set[str], names: Collection[str] | None
-) -> None:
-    """Raise if the predictions ignore what was fitted, or are not the ones that were asked for."""
-    sites = [site["name"] for site in scored_sites(simulated.trace)]
-    if fitted.draws and not fitted.draws.keys() & sites:
-        raise ValueError(
-            f"The result has draws of {quoted(sorted(fitted.draws))}, but this model has only the "
-            f"sites {quoted(sites)}. Pass the model that was fitted."
-        )
-    unobserved = (n for n in fitted.summed if n in sites and n not in simulated.model.observed)
-    if shared := [n for n in unobserved if n not in redrawn and _is_shared(simulated.trace, n)]:
-        raise ValueError(
-            f"Site {quoted(shared)} was summed out, so the result lacks its posterior, and it is "
-            "shared by several rows. Sample it with Gibbs([DiscreteMH(model), NUTS(model)]), or "
-            "name it in redraw if it is new and follows its prior."
-        )
-    found = simulated.groups.get("predictions", {})
-    if unknown := sorted(set(names or ()) - found.keys()):
+def _require_outputs(simulated: Simulated, names: Collection[str] | None) -> None:
+    if unknown := sorted(set(names or ()) - simulated.groups.get("predictions", {}).keys()):
         raise ValueError(
             f"var_names names {quoted(unknown)}, which this model neither samples anew nor "
-            "computes. Fitted sites are in the result itself."
+            "records with pyro.deterministic. Fitted sites are in the result itself."
         )
     if not simulated.groups:
         raise ValueError("There is nothing to predict: the draws hold every site of this model.")
 
 
-def _is_shared(trace: Trace, name: str) -> bool:
-    """Whether a site lies outside the innermost plates, and so does not belong to one row."""
-    plates = {
-        site["name"]: {frame.name for frame in site["cond_indep_stack"]}
-        for site in scored_sites(trace)
-    }
-    return not plates[name] or any(plates[name] < others for others in plates.values())
+def _warnings(fitted: Fitted, simulated: Simulated) -> Iterator[tuple[str, type[Warning]]]:
+    for message in doubts(fitted, simulated):
+        yield message, ModelWarning
+    if factors := factors_of(simulated.trace):
+        message = (
+            f"The predictions and the log-likelihood ignore the factor {quoted(factors)}. They are "
+            "right only if it holds no new observations and bears on no site that is drawn anew."
+        )
+        yield message, ResultsWarning
+    if reason := simulated.fallback:
+        message = f"The model runs eagerly, which is slower: {reason}. compile=False silences this."
+        yield message, PerformanceWarning

@@ -129,7 +129,8 @@ class Scheduler:
     def _run_to_each_goal(self) -> None:
         def ess_of(count: int) -> float:
             stretch = self.stretch()._replace(length=count)
-            return least_ess(collect(stretch, self.description).groups["posterior"])
+            posterior = collect(stretch, self.description).groups["posterior"]
+            return least_ess(posterior, self._stopping.target_ess or 0)
 
         for index, goal in enumerate(self._stopping.goals(len(self._chains), ess_of)):
             self.goal = goal

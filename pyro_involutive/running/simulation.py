@@ -3,7 +3,7 @@
 import itertools
 import math
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -73,7 +73,7 @@ class Prepared(NamedTuple):
     trace: Any
     shapes: Shapes
     unsteady: list[str]  # the sites that are left out, because they change their shapes
-    row: Checked  # from a flat draw to a failure code and the flat outputs
+    row: Checked  # from a flat draw to the flat outputs
     fallback: str | None
 
 
@@ -141,12 +141,13 @@ class Simulation:
         values = self.layout.unpack(flat)
         return unpadded(values) if not active_tracer() and flat.isnan().any() else values
 
-    def _row_function(self, forward: Forward, shapes: Shapes) -> Any:
-        def row(flat: Tensor) -> tuple[Tensor, Tensor]:
+    def _row_function(self, forward: Forward, shapes: Shapes) -> Callable[[Tensor], Tensor]:
+        def row(flat: Tensor) -> Tensor:
             def run() -> Tensor:
                 return as_row(forward.outputs(forward.trace(self._values(flat))), shapes, flat)
 
-            return attempt(run, flat.new_full((sum(map(math.prod, shapes.values())),), math.nan))
+            unknown = flat.new_full((sum(map(math.prod, shapes.values())),), math.nan)
+            return attempt(run, unknown)[1]
 
         return row
 
@@ -184,8 +185,8 @@ def simulate(
     workers, folder = workers.able_to_take(payload, warn), folder or Path(tempfile.gettempdir())
     with tempfile.SpooledTemporaryFile(MAX_IN_MEMORY, dir=str(folder)) as file:
         failures = 0
-        for failed, rows in _in_stretches(payload, draws, step, seed, workers):
-            failures += failed
+        for rows in _in_stretches(payload, draws, step, seed, workers):
+            failures += int(np.isnan(rows).any(1).sum())
             file.write(rows.astype(DOUBLE, copy=False).tobytes())
 
         def chunks() -> Iterator[np.ndarray]:
@@ -197,8 +198,8 @@ def simulate(
         groups = to_groups(chunks, draws.size, columns, counts, folder)
     if failures:
         warn(
-            f"The model failed at {failures} of {total} draws, as a solver or a factorisation "
-            f"may. Their values in {quoted(sorted(groups))} are NaN.",
+            f"{failures} of {total} draws have NaN in {quoted(sorted(groups))}. Either the model "
+            "failed at them, as a solver or a factorisation may, or its arguments have NaN.",
             ResultsWarning,
         )
     return Simulated(groups, model, trace, fallback)
@@ -206,7 +207,7 @@ def simulate(
 
 def _in_stretches(
     payload: Payload[Simulation], draws: Draws, step: int, seed: tuple[int, ...], workers: Workers
-) -> Iterator[tuple[int, np.ndarray]]:
+) -> Iterator[np.ndarray]:
     total = math.prod(draws.size)
     stretches = (range(first, min(first + step, total)) for first in range(0, total, step))
     tasks = (((*seed, indices.start), draws.rows(indices)) for indices in stretches)
@@ -214,10 +215,8 @@ def _in_stretches(
         yield from workers.map(_simulate_rows, payload, batch)
 
 
-def _simulate_rows(
-    payload: Payload[Simulation], seed: tuple[int, ...], flat: Tensor
-) -> tuple[int, np.ndarray]:
-    """Return the number of failed runs among some draws, and a row of outputs for each."""
+def _simulate_rows(payload: Payload[Simulation], seed: tuple[int, ...], flat: Tensor) -> np.ndarray:
+    """Return a row of outputs for each of some draws, with NaN where the model fails."""
     with (
         ONE_AT_A_TIME,
         payload.opened() as simulation,
@@ -226,5 +225,4 @@ def _simulate_rows(
     ):
         row = simulation.prepared.row
         seed_generator(*seed)
-        failures, rows = row.on_rows(flat)
-    return int(failures.count_nonzero()), rows.numpy()
+        return row.on_rows(flat).numpy()

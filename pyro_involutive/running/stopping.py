@@ -8,8 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..chains.convergence import MIN_ESS
+from ..chains.convergence import MIN_DRAWS, MIN_ESS, slowest_columns
 from ..chains.mixing import bulk_ess, tail_ess
+from ..chains.tails import MAX_VALUES
 from .arguments import require_counts, require_positive
 from .tables import CHUNK, DOUBLE
 
@@ -70,19 +71,27 @@ class Stopping:
         self.reason = "num_samples"
 
 
-def least_ess(posterior: Mapping[str, np.ndarray]) -> float:
+def least_ess(posterior: Mapping[str, np.ndarray], wanted: float = 0.0) -> float:
     """Return the least bulk or tail ESS among all values of all sites.
 
     Values that are constant or sometimes absent do not count, and nor does a site whose size
     changes. If nothing else is left, the chains have not moved, and the result is zero.
+
+    Large sites take long to judge. So if the values that seem to mix worst already have less than
+    is `wanted`, their ESS is returned.
     """
+    sites = [x.reshape(*x.shape[:2], -1) for x in posterior.values() if x.shape[1] >= MIN_DRAWS]
+    sites = [x for x in sites if x.size and not np.isnan(x[..., -1]).any()]
+    is_large = any(x.shape[-1] > MAX_VALUES for x in sites)
+    if is_large and 0 < (ess := _least_of(list(map(slowest_columns, sites)))) < wanted:
+        return ess
+    return _least_of(sites)
+
+
+def _least_of(sites: list[np.ndarray]) -> float:
     found = []
-    for draws in posterior.values():
-        chains, count = draws.shape[:2]
-        columns = draws.reshape(chains, count, -1)
-        if count < 4 or np.isnan(columns[..., -1:]).any():
-            continue
-        step = max(1, CHUNK // (DOUBLE.itemsize * chains * count))
+    for columns in sites:
+        step = max(1, CHUNK // (DOUBLE.itemsize * math.prod(columns.shape[:2])))
         for first in range(0, columns.shape[-1], step):
             block = columns[..., first : first + step]
             block = block[..., np.isfinite(block).all((0, 1)) & (np.ptp(block, (0, 1)) > 0)]

@@ -186,6 +186,19 @@ def test_a_prior_that_cannot_be_simulated_warns_and_keeps_the_posterior(statemen
     assert data.posterior.sizes["draw"] == 60
 
 
+def test_a_log_likelihood_without_observations_warns():
+    with pytest.warns(pi.ResultsWarning, match="No site of the model is observed"):
+        quietly(pi.NUTS(pair), log_likelihood=True, **SHORT)
+
+
+def test_one_slow_value_in_a_large_site_is_found():
+    draws = np.random.default_rng(0).normal(size=(2, 1000, 300))
+    draws[..., 123] = np.repeat(draws[:, :50, 123], 20, 1)
+    expected = min(float(arviz.ess(draws[..., 123], method=x)) for x in ("bulk", "tail"))
+    for wanted in (0, 20, 1000):
+        assert stopping.least_ess({"x": draws}, wanted) == pytest.approx(expected, rel=0.05)
+
+
 def test_the_result_holds_its_seconds_and_the_version():
     solves = []
 

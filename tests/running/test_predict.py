@@ -300,7 +300,7 @@ def test_a_failed_solve_gives_nan_and_a_warning(standard_normal):
         pyro.deterministic("twice", box(pyro.sample("x", dist.Normal(0.0, 0.5))))
 
     x = standard_normal.posterior["x"].values
-    with pytest.warns(pi.ResultsWarning, match=f"failed at {(x > 0.5).sum()} of 1000 draws"):
+    with pytest.warns(pi.ResultsWarning, match=f"^{(x > 0.5).sum()} of 1000 draws have NaN"):
         found = pi.predict(standard_normal, model).predictions["twice"]
     np.testing.assert_allclose(found, np.where(x > 0.5, np.nan, 2 * x))
 
