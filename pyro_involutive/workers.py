@@ -15,6 +15,7 @@ import pyro
 import torch
 
 from .caching import cached
+from .interrupts import is_interrupted
 from .native import loop_threads
 from .orphans import end_with
 from .warning_classes import PerformanceWarning, Warn
@@ -70,7 +71,6 @@ class Workers(NamedTuple):
         fn: Callable[..., Any],
         payload: "Payload[Any]",
         calls: Sequence[tuple[Any, ...]],
-        may_retry: Callable[[], bool] = lambda: True,
         meanwhile: Callable[[], Any] | None = None,
     ) -> list[Any]:
         """`fn(payload, *call)` is pure, so calls that are lost with a worker are made again.
@@ -97,7 +97,8 @@ class Workers(NamedTuple):
                 if not payload.include_module(error.name or ""):
                     raise
             except (BrokenExecutor, CancelledError):
-                if (losses := losses + 1) > RETRIES or not may_retry():
+                # A signal to the whole group of processes also ends the workers.
+                if (losses := losses + 1) > RETRIES or is_interrupted():
                     raise
 
 

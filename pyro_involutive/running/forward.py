@@ -127,8 +127,9 @@ def _require_grown_plate(site: Message, fitted: torch.Size) -> None:
         raise UnfitModel(
             f'Site "{site["name"]}" has shape {tuple(shape)} with these arguments, but its draws '
             f"have shape {tuple(fitted)}. A site can only grow, and only along a pyro.plate. Keep "
-            "the plate at its fitted size and index into it, or if all its entries are new, pass "
-            f'redraw=["{site["name"]}"].'
+            "the plate at its fitted size and index into it. If its entries are all new, and "
+            f'independent of the fitted ones, pass redraw=["{site["name"]}"]. Those of a Gaussian '
+            "process are not, so put its new points on its grid before you sample."
         )
 
 

@@ -13,9 +13,9 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from ..interrupts import Interrupt, deferring_interrupts
 from ..workers import Payload, Workers
 from .inference_data import import_arviz
-from .interrupts import Interrupt, deferring_interrupts
 from .labels import Description, Labels
 from .logs import handle
 from .results import Stretch, collect
@@ -190,9 +190,7 @@ class Scheduler:
             workers, began, before = self.workers(), time.monotonic(), self._steps_left()
             seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
             calls = [(c, self._store.records[c].state, seconds, self.goal) for c in chains]
-            segments = workers.map(
-                run_segment, self._payload, calls, lambda: not self._is_stopping(), import_arviz
-            )
+            segments = workers.map(run_segment, self._payload, calls, import_arviz)
             self._finish_round(chains, segments)
             if self._stays_here and (steps := before - self._steps_left()):
                 left = (time.monotonic() - began) * self._steps_left() / steps

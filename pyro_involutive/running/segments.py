@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from ..chains.chain import Draws, Infos
+from ..interrupts import Interrupt, deferring_interrupts
 from ..kernels.kernel import Kernel
 from ..native import compiling_unless
 from ..posterior.layout import Layout, Values, quoted
@@ -22,7 +23,6 @@ from ..snapshots import VERSION, Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
 from .generated import LP, GeneratedQuantities
 from .identity import CheckpointError, fingerprint, require_same_model
-from .interrupts import Interrupt, deferring_interrupts
 from .labels import Description, describe_run
 from .logs import held_records
 from .tables import Columns, places_of

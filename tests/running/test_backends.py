@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import sys
 import threading
 import types
+from concurrent.futures import BrokenExecutor
 
 import joblib
 import numpy as np
@@ -16,8 +18,10 @@ import torch
 from distributed import Client, LocalCluster
 
 import pyro_involutive as pi
+from pyro_involutive.interrupts import deferring_interrupts
 from pyro_involutive.running import scheduler
 from pyro_involutive.surrogates import evaluation
+from pyro_involutive.workers import Payload, Workers
 from tests.running.runs import assert_identical, decay, quietly
 
 OPTIONS = {"num_samples": 300, "warmup_steps": 200, "num_chains": 4, "seed": 1}
@@ -143,3 +147,16 @@ def test_by_default_workers_start_only_if_they_pay(pays, monkeypatch, tmp_path):
     found = quietly(pi.RandomWalk(model), **options)
     assert bool(workers(tmp_path)) == pays
     assert_identical(found, quietly(pi.RandomWalk(decay()), n_jobs=1, **options))
+
+
+@pytest.mark.slow
+def test_workers_that_a_signal_has_ended_are_not_started_again(tmp_path):
+    def die(payload):
+        (tmp_path / str(os.getpid())).touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    with deferring_interrupts() as interrupt, pytest.raises(BrokenExecutor):
+        signal.raise_signal(signal.SIGINT)
+        assert interrupt.is_made
+        Workers(2, 1).map(die, Payload(None, 1), [()])
+    assert len(list(tmp_path.iterdir())) == 1

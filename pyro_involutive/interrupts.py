@@ -34,3 +34,9 @@ def deferring_interrupts() -> Iterator[Interrupt]:
                 signal.signal(number, interrupt)
                 stack.callback(signal.signal, number, handler)
         yield interrupt
+
+
+def is_interrupted() -> bool:
+    """Whether a signal has been deferred, so that the run is about to stop."""
+    handlers = map(signal.getsignal, USUAL_HANDLERS)
+    return any(isinstance(handler, Interrupt) and handler.is_made for handler in handlers)
