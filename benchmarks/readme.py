@@ -37,14 +37,13 @@ def main() -> None:
     tables = {}
     tables["speed"], small = speed.compare()
     tables["hard"], hierarchical = hard.compare()
-    tables["saas"], gp = saas.compare()
+    tables["saas"], gp = saas.compare(["ours", "NumPyro"])
     tables["simulators"], solves = simulators.compare(SIMULATORS)
     rows = [
         row("11 mostly small models", "second, from a cold start", "Stan", small["cold", "stan"]),
         row("", "second, after warm-up", "Stan", small["steady", "stan"]),
         row("9 hierarchical or large models", "gradient", "Stan", hierarchical.values()),
         row("BoTorch's SAAS GP, 2 sizes", "second, from a cold start", "NumPyro", gp["NumPyro"]),
-        row("", "second, from a cold start", "Pyro", gp["Pyro"]),
         row("3 simulators without a gradient", "solve", "emcee", solves),
     ]
     summary = table(["Problems", "Effective draws per", "Peer", "Our ratio", "Worst case"], rows)
