@@ -57,7 +57,7 @@ def doomed_run(checkpoint, chance, is_first):
         "warm-up",
         chance.random() / 500,
     )
-    doom(pi.running.segments.ChainRunner, "_draw", 60, "sampling")
+    doom(pi.running.generated.GeneratedQuantities, "__call__", 60, "sampling")
     run(checkpoint, lambda: time.sleep(2e-4))
 
 
