@@ -82,7 +82,7 @@ class GeneratedQuantities:
         flat = self._density.layout.pack_rows(draws)
         return self._of_flat.on_rows(flat)
 
-    def unknown(self, draws: Values, count: int) -> Tensor:
+    def unknown(self, count: int) -> Tensor:
         """Return rows of NaN in place of the generated quantities."""
         return torch.full((count, self._size), math.nan, dtype=torch.float64)
 

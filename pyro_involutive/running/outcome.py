@@ -74,8 +74,9 @@ class Outcome:
         if None not in (steps := [chain.get("step size") for chain in diagnostics]):
             step_size = np.broadcast_to(np.array(steps)[:, None], self._size)
             groups["sample_stats"] = groups["sample_stats"] | {"step_size": step_size}
-        for group in groups.keys() & SELECTED if names is not None else ():
-            groups[group] = {name: x for name, x in groups[group].items() if name in (names or ())}
+        if names is not None:
+            for group in groups.keys() & SELECTED:
+                groups[group] = {name: x for name, x in groups[group].items() if name in names}
         datasets = to_datasets(groups, model, labels)
         datasets["sample_stats"].attrs["diagnostics"] = json.dumps(diagnostics, default=vars)
         # A posterior without sites would otherwise have no axes.

@@ -299,8 +299,9 @@ class ChainRunner:
         with run.solver_log:
             parts = [self._layout.pack_rows(self._constrained(values))] if values else []
             # In warm-up nothing is generated, since that could take solves from a budget.
-            generate = self._generated if is_warm else self._generated.unknown
-            parts.append(generate(values, len(statistics)))
+            size = len(statistics)
+            generated = self._generated(values, size) if is_warm else self._generated.unknown(size)
+            parts.append(generated)
         steps = np.full((len(statistics), int(self._records_steps)), step_size or np.nan)
         return np.hstack([*(x.cpu().numpy() for x in parts), statistics, steps])
 
