@@ -179,11 +179,11 @@ def test_cross_validation_with_a_new_group_has_the_closed_form():
         with pyro.plate("rows", len(group)):
             pyro.sample("y", dist.Normal(effect[group], 0.5), obs=y)
 
-    group = torch.tensor([0, 0, 1, 1, 2, 2, 0, 3])
-    y = torch.tensor([0.2, 0.6, 1.9, 1.4, -0.8, -0.1, 1.0, 1.5])
+    group = torch.tensor([0, 0, 1, 1, 2, 2, 0, 3, 3])
+    y = torch.tensor([0.2, 0.6, 1.9, 1.4, -0.8, -0.1, 1.0, 1.5, 0.5])
     result = quietly(pi.NUTS(model), group[:6], 3, y[:6], num_samples=6000)
     terms = pi.predict(result, model, group[6:], 4, y[6:]).log_likelihood["y"]
-    joint = 9 + (group[:, None] == group) + 0.25 * torch.eye(8)
+    joint = 9 + (group[:, None] == group) + 0.25 * torch.eye(9)
     gain = joint[6:, :6] @ joint[:6, :6].inverse()
     sd = (joint[6:, 6:] - gain @ joint[:6, 6:]).diagonal().sqrt()
     assert_mean(rows_of(terms).exp(), dist.Normal(gain @ y[:6], sd).log_prob(y[6:]).exp())
