@@ -25,6 +25,7 @@ class Fitted(NamedTuple):
     coords: dict[str, Any]  # the labels along "chain" and "draw"
     shapes: dict[str, tuple[int, ...]]  # that the latent sites had when they were sampled
     axes: dict[str, dict[str, np.ndarray]]  # for each latent site, the labels of its named axes
+    dims: dict[str, list[str | None]]  # for each site, the names of its axes, where they have one
     observed: dict[str, np.ndarray] | None  # the data that were fitted, if the result has them
 
     @property
@@ -66,6 +67,7 @@ def fitted_of(result: Any) -> Fitted:
     if "latent_sites" not in posterior.attrs:
         default = torch.get_default_dtype()
         latents = {n: torch.long if x.dtype.kind == "i" else default for n, x in arrays.items()}
+    data = {} if observed is None else {str(n): x for n, x in observed.data_vars.items()}
     return Fitted(
         draws={name: x.values for name, x in arrays.items()},
         latents=latents,
@@ -73,13 +75,18 @@ def fitted_of(result: Any) -> Fitted:
         coords={axis: posterior[axis].to_index() for axis in ("chain", "draw")},
         shapes={name: tuple(site["shape"]) for name, site in sites.items() if "shape" in site},
         axes={name: _named_axes(arrays[name]) for name in sites.keys() & arrays.keys()},
-        observed=None if observed is None else {n: x.values for n, x in observed.data_vars.items()},
+        dims={name: _dims(x) for name, x in (data | arrays).items()},
+        observed=None if observed is None else {name: x.values for name, x in data.items()},
     )
 
 
+def _dims(array: Any) -> list[str | None]:
+    own = (axis for axis in array.dims if axis not in ("chain", "draw"))
+    return [None if axis.startswith(f"{array.name}_dim_") else axis for axis in own]
+
+
 def _named_axes(array: Any) -> dict[str, np.ndarray]:
-    named = (axis for axis in array.dims[2:] if not axis.startswith(f"{array.name}_dim_"))
-    return {axis: array[axis].values for axis in named}
+    return {axis: array[axis].values for axis in _dims(array) if axis}
 
 
 def _of_mcmc(mcmc: MCMC) -> Fitted:
@@ -95,6 +102,7 @@ def _of_mcmc(mcmc: MCMC) -> Fitted:
         coords={"chain": range(mcmc.num_chains), "draw": range(mcmc.num_samples)},
         shapes={},
         axes={},
+        dims={},
         observed=None,
     )
 

@@ -71,21 +71,32 @@ def _is_discrete(fn: Any) -> bool:
 
 
 class Labels:
-    """With neither `coords` nor `dims`, the axes of a site x are x_dim_0, x_dim_1 and so on."""
+    """With neither `coords` nor `dims`, the axes of a site x are x_dim_0, x_dim_1 and so on.
 
-    def __init__(self, coords: Mapping[str, Any] | None, dims: Dims | None) -> None:
+    `earlier` has the axes of each site in an earlier result, with None for those without a name.
+    Their names are kept where they still fit, unless `coords` or `dims` ask for others.
+    """
+
+    def __init__(
+        self,
+        coords: Mapping[str, Any] | None,
+        dims: Dims | None,
+        earlier: Mapping[str, Sequence[str | None]] | None = None,
+    ) -> None:
         if isinstance(dims, str) and dims != "plates":
             raise ValueError(f'dims must be "plates" or a dict of names for axes, not {dims!r}.')
         self.coords = {axis: np.asarray(labels) for axis, labels in (coords or {}).items()}
         self._dims = {} if dims is None or isinstance(dims, str) else dims
-        self._names_plates = coords is not None or dims is not None
+        self._earlier = earlier if earlier and dims != "plates" else {}
+        had_names = any(map(any, self._earlier.values()))
+        self._names_plates = coords is not None or dims is not None or had_names
 
     def axes(
         self, shapes: Mapping[tuple[str, str], Sequence[int]], model: Description
     ) -> dict[tuple[str, str], list[str]]:
         """For each group and site, the names of its own axes. Raises if the labels do not fit."""
         sites = {name for _, name in shapes}
-        if unknown := sorted(self._dims.keys() - sites):
+        if unknown := sorted(self._dims.keys() - sites - self._earlier.keys()):
             raise ValueError(f"dims names {quoted(unknown)}, which is no site of the result.")
         found: dict[tuple[str, str], list[str]] = {}
         sizes = {axis: len(labels) for axis, labels in self.coords.items()}
@@ -97,9 +108,12 @@ class Labels:
             if len(given) > len(shape) + lacking:
                 raise ValueError(f'dims gives site "{name}" {len(given)} axes, but it has fewer.')
             axes = found[group, name] = []
+            earlier = self._earlier.get(name, ())
             for index, size in enumerate(shape):
                 axis = given[index] if index < len(given) else None
                 plate = model.plates.get(name, {}).get(index - len(shape) - lacking)
+                if len(earlier) == len(shape) + lacking and plate not in self.coords:
+                    plate = earlier[index] or plate
                 axis = axis or self._default(f"{name}_dim_{index}", plate, size, sizes, sites)
                 if axis in sites or axis in ("chain", "draw", *axes):
                     raise ValueError(

@@ -63,7 +63,8 @@ def predict(
             torch's generator.
         coords: The labels along each named axis, as for `sample`. Those of a fitted plate must
             begin with the ones that it had in the fit.
-        dims: The names of each site's axes, as for `sample`.
+        dims: The names of each site's axes, as for `sample`. By default they are those that
+            the axes have in `result`.
         n_jobs: The number of worker processes, as in joblib. They pay for a slow simulator.
         compile: Whether to compile the model. If that is not possible, there is a warning.
         model_kwargs: The model's keyword arguments.
@@ -85,7 +86,8 @@ def predict(
         >>> new.predictions["y"].mean(("chain", "draw")).values.round()
         array([4., 6.])
     """
-    fitted, labels, warn = fitted_of(result), Labels(coords, dims), WarnOnce()
+    fitted, warn = fitted_of(result), WarnOnce()
+    labels = Labels(coords, dims, fitted.dims)
     if not callable(model):
         raise TypeError(f"predict needs the model after the result, not a {type(model).__name__}.")
     seed = int(torch.randint(2**62, ())) if seed is None else seed
@@ -114,8 +116,6 @@ def predict(
     _require_outputs(simulated, names)
     for message, category in _warnings(fitted, simulated):
         warn(message, category)
-    if coords is None and dims is None and fitted.labels:
-        labels = Labels(None, "plates")  # The fit had named its axes.
     datasets = to_datasets(simulated.groups, simulated.model, labels)
     for group in simulated.groups:
         sizes = datasets[group].sizes

@@ -134,6 +134,50 @@ def test_a_plate_that_has_grown_keeps_its_entries_and_draws_the_new_ones(form):
     assert_moments(rows_of(found["y"]) - rows_of(found["effect"])[:, [1, 5]], 0.0, 0.25)
 
 
+def with_contrasts(group, groups, y=None):
+    with pyro.plate("groups", groups):
+        effect = pyro.sample("effect", dist.Normal(0.0, 3.0))
+    pyro.deterministic("contrast", effect - effect[0])
+    with pyro.plate("rows", len(group)):
+        pyro.sample("y", dist.Normal(effect[group], 0.5), obs=y)
+
+
+COUNTIES = {"effect": ["county"], "contrast": ["county"], "y": ["house"]}
+
+
+@pytest.fixture(scope="module")
+def by_county():
+    torch.set_default_dtype(torch.float64)
+    names = {"dims": COUNTIES, "coords": {"county": [3, 1, 4, 2]}}
+    return quietly(pi.NUTS(with_contrasts), GROUP, 4, EFFECTS[GROUP], **names, **SHORT)
+
+
+@pytest.mark.parametrize("dims", [None, COUNTIES], ids=["by default", "passed again"])
+def test_the_axes_keep_the_names_that_dims_gave_them(dims, by_county):
+    found = pi.predict(by_county, with_contrasts, GROUP[:2], 4, EFFECTS[:2], dims=dims)
+    xarray.testing.assert_allclose(found.predictions["contrast"], by_county.posterior["contrast"])
+    assert found.predictions["y"].dims[2:] == found.log_likelihood["y"].dims[2:] == ("house",)
+    coords = {"county": [3, 1, 4, 2, 9]}
+    grown = pi.predict(by_county, with_contrasts, GROUP, 5, dims=dims, coords=coords).predictions
+    old = grown["effect"].sel(county=[3, 1, 4, 2])
+    xarray.testing.assert_equal(old, by_county.posterior["effect"])
+
+
+def test_the_names_of_the_fit_give_way(by_county):
+    def other(size):
+        with pyro.plate("groups", 4):
+            effect = pyro.sample("effect", dist.Normal(0.0, 3.0))
+        pyro.deterministic("contrast", effect[:size])
+        pyro.deterministic("y", effect[:, None] - effect)
+
+    found = pi.predict(by_county, other, 2).predictions
+    assert found["y"].dims[2:] == ("y_dim_0", "y_dim_1")
+    assert found["contrast"].shape[2:] == (2,)
+    for options in ({"dims": "plates"}, {"coords": {"rows": ["a", "b"]}}):
+        found = pi.predict(by_county, with_contrasts, GROUP[:2], 4, **options).predictions
+        assert found["y"].dims[2:] == ("rows",)
+
+
 def test_nested_plates_may_both_grow_around_an_event():
     def model(rows, columns):
         with pyro.plate("rows", rows, dim=-2), pyro.plate("columns", columns, dim=-1):
