@@ -79,6 +79,18 @@ def doubts(fitted: Fitted, simulated: Simulated) -> Iterator[str]:
             )
 
 
+def lost_labels(fitted: Fitted, sizes: Mapping[str, int], given: Collection[str]) -> Iterator[str]:
+    """Yield a message for each axis whose numbers might be taken for the labels of the fit."""
+    for axis, labels in sorted(fitted.labels.items()):
+        is_resized = sizes.get(axis, len(labels)) != len(labels)
+        if is_resized and axis not in given and list(labels) != list(range(len(labels))):
+            yield (
+                f'Axis "{axis}" had {len(labels)} labels in the fit and now has {sizes[axis]} '
+                f'entries, so they are numbered from 0 instead. Pass coords={{"{axis}": ...}} with '
+                "the fitted labels and then the new ones."
+            )
+
+
 def _plates(trace: Trace) -> dict[str, set[str]]:
     frames = {site["name"]: site["cond_indep_stack"] for site in scored_sites(trace)}
     return {name: {x.name for x in stack if x.vectorized} for name, stack in frames.items()}

@@ -12,7 +12,7 @@ from ..version import __version__
 from ..warning_classes import ModelWarning, PerformanceWarning, ResultsWarning, WarnOnce
 from ..workers import Workers
 from .arguments import as_names, require_counts
-from .consistency import doubts, require_same_entries, require_use_of_draws
+from .consistency import doubts, lost_labels, require_same_entries, require_use_of_draws
 from .fitted import Fitted, fitted_of
 from .forward import Output, Request
 from .generated import factors_of
@@ -119,6 +119,8 @@ def predict(
     datasets = to_datasets(simulated.groups, simulated.model, labels)
     for group in simulated.groups:
         sizes = datasets[group].sizes
+        for message in lost_labels(fitted, sizes, labels.coords):
+            warn(message, ResultsWarning)
         kept = {axis: x for axis, x in fitted.labels.items() if sizes.get(axis) == len(x)}
         kept = {axis: x for axis, x in kept.items() if axis not in labels.coords}
         datasets[group] = datasets[group].assign_coords(kept | fitted.coords)

@@ -178,6 +178,17 @@ def test_the_names_of_the_fit_give_way(by_county):
         assert found["y"].dims[2:] == ("rows",)
 
 
+def test_a_plate_that_outgrows_its_labels_warns(by_county):
+    with pytest.warns(pi.ResultsWarning, match='"county" had 4 labels.* now has 5') as caught:
+        pi.predict(by_county, with_contrasts, GROUP, 5)
+    assert len(caught) == 1
+    numbered = by_county.posterior.assign_coords(county=range(4))
+    with warnings.catch_warnings(action="error", category=pi.ResultsWarning):
+        pi.predict(by_county, with_contrasts, GROUP, 5, coords={"county": [3, 1, 4, 2, 9]})
+        pi.predict(by_county, with_contrasts, GROUP, 5, var_names=["y"])
+        pi.predict(numbered, with_contrasts, GROUP, 5)
+
+
 def test_nested_plates_may_both_grow_around_an_event():
     def model(rows, columns):
         with pyro.plate("rows", rows, dim=-2), pyro.plate("columns", columns, dim=-1):
