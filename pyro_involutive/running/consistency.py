@@ -38,7 +38,7 @@ def require_same_entries(fitted: Fitted, coords: Mapping[str, Any]) -> None:
 def require_use_of_draws(fitted: Fitted, simulated: Simulated, redrawn: Collection[str]) -> None:
     """Raise if the predictions ignore what was fitted."""
     sites = [site["name"] for site in scored_sites(simulated.trace)]
-    if fitted.draws and not fitted.draws.keys() & sites:
+    if fitted.draws and {*fitted.draws, *redrawn}.isdisjoint(sites):
         raise ValueError(
             f"The result has draws of {quoted(sorted(fitted.draws))}, but this model has only the "
             f"sites {quoted(sites)}. Pass the model that was fitted."
@@ -56,6 +56,12 @@ def doubts(fitted: Fitted, simulated: Simulated) -> Iterator[str]:
     """Yield a message for each sign that the predictions are not the ones that were meant."""
     sites = list(scored_sites(simulated.trace))
     yield from filter(None, map(repeated_observations, filter(is_observation, sites)))
+    if reordered := [name for name in fitted.reordered if name in fitted.draws]:
+        yield (
+            f"The labels of site {quoted(reordered)} are in another order than in the fit, but the "
+            "model takes its entries by position. If you have sorted them, predict from the result "
+            "as it was before."
+        )
     if fitted.observed is None:
         return
     known = {*fitted.draws, *fitted.latents, *fitted.summed, *fitted.observed}

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ class Fitted(NamedTuple):
     shapes: dict[str, tuple[int, ...]]  # that the latent sites had when they were sampled
     axes: dict[str, dict[str, np.ndarray]]  # for each latent site, the labels of its named axes
     dims: dict[str, list[str | None]]  # for each site, the names of its axes, where they have one
+    reordered: list[str]  # the latent sites whose labels are in another order than when sampled
     observed: dict[str, np.ndarray] | None  # the data that were fitted, if the result has them
 
     @property
@@ -39,13 +41,11 @@ class Fitted(NamedTuple):
         return {axis: labels for axes in own for axis, labels in axes.items()}
 
 
-def site_attributes(
-    dtypes: Mapping[str, str], posterior: Mapping[str, np.ndarray], summed: list[str]
-) -> dict[str, str]:
+def site_attributes(dtypes: Mapping[str, str], posterior: Any, summed: list[str]) -> dict[str, str]:
     """Return the attributes of a posterior that `fitted_of` reads. netCDF can store them."""
     sites: dict[str, dict[str, Any]] = {name: {"dtype": dtype} for name, dtype in dtypes.items()}
-    for name in sites.keys() & posterior.keys():
-        sites[name]["shape"] = posterior[name].shape[2:]
+    for name in sites.keys() & posterior.data_vars.keys():
+        sites[name] |= {"shape": posterior[name].shape[2:], "labels": _checksums(posterior[name])}
     return {"latent_sites": json.dumps(sites), "summed_sites": json.dumps(summed)}
 
 
@@ -76,8 +76,24 @@ def fitted_of(result: Any) -> Fitted:
         shapes={name: tuple(site["shape"]) for name, site in sites.items() if "shape" in site},
         axes={name: _named_axes(arrays[name]) for name in sites.keys() & arrays.keys()},
         dims={name: _dims(x) for name, x in (data | arrays).items()},
+        reordered=[n for n, x in arrays.items() if _is_reordered(x, sites.get(n, {}))],
         observed=None if observed is None else {name: x.values for name, x in data.items()},
     )
+
+
+def _checksums(array: Any) -> list[tuple[int, int]]:
+    """For each of a site's own axes, a checksum of the set of its labels and one of their order."""
+    from pandas.util import hash_pandas_object  # It is slow to import, and ArviZ has done so.
+
+    hashes = (hash_pandas_object(array[axis].to_index()).to_numpy() for axis in array.dims[2:])
+    return [(zlib.crc32(np.sort(x).tobytes()), zlib.crc32(x.tobytes())) for x in hashes]
+
+
+def _is_reordered(array: Any, site: Mapping[str, Any]) -> bool:
+    if "labels" not in site:
+        return False
+    pairs = zip(site["labels"], _checksums(array), strict=False)
+    return any(old[0] == new[0] and old[1] != new[1] for old, new in pairs)
 
 
 def _dims(array: Any) -> list[str | None]:
@@ -103,6 +119,7 @@ def _of_mcmc(mcmc: MCMC) -> Fitted:
         shapes={},
         axes={},
         dims={},
+        reordered=[],
         observed=None,
     )
 

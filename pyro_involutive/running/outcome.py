@@ -89,7 +89,7 @@ class Outcome:
             stopped_by=self._stopping.reason,
             total_seconds=self._stopping.seconds,
             **{f"{phase}_seconds": np.array([x[phase] for x in seconds]) for phase in PHASES},
-            **site_attributes(model.dtypes, groups["posterior"], diagnostics[0]["summed sites"]),
+            **site_attributes(model.dtypes, posterior, diagnostics[0]["summed sites"]),
         )
         return to_arviz(datasets)
 

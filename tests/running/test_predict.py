@@ -189,6 +189,17 @@ def test_a_plate_that_outgrows_its_labels_warns(by_county):
         pi.predict(numbered, with_contrasts, GROUP, 5)
 
 
+def test_a_result_whose_groups_were_sorted_warns(by_county, tmp_path):
+    by_county.to_netcdf(tmp_path / "fit.nc")
+    stored = arviz.from_netcdf(tmp_path / "fit.nc").posterior
+    with pytest.warns(pi.ModelWarning, match='labels of site "effect" are in another order'):
+        pi.predict(stored.sortby("county"), with_contrasts, GROUP, 4)
+    with warnings.catch_warnings(action="error", category=pi.ModelWarning):
+        for same in (stored, stored.assign_coords(county=list("dcba")), stored.drop_vars("county")):
+            pi.predict(same, with_contrasts, GROUP, 4)
+        pi.predict(stored.sortby("county"), with_contrasts, GROUP, 4, redraw="effect")
+
+
 def test_nested_plates_may_both_grow_around_an_event():
     def model(rows, columns):
         with pyro.plate("rows", rows, dim=-2), pyro.plate("columns", columns, dim=-1):
