@@ -129,7 +129,8 @@ def _require_grown_plate(site: Message, fitted: torch.Size) -> None:
             f"have shape {tuple(fitted)}. A site can only grow, and only along a pyro.plate. Keep "
             "the plate at its fitted size and index into it. If its entries are all new, and "
             f'independent of the fitted ones, pass redraw=["{site["name"]}"]. Those of a Gaussian '
-            "process are not, so put its new points on its grid before you sample."
+            "process are not, so put its new points on its grid before you sample, or write it as "
+            "a Cholesky factor times white noise in a plate."
         )
 
 

@@ -200,6 +200,24 @@ def test_a_result_whose_groups_were_sorted_warns(by_county, tmp_path):
         pi.predict(stored.sortby("county"), with_contrasts, GROUP, 4, redraw="effect")
 
 
+def test_a_gaussian_process_of_white_noise_extends_to_new_inputs():
+    def covariance(x):
+        return (-0.5 * (x[:, None] - x) ** 2).exp() + 1e-6 * torch.eye(len(x))
+
+    def model(x, y=None):
+        with pyro.plate("points", len(x)):
+            white = pyro.sample("white", dist.Normal(0.0, 1.0))
+            f = pyro.deterministic("f", torch.linalg.cholesky(covariance(x)) @ white, event_dim=0)
+            pyro.sample("y", dist.Normal(f, NOISE), obs=y)
+
+    x = torch.tensor([0.0, 1.0, 2.0, 3.0, 1.5, 4.0], dtype=torch.float64)
+    y, prior = x[:4].sin(), covariance(x)
+    result = quietly(pi.InfHMC(model), x[:4], y, num_samples=3000)
+    weights = torch.linalg.solve(prior[:4, :4] + NOISE**2 * torch.eye(4), prior[:4])
+    found = rows_of(pi.predict(result, model, x).predictions["f"])
+    assert_moments(found, y @ weights, (prior - prior[:, :4] @ weights).diagonal())
+
+
 def test_nested_plates_may_both_grow_around_an_event():
     def model(rows, columns):
         with pyro.plate("rows", rows, dim=-2), pyro.plate("columns", columns, dim=-1):
