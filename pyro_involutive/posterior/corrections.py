@@ -27,7 +27,7 @@ from torch.distributions import (
 
 from . import gamma_ratios
 from .constraints import Circle, Image, Union
-from .supports import interior_point, plain_constraint, support_of
+from .supports import interior_point, known_support, plain_constraint, support_of
 
 _PARTS = "base_dist", "_component_distribution"  # the attributes that hold other distributions
 _PERIODIC = VonMises, dist.SineBivariateVonMises, dist.SineSkewed
@@ -59,7 +59,7 @@ def corrected(fn: Any, is_latent: bool) -> Any:
 def has_other_support(fn: Any, is_latent: bool) -> bool:
     """Whether the true support of `fn` is not the one that it declares."""
     twin = corrected(fn, is_latent)
-    return twin is not fn and isinstance(support_of(twin), Image | Union | Circle)
+    return twin is not fn and isinstance(known_support(twin), Image | Union | Circle)
 
 
 def _correction_of(fn: Any, is_latent: bool) -> type | None:
@@ -67,7 +67,8 @@ def _correction_of(fn: Any, is_latent: bool) -> type | None:
     if cls.log_prob in _FORMULAS:
         return _StableFormula
     if cls.log_prob is MixtureSameFamily.log_prob:
-        return _OwnSupports if _has_own_bounds(support_of(fn.component_distribution)) else None
+        support = known_support(fn.component_distribution)
+        return _OwnSupports if support is not None and _has_own_bounds(support) else None
     if cls.support is TransformedDistribution.support:
         is_plain = cls.log_prob is TransformedDistribution.log_prob
         return _ImageOfBase if is_plain and not _fills_codomain(fn) else None
@@ -89,7 +90,9 @@ def _has_own_bounds(support: Any) -> bool:
 
 def _fills_codomain(fn: TransformedDistribution) -> bool:
     """Whether each transform gets all of its domain, so that torch's declared support is right."""
-    reached = support_of(fn.base_dist)
+    reached = known_support(fn.base_dist)
+    if reached is None:  # Torch's declaration is then all that is known.
+        return True
     for transform in _flattened(fn.transforms):
         if reached is not constraints.real and not _is_same(reached, transform.domain):
             return False

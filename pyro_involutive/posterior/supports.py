@@ -37,6 +37,15 @@ def support_of(fn: Distribution) -> Any:
     return plain_constraint(fn.support)
 
 
+def known_support(fn: Any) -> Any:
+    """`support_of`, or None if `fn` declares none that could be checked, as a user's may not."""
+    try:
+        support = support_of(fn)
+    except (NotImplementedError, AttributeError):
+        return None
+    return None if constraints.is_dependent(support) else support
+
+
 def plain_constraint(support: Any) -> Any:
     """The constraint inside any that only apply it to more axes."""
     while isinstance(support, constraints.independent) or _is_plain_mixture(support):
@@ -84,10 +93,7 @@ def within_bounds(fn: Distribution, value: Tensor) -> Tensor | None:
         parts = [within_bounds(part, value) for part in (fn.component0, fn.component1)]
         first, second = (True if inside is None else inside for inside in parts)
         return torch.where(fn.mask, second, first)
-    try:
-        support = support_of(fn)
-    except (NotImplementedError, AttributeError):
-        return None
+    support = known_support(fn)
     if isinstance(support, _BOUNDED):
         return fn.support.check(value)  # type: ignore[union-attr]
     if not getattr(support, "is_discrete", False) or fn.event_shape:

@@ -1,6 +1,7 @@
 """Distributions whose declared support or whose formula in torch would give a wrong posterior."""
 
 import math
+from typing import ClassVar
 
 import mpmath
 import pyro
@@ -201,3 +202,42 @@ def test_correlation_matrices(size):
 
     draws = samples(pi.NUTS(model), draws=3000)["r"]
     assert_moments(draws[:, -1, :-1], 0.0, 1 / (size + 3))
+
+
+class Undeclared(dist.TorchDistribution):
+    """A unit normal as a user may write it, with no support."""
+
+    arg_constraints: ClassVar = {}
+
+    def __init__(self, loc):
+        self.loc = loc
+        super().__init__(loc.shape, validate_args=False)
+
+    def sample(self, sample_shape=()):
+        return self.loc + torch.randn(self.shape(torch.Size(sample_shape)))
+
+    def log_prob(self, value):
+        return -((value - self.loc) ** 2) / 2
+
+
+class Dependent(Undeclared):
+    support = constraints.dependent(is_discrete=False, event_dim=0)
+
+
+@pytest.mark.parametrize("part", [Undeclared, Dependent])
+@pytest.mark.parametrize("whole", ["transformed prior", "transformed likelihood", "mixture"])
+def test_a_part_whose_support_is_unknown(part, whole):
+    def exponentiated(loc):
+        return dist.TransformedDistribution(part(loc), transforms.ExpTransform())
+
+    def model():
+        is_prior = whole == "transformed prior"
+        prior = exponentiated(torch.zeros(())) if is_prior else dist.LogNormal(0.0, 1.0)
+        loc = pyro.sample("x", prior).log()
+        if whole == "mixture":
+            fn = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), part(loc.expand(2)))
+            pyro.sample("y", fn, obs=torch.ones(()))
+        else:
+            pyro.sample("y", exponentiated(loc), obs=torch.tensor(math.e))
+
+    assert_moments(samples(pi.NUTS(model))["x"].log(), 0.5, 0.5)
