@@ -201,6 +201,7 @@ def _require_usable(site: Message, needs: Requirements) -> None:
             "prior is sampled through its white noise, which cannot be weighted. Move the site "
             "out of the handler, and change its covariance instead."
         )
+    _require_declared_support(site)
     like = _like(fn)
     if needs.only_cpu and like.device.type != "cpu":
         raise NoStartingPoint(
@@ -214,6 +215,17 @@ def _require_usable(site: Message, needs: Requirements) -> None:
             f'Site "{name}" is on the device {like.device}, which has no float64, and a chain '
             "keeps its state in that type. Move the model and its data to the CPU."
         ) from None
+
+
+def _require_declared_support(site: Message) -> None:
+    try:
+        support_of(site["fn"])
+    except (NotImplementedError, AttributeError) as error:
+        raise NoStartingPoint(
+            f'Site "{site["name"]}" is latent, but its {type(site["fn"]).__name__} declares no '
+            "support, so its range is unknown. Give the class one, such as "
+            "support = constraints.real or constraints.interval(low, high)."
+        ) from error
 
 
 def _summed_sites(latents: Mapping[str, Message], held: Callable[[str], bool]) -> frozenset[str]:
@@ -263,6 +275,7 @@ def _from_pyros_coordinates(chart: Unconstrained, fn: Any, coordinates: Tensor) 
 def _by_strategy(strategy: InitStrategy, site: Message) -> Tensor | None:
     """None where the strategy fails, as Pyro's do on a flat prior or a sphere."""
     site = site | {"fn": corrected(site["fn"], is_latent=True)}
+    _require_declared_support(site)
     try:
         value = None if is_always_whitened(site["fn"]) else strategy(site)
     except NotImplementedError:

@@ -241,3 +241,12 @@ def test_a_part_whose_support_is_unknown(part, whole):
             pyro.sample("y", exponentiated(loc), obs=torch.tensor(math.e))
 
     assert_moments(samples(pi.NUTS(model))["x"].log(), 0.5, 0.5)
+
+
+@pytest.mark.parametrize("strategy", [None, init_to_value(values={"x": torch.tensor(0.5)})])
+def test_a_latent_without_a_support_is_named(strategy):
+    def model():
+        pyro.sample("x", Undeclared(torch.zeros(())))
+
+    with pytest.raises(ValueError, match=r'"x" is latent, but its Undeclared declares no support'):
+        samples(pi.NUTS(model, init_strategy=strategy))
