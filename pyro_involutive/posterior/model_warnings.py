@@ -1,16 +1,21 @@
 """Warnings of models that run, but are unlikely to be what their authors meant."""
 
 import logging
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..native import Abort
 from ..warning_classes import ModelWarning
+from .agreement import TOLERANCE
 from .black_box import standing_in
 from .corrections import has_other_support
 from .density import Density
@@ -27,11 +32,13 @@ PRIOR_DRAWS = 20  # at which a likelihood must be the same to count as constant
 
 
 def warn_of_model(density: Density, start: Values) -> None:
-    """Warn of what is odd about the model's observations, judged from its run at `start`."""
+    """Warn of what is odd about the model's sites, judged from its run at `start`."""
     with torch.no_grad(), fixed_seed(), standing_in():
         trace = replay(density, start)
         sites = list(scored_sites(trace))
-        messages = [_constant_likelihood(density, start, trace)]
+        # This comes first, as its run must draw what `trace` drew for the summed-out sites.
+        messages = [_changed_in_place(density, start, sites)]
+        messages.append(_constant_likelihood(density, start, trace))
         with density.program.numerics():
             for site in filter(is_observation, sites):
                 messages += [_outside_support(site), repeated_observations(site)]
@@ -85,6 +92,53 @@ def repeated_observations(site: Message) -> str | None:
         f"{np.prod(shape) // value.numel()} times. Make the shapes agree, as with squeeze(-1), or "
         "expand the data if that is meant."
     )
+
+
+def _changed_in_place(density: Density, start: Values, sites: list[Message]) -> str | None:
+    """Find sites whose term at the end of the run is not the one at their own statement."""
+    late = {site["name"]: _term(density, site) for site in sites}
+    scorer, program = _Scorer(density, late.keys()), density.program
+
+    def scored_model(*args: Any, **kwargs: Any) -> None:
+        with scorer:
+            program.fn(*args, **kwargs)
+
+    replay(replace(density, program=replace(program, fn=scored_model)), start)
+    names = [
+        name
+        for name, term in scorer.terms.items()
+        if not math.isnan(term - late[name])
+        and not math.isclose(term, late[name], rel_tol=TOLERANCE, abs_tol=TOLERANCE)
+    ]
+    if not names:
+        return None
+    return (
+        f"A mask, parameter or value of site {quoted(names)} is changed in place after its "
+        "sample statement. As in Pyro, sites are scored when the model has returned, so the "
+        "posterior uses the changed tensor. Make a new one, as with `x = x | y` for `x |= y`, or "
+        "pass a clone."
+    )
+
+
+class _Scorer(Messenger):
+    """Computes the terms of the named sites as soon as each has its value."""
+
+    def __init__(self, density: Density, names: Collection[str]) -> None:
+        super().__init__()
+        self.density, self.names = density, names
+        self.terms: dict[str, float] = {}
+
+    def _pyro_post_sample(self, site: Message) -> None:
+        if site["name"] in self.names:
+            self.terms[site["name"]] = _term(self.density, site)
+
+
+def _term(density: Density, site: Message) -> float:
+    """NaN for a whitened site, which may have no `log_prob`, and where a check rejects the run."""
+    if site["name"] not in density.whitened:
+        with suppress(Abort, torch.linalg.LinAlgError), density.program.numerics():
+            return float(log_prob(site | {"infer": dict(site["infer"])}))
+    return math.nan
 
 
 def _constant_likelihood(density: Density, start: Values, trace: Any) -> str | None:

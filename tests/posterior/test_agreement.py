@@ -155,3 +155,31 @@ def test_the_checks_cost_no_solve():
     start = init_to_value(values={"x": torch.tensor(0.3)})
     pi.RandomWalk(model, init_strategy=start, compile=False).setup(0)
     assert solves and solves == pytest.approx([0.3] * len(solves))
+
+
+@pytest.mark.parametrize("part", ["mask", "loc", "value"])
+def test_a_tensor_that_is_changed_after_its_statement(part):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        parts = {"mask": torch.tensor([True, False]), "value": torch.tensor([3.0, 4.0])}
+        parts["loc"] = x * torch.ones(2)
+        with poutine.mask(mask=parts["mask"]):
+            pyro.sample("y", dist.Normal(parts["loc"], 1.0), obs=parts["value"])
+        parts[part].fill_(10)
+
+    with pytest.warns(pi.ModelWarning, match='site "y" is changed in place'):
+        pi.NUTS(model).setup(0)
+
+
+@pytest.mark.filterwarnings("error::pyro_involutive.ModelWarning")
+def test_writes_that_change_no_term_are_no_fault():
+    def model():
+        path, covariance = torch.zeros(4), torch.empty(2, 2)
+        for t in range(1, 4):
+            switch = pyro.sample(f"switch_{t}", dist.Bernoulli(0.5))
+            path[t] = pyro.sample(f"x_{t}", dist.Normal(path[t - 1], 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(path[t], 1 + switch), obs=torch.ones(()))
+            fn = dist.MultivariateNormal(torch.zeros(2), covariance.copy_(t * torch.eye(2)))
+            pyro.sample(f"pair_{t}", fn)
+
+    pi.RandomWalk(model).setup(0)
