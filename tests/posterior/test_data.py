@@ -243,7 +243,7 @@ def test_polars(form):
     _assert_regression(_slopes(model, table), x[rows, None], y[rows])
 
 
-@pytest.mark.parametrize("form", ["transform", "dummies"])
+@pytest.mark.parametrize("form", ["transform", "transform by a function", "dummies"])
 def test_pandas_at_work_inside_a_model(form):
     (x, y), groups = torch.randn(2, 10), torch.arange(10) % 2
     table = pd.DataFrame({"x": x.numpy(), "y": y.numpy(), "group": ["a", "b"] * 5})
@@ -251,6 +251,8 @@ def test_pandas_at_work_inside_a_model(form):
     def model(table):
         if form == "dummies":
             design = pd.get_dummies(table["group"])
+        elif form == "transform by a function":
+            design = table.groupby("group")[["x"]].transform(lambda x: x - x.mean())
         else:
             design = table[["x"]] - table.groupby("group")[["x"]].transform("mean")
         slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([design.shape[1]]).to_event())
