@@ -170,7 +170,8 @@ def test_the_names_of_the_fit_give_way(by_county):
         pyro.deterministic("contrast", effect[:size])
         pyro.deterministic("y", effect[:, None] - effect)
 
-    found = pi.predict(by_county, other, 2).predictions
+    with pytest.warns(pi.ResultsWarning, match="numbered from 0"):
+        found = pi.predict(by_county, other, 2).predictions
     assert found["y"].dims[2:] == ("y_dim_0", "y_dim_1")
     assert found["contrast"].shape[2:] == (2,)
     for options in ({"dims": "plates"}, {"coords": {"rows": ["a", "b"]}}):
