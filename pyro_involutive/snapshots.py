@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 4  # of the checkpoint format
+VERSION = 5  # of the checkpoint format
 
 Snapshot = dict[str, Any]  # nested dicts and lists of arrays, numbers, strings and None
 
@@ -30,7 +30,7 @@ class Stateful:
     def restore(self, saved: Snapshot) -> None:
         """Catch up with a later state of the same run."""
         for name, key in self._saved.items():
-            setattr(self, name, _refilled(getattr(self, name), saved[key]))
+            setattr(self, name, refilled(getattr(self, name), saved[key]))
 
 
 def plain(value: Any) -> Any:
@@ -53,8 +53,9 @@ def tensors(saved: Any, like: Tensor) -> Any:
     return [tensors(part, like) for part in saved] if isinstance(saved, list) else saved
 
 
-def _refilled(current: Any, saved: Any) -> Any:
-    """Tensors are overwritten in place, because compiled code holds their addresses."""
+def refilled(current: Any, saved: Any) -> Any:
+    """Return `current` with the contents of `saved`. Tensors are overwritten in place, because
+    compiled code holds their addresses."""
     if isinstance(current, Stateful):
         current.restore(saved)
     elif isinstance(current, Tensor):
@@ -65,7 +66,7 @@ def _refilled(current: Any, saved: Any) -> Any:
         isinstance(current, list) and any(isinstance(part, Stateful) for part in current)
     ):
         for part, saved_part in zip(current, saved, strict=True):
-            _refilled(part, saved_part)
+            refilled(part, saved_part)
     else:
         return plain(saved)
     return current

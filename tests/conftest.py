@@ -5,9 +5,12 @@ import pyro
 import pytest
 import torch
 
+from pyro_involutive.steps import coordinates
+
 # Two test processes share the cores, and the models are too small to gain from threads.
 torch.set_num_threads(1)
 torch.set_default_dtype(torch.float64)
+coordinates.RAISES = True  # Users get other coordinates in place of an error.
 
 
 @pytest.fixture(scope="session", autouse=True)

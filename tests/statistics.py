@@ -85,7 +85,7 @@ def drift(kernel, exact_draw, features, *args, particles=1500, steps=3, warmup=1
     for _ in range(particles):
         chain.move_to(start := exact_draw())
         for _ in range(steps):
-            chain.step()
+            chain.run(1)
         changes.append(features(chain.values()) - features(start))
     changes = torch.stack(changes)
     assert (changes.abs() > 1e-9).any(1).double().mean() > 0.3, "the particles hardly moved"

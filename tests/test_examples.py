@@ -22,7 +22,7 @@ PAGES = [
 ]
 QUICK_EXAMPLES = ["eight_schools", "gp_classification", "cox_process", "funnel"]
 QUICK_PAGES = ["README.md", "from-pyro.md", "models.md", "hamiltonian.md", "gaussian-priors.md"]
-QUICK_PAGES += ["hierarchies.md", "tempering.md", "predictions.md"]
+QUICK_PAGES += ["hierarchies.md", "tempering.md", "predictions.md", "architecture.md"]
 
 matplotlib.use("Agg")
 

@@ -13,7 +13,7 @@ import torch
 import pyro_involutive as pi
 from pyro_involutive.fields.fitting import Fitter
 from pyro_involutive.native.active import active_tracer
-from pyro_involutive.tuning import coordinates
+from pyro_involutive.steps import coordinates, hierarchies
 from tests.hierarchies import schools
 from tests.running.runs import decay, regression
 from tests.running.stored import branching, field
@@ -118,11 +118,11 @@ def test_the_coordinates_of_a_hierarchy_are_logged_with_their_scores(log):
     found = warmed(pi.NUTS(schools), 1000)
     assert found["reparam"] == {"whitened": ["mu", "theta"], "given": ["tau"]}
     learned = 'coordinates that whiten "mu", "theta" given "tau"'
-    scores = ", with a difficulty of # and a relative cost of # per"
+    scores = ", with a difficulty of # and a relative cost of #."
     old = figures(log, f"gives up the model's own coordinates{scores}")
     new = figures(log, f"chooses {learned}{scores}")
     assert new[1] < old[1] == 1
-    assert figures(log, f"After # warm-up steps the chain changes to {learned}")[0] <= 600
+    assert figures(log, f"After # steps, warm-up chooses {learned}")[0] <= 600
     assert 'the transition of site "mu", "tau", "theta" are compiled to machine code.' in log.text
 
 
@@ -136,9 +136,8 @@ def test_coordinates_that_are_good_enough_are_logged(log):
 
 def test_the_coordinates_of_a_field_are_logged_with_their_misfit(log):
     rank = warmed(pi.PCN(field, compile=False), 30)["reparam"]["rank"]
-    before, after = figures(
-        log, f'"f" changes to coordinates of rank {rank}, which lower the misfit from # to #.'
-    )
+    (before,) = figures(log, 'gives up coordinates of rank 0 for "f", with a misfit of #.')
+    (after,) = figures(log, f'chooses coordinates of rank {rank} for "f", with a misfit of #.')
     assert after < 1e-3 < before  # The likelihood is normal, so the fit is exact.
     assert "is good enough" in log.text
 
@@ -146,13 +145,15 @@ def test_the_coordinates_of_a_field_are_logged_with_their_misfit(log):
 @pytest.mark.parametrize(
     ("kernel", "warmup", "owner", "name"),
     [
-        (pi.HMC(schools, compile=False), 200, coordinates, "Analysis"),
+        (pi.HMC(schools, compile=False), 200, hierarchies, "Analysis"),
         (pi.PCN(field, compile=False), 30, Fitter, "fit"),
     ],
 )
 def test_the_cause_of_a_failed_analysis_is_logged(log, monkeypatch, kernel, warmup, owner, name):
     monkeypatch.setattr(owner, name, broken)
-    assert not warmed(kernel, warmup)["reparam"]["whitened"]
+    monkeypatch.setattr(coordinates, "RAISES", False)
+    found = warmed(kernel, warmup)["reparam"]
+    assert not found["whitened"] and "a fault of the analysis" in found["failure"]
     assert "failed with ZeroDivisionError('a fault of the analysis')" in log.text
 
 

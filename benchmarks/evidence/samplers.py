@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 import pyro_involutive as pi
-from pyro_involutive.tempering.explorer import TOTALS
-from pyro_involutive.tempering.scan import Outcome, Scan
+from pyro_involutive.steps.batches import Batch
+from pyro_involutive.steps.runner import Runner
+from pyro_involutive.tempering.scan import Scan
 
 from .problems import Problem
 
@@ -16,17 +17,18 @@ Estimate = tuple[float, float, int]
 
 
 def with_ours(problem: Problem, seed: int, draws: int) -> Estimate:
-    """It counts the gradients of all scans, warm-up's too, and a value for each rung in each."""
-    advance, calls = Scan.advance, []
+    """It counts the gradients of all steps, warm-up's too, and a value for each rung in a scan."""
+    run, calls = Runner.run, []
 
-    def counted(scan: Scan, count: int) -> Outcome:
-        outcome = advance(scan, count)
-        calls.append(outcome.totals[..., TOTALS.index("steps")].sum() + count * scan.ladder.rungs)
-        return outcome
+    def counted(runner: Runner, most: int) -> Batch:
+        core, batch = runner.step.core, run(runner, most)
+        rungs = int(core.rungs.used) if isinstance(core, Scan) else 0
+        calls.append(batch.info.steps.sum() + batch.size * rungs)
+        return batch
 
     torch.set_default_dtype(torch.float64)
     kernel = pi.Tempering(pi.NUTS(problem.model))
-    with mock.patch.object(Scan, "advance", counted):
+    with mock.patch.object(Runner, "run", counted):
         data = pi.sample(kernel, num_samples=draws, num_chains=1, seed=seed, progress=False)
     return *pi.evidence(data), int(sum(calls))
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..posterior.layout import quoted
+from ..steps.counts import stuck_warning
+from ..tuning.mixing import r_hat_and_ess, tail_ess
 from ..warning_classes import ConvergenceWarning, PerformanceWarning
-from .counts import stuck_warning
-from .mixing import r_hat_and_ess, tail_ess
 from .tails import MAX_VALUES, Tails
 
 MAX_R_HAT = 1.05  # A sound run of one or two chains often passes 1.01 by chance.

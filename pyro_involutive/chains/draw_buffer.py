@@ -1,6 +1,5 @@
 """Draws for Pyro's driver, which asks for one at a time."""
 
-import math
 from array import array
 from collections import deque
 from typing import Any
@@ -9,13 +8,12 @@ import numpy as np
 import torch
 
 from ..posterior.layout import Values
+from ..steps.runner import Draws
 from ..warning_classes import ResultsWarning
-from .chain import Infos
 from .run import ChainRun
 from .tails import Tails
 from .thinned_draws import ThinnedDraws
 
-SERIES = ("tree depth", "energy")
 RECENT = 1000  # draws whose log density is kept, for comparing chains
 AHEAD_ONE_IN = 16  # This bounds the share of draws that are wasted when the run ends.
 
@@ -23,45 +21,31 @@ AHEAD_ONE_IN = 16  # This bounds the share of draws that are wasted when the run
 class DrawBuffer:
     """While the driver hands each draw back unchanged, later ones are made in advance."""
 
-    _ahead: list[Values]
-    _values: Values  # of the draws ahead, in float64
-    _infos: Infos
-    _shown: dict[str, str]
-    _served: int
-    _counted: int
+    _draws: Draws  # the last batch, in float64
 
     def __init__(self, run: ChainRun, tails: Tails) -> None:
         self.tails, self.recent_lp = tails, deque[float](maxlen=RECENT)
         self.run, self._dtype = run, run.density.draw_dtype
-        self._series = {name: array("d") for name in SERIES}
+        self._series = {"tree depth": array("d"), "energy": array("d")}
         self._streak, self.kept = 0, ThinnedDraws()
-        self._discard()
-        self.initial = self._hand_out(run.chain.values(self._dtype))
+        self._ahead: list[Values] = []  # the same draws, as the driver gets them
+        self._served = self._counted = 0
+        self._shown: dict[str, str] = {}
+        self.initial = self._hand_out(run.values(self._dtype))
 
     def after(self, params: Values) -> Values:
+        """Return the draw that follows `params`."""
         if not self._is_current(params):
             self._count()
-            self._discard()
-            self._streak = 0
+            self._streak, self._served, self._counted, self._ahead = 0, 0, 0, []
             self.run.move_to({name: x.as_subclass(torch.Tensor) for name, x in params.items()})
         self._streak += 1
         if self._served == len(self._ahead):
             self._refill()
-        if self._ahead:
-            self._served += 1
-            if self._served - self._counted == self.run.warmup_left:
-                self._count()
-            return self._hand_out(self._ahead[self._served - 1])
-        is_kept, info = not self.run.warmup_left, self.run.step()
-        for name in SERIES if is_kept and info.get(SERIES[0], math.nan) >= 0 else ():
-            self._series[name].append(info[name])
-        if is_kept:
-            rows = {name: x[None] for name, x in self.run.chain.values().items()}
-            infos = {
-                name: np.array([info[name]]) for name in info.keys() & {"failure", "potential"}
-            }
-            self._keep(rows, infos, self.run.counts.draws - 1)
-        return self._hand_out(self.run.chain.values(self._dtype))
+        self._served += 1
+        if len(self._ahead) == 1 or self._served - self._counted == self.run.warmup_left:
+            self._count()
+        return self._hand_out(self._ahead[self._served - 1])
 
     def forget(self) -> None:
         """Treat whatever comes next as a changed draw."""
@@ -83,38 +67,34 @@ class DrawBuffer:
 
     def _refill(self) -> None:
         self._count()
-        self._discard()
         most = self._streak if self.run.warmup_left else self._streak // AHEAD_ONE_IN
-        if self._streak >= 2 * AHEAD_ONE_IN and (draws := self.run.step_many(most)):
-            columns = (
-                column.to(self._dtype, copy=True).unbind() for column in draws.values.values()
-            )
-            rows = zip(*columns, strict=True)
-            self._ahead = [dict(zip(draws.values, row, strict=True)) for row in rows]
-            (self._values, self._infos), self._shown = draws, self.run.logging()
+        self._draws = values, batch = self.run.advance(
+            most if self._streak >= 2 * AHEAD_ONE_IN else 1
+        )
+        columns = [column.to(self._dtype, copy=True).unbind() for column in values.values()]
+        rows = zip(*columns, strict=True) if columns else [()]
+        self._ahead = [dict(zip(values, row, strict=True)) for row in rows]
+        self._served = self._counted = 0
+        self._shown = self.run.logging() if batch.size > 1 else {}
 
     def _count(self) -> None:
         """Add the draws that have been handed out to the counts. The others may yet be dropped."""
-        if self._counted < self._served:
-            infos = {name: x[self._counted : self._served] for name, x in self._infos.items()}
-            rows = {name: x[self._counted : self._served] for name, x in self._values.items()}
-            if is_kept := not self.run.warmup_left:
-                self._keep(rows, infos, self.run.counts.draws)
-            self.run.count(infos)
-            for name in SERIES if is_kept and SERIES[0] in infos else ():
-                self._series[name].frombytes(infos[name][~np.isnan(infos[SERIES[0]])].tobytes())
-            self._counted = self._served
-
-    def _keep(self, rows: Values, infos: Infos, first: int) -> None:
-        """Note what the warnings at the end need of some draws, from the one with index `first`."""
-        self.kept.add(rows, first)
-        self.tails.add({n: rows[n].cpu().numpy() for n in self.run.names}, infos["failure"])
-        if self.run.potential_is_joint and "potential" in infos:
-            self.recent_lp.extend((-infos["potential"]).tolist())
-
-    def _discard(self) -> None:
-        self._ahead, self._values, self._infos, self._shown = [], {}, {}, {}
-        self._served = self._counted = 0
+        if self._counted == self._served:
+            return
+        (rows, batch), start, self._counted = self._draws, self._counted, self._served
+        if self._served - start < batch.size:
+            rows = {name: x[start : self._served] for name, x in rows.items()}
+            batch = batch.part(start, self._served)
+        if not self.run.warmup_left:  # Note what the warnings at the end need.
+            info = batch.info
+            self.kept.add(rows, self.run.counts.draws)
+            self.tails.add({n: rows[n].cpu().numpy() for n in self.run.names}, info.failure)
+            if self.run.potential_is_joint:
+                self.recent_lp.extend((-info.potential).tolist())
+            is_tree = info.tree_depth >= 0
+            self._series["tree depth"].frombytes(info.tree_depth[is_tree].tobytes())
+            self._series["energy"].frombytes(info.energy[is_tree].tobytes())
+        self.run.count(batch)
 
     def _hand_out(self, values: Values) -> Values:
         self._current = [(name, value, value._version) for name, value in values.items()]

@@ -10,12 +10,10 @@ from torch import Tensor
 
 from ..caching import cached
 from ..posterior.initialization import prior_draws
-from ..posterior.layout import Layout, Values
+from ..posterior.layout import Layout, Packed, Values
 from ..posterior.probes import fixed_seed
 from ..posterior.pyro_program import PyroProgram
-from ..snapshots import saved_as
-from ..tuning.tuner import Info
-from .chain import Chain, DelegatingChain
+from ..steps.runner import Runner
 
 PRIOR_DRAWS = 200
 TRIAL_STEPS = 100
@@ -24,13 +22,15 @@ MAX_LAYOUTS = 1024
 Shapes = dict[str, tuple[int, ...]]
 
 
-def trial_draws(program: PyroProgram, chain_for: Callable[[int], Chain], most: int) -> list[Values]:
+def trial_draws(
+    program: PyroProgram, chain_for: Callable[[int], Runner], most: int
+) -> list[Values]:
     """Draws from a short run and from the prior, which are the same for all chains of a run."""
     with fixed_seed():
         chain = chain_for(steps := min(most, TRIAL_STEPS))
         draws = [chain.values()]
         for _ in range(steps):
-            chain.step()
+            chain.run(1)
             draws.append(chain.values())
         return draws + prior_draws(program, PRIOR_DRAWS)
 
@@ -54,25 +54,23 @@ def padded_shapes(draws: Iterable[Values], wanted: Mapping[str, Sequence[int]]) 
     return room | {name: tuple(shape) for name, shape in wanted.items()}
 
 
-class PaddedChain(DelegatingChain):
-    """Pads its draws with NaN. Those of warm-up are thrown away, so only later ones must fit."""
+class Padding:
+    """Pads values with NaN to the given shapes."""
 
-    _saved = saved_as(inner="inner", _is_kept="is_kept", _in_warmup="in_warmup")
-
-    def __init__(self, inner: Chain, shapes: Shapes) -> None:
-        self.inner, self._shapes, self._is_kept, self._in_warmup = inner, shapes, False, True
-        self._layout = Layout(shapes)
+    def __init__(self, shapes: Shapes) -> None:
+        self._shapes, self._layout = shapes, Layout(shapes)
         self._places: OrderedDict[tuple[str, bool], Tensor] = OrderedDict()
 
-    def values(self, dtype: torch.dtype = torch.float64) -> Values:
-        layout, flat = self.inner.packed()
-        key, find = (str(layout), self._is_kept), partial(self._places_of, layout, flat.device)
+    def __call__(self, packed: Packed, is_kept: bool, dtype: torch.dtype = torch.float64) -> Values:
+        """Draws of warm-up are thrown away, so only one that `is_kept` has to fit."""
+        layout, flat = packed
+        key, find = (str(layout), is_kept), partial(self._places_of, layout, is_kept, flat.device)
         padded = flat.new_full((self._layout.size + 1,), math.nan)
         padded.index_copy_(0, cached(self._places, key, find, MAX_LAYOUTS), flat)
         return self._layout.unpack(padded[:-1].to(dtype))
 
-    def _places_of(self, layout: Layout, device: torch.device) -> Tensor:
-        """Where each element goes. Those that do not fit go to a spare place at the end."""
+    def _places_of(self, layout: Layout, is_kept: bool, device: torch.device) -> Tensor:
+        """Return where each element goes. Those that do not fit go to a spare place at the end."""
         places = torch.full((layout.size,), self._layout.size, device=device)
         padded = self._layout.unpack(torch.arange(self._layout.size, device=device))
         for name, value in layout.unpack(places).items():
@@ -80,24 +78,13 @@ class PaddedChain(DelegatingChain):
             has_axes = room is not None and len(room) == value.dim()
             if has_axes and all(map(int.__le__, value.shape, room or ())):
                 value.copy_(padded[name][tuple(map(slice, value.shape))])
-            elif self._is_kept:
+            elif is_kept:
                 have = "no room" if room is None else f"room for {room}"
                 raise ValueError(
                     f'Site "{name}" has shape {tuple(value.shape)}, but the draws have {have}. '
                     f'Pass the kernel max_shapes={{"{name}": {tuple(2 * n for n in value.shape)}}}.'
                 )
         return places
-
-    def move_to(self, values: Values) -> None:
-        self.inner.move_to(unpadded(values))
-
-    def step(self) -> Info:
-        self._is_kept = not self._in_warmup
-        return self.inner.step()
-
-    def end_warmup(self) -> None:
-        self._in_warmup = False
-        self.inner.end_warmup()
 
 
 def unpadded(draw: Mapping[str, Tensor]) -> Values:

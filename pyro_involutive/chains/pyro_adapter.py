@@ -72,8 +72,8 @@ class PyroAdapter(MCMCKernel):
             self._ended = []
         tails = self._ended[0].tails if self._ended else Tails()
         self._names, self._buffer = run.names, DrawBuffer(run, tails)
-        self._driver, self._mass = driver, MassMatrix(run.chain)
-        self.step_size = run.chain.step_size()
+        self._driver, self._mass = driver, MassMatrix(run.chain.step)
+        self.step_size = run.step_size()
         if specification.model is not None:
             require_identities(driver.transforms, self._buffer.initial)
             self._driver = driver._replace(transforms=None)
@@ -89,7 +89,7 @@ class PyroAdapter(MCMCKernel):
             return buffer.after(params)
         left, params = buffer.run.warmup_left, buffer.after(params)
         if buffer.run.warmup_left != left:
-            self.step_size = buffer.run.chain.step_size()
+            self.step_size = buffer.run.step_size()
         return params
 
     def clear_cache(self) -> None:

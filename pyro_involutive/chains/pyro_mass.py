@@ -10,18 +10,18 @@ from torch import Tensor
 
 from ..moves.mass import Dense, Diagonal, Scale
 from ..posterior.layout import Layout
-from .chain import Chain
+from ..steps.step import Step
 
 
 class MassMatrix:
     """Reads a chain's mass matrices while it runs, and keeps them afterwards."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain: Chain | None = chain
+    def __init__(self, step: Step) -> None:
+        self._step: Step | None = step
         self._scales: list[tuple[Layout, Scale]] = []
 
     def freeze(self) -> None:
-        self._scales, self._chain = self._current(), None
+        self._scales, self._step = self._current(), None
 
     def inverse(self, full_mass: Any) -> dict[tuple[str, ...], Tensor]:
         """A list in `full_mass` names dense blocks, and the other sites make a diagonal one."""
@@ -65,7 +65,14 @@ class MassMatrix:
                 }
 
     def _current(self) -> list[tuple[Layout, Scale]]:
-        return self._scales if self._chain is None else self._chain.scales()
+        """Return the mass matrix of each move that has one, with the sites that it covers."""
+        if self._step is None:
+            return self._scales
+        found = []
+        for leaf in self._step.leaves():
+            tuning = getattr(leaf.adapter.params, "inner", leaf.adapter.params)
+            found += [(leaf.potential.layout, tuning.scale)] if hasattr(tuning, "scale") else []
+        return found
 
 
 def _blocks(matrix: Tensor, layout: Layout, dense: list[Any]) -> dict[tuple[str, ...], Tensor]:

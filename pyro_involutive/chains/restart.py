@@ -8,17 +8,17 @@ from torch import Tensor
 
 from ..moves.accept import Evaluate
 from ..posterior.density import Density
+from ..posterior.extension import with_white_noise
 from ..posterior.gaussian_field import gaussian_sites
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..posterior.state import State
 from ..posterior.structures import fixed_at, scored_trace_at
-from ..tuning.start import find_start
-from .block import Block
-from .chain import Chain, ChainSettings
-from .metropolis import MetropolisChain
-from .padding import unpadded
-from .whitened import with_white_noise
+from ..search.start import find_start
+from ..steps.block import Block
+from ..steps.metropolis import Metropolis
+from ..steps.runner import Runner
+from ..steps.settings import ChainSettings
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ LOGGED_SITES = 5  # The log gives the starting values of so many sites.
 
 
 def restart(
-    chain: Chain,
+    chain: Runner,
     density: Density,
     blocks: Sequence[Block],
     settings: ChainSettings,
@@ -38,7 +38,7 @@ def restart(
     """Move the continuous sites that some block updates, and tune afresh from there."""
     values = chain.values()
     if density.has_jumps:
-        there = scored_trace_at(density, unpadded(values))
+        there = scored_trace_at(density, values)
         values, density = there.values, fixed_at(density, there)
     owners = {
         name: [b for b in blocks if b.updates(name) and b.needs_start]
@@ -53,7 +53,7 @@ def restart(
     has_gradient = all(any(block.needs_gradient for block in owners[name]) for name in names)
     potential = Potential(whitened, whitened.unconstrained(names), start, has_gradient)
     same = _if_on(potential, chain)
-    evaluate = same.transition.evaluate if same else _compiled_later(potential, chain, settings)
+    evaluate = same.target.model if same else _compiled_later(potential, chain, settings)
 
     def state_at(position: Tensor, values: Tensor) -> State:
         poll()
@@ -67,11 +67,12 @@ def restart(
             -float(found.state.potential),
             _described({name: reached[name] for name in names}),
         )
-        chain.reset_tuning({} if found.sd is None else potential.layout.unpack(found.sd))
+        for _, adapter in chain.adapters:
+            adapter.reset({} if found.sd is None else potential.layout.unpack(found.sd))
         if same:
-            same.move_to_position(found.state.position)  # This needs nothing more compiled.
+            same.place(found.state.position)  # Values may round where positions do not.
         else:
-            chain.move_to({name: reached[name] for name in values})
+            chain.move_to({name: reached[name] for name in values}, compiles=False)
     else:
         logger.info("The search for a start found no point of finite density, so the chain stays.")
 
@@ -87,7 +88,7 @@ def _described(values: Values) -> str:
     return ", ".join(phrases)
 
 
-def _compiled_later(potential: Potential, chain: Chain, settings: ChainSettings) -> Evaluate:
+def _compiled_later(potential: Potential, chain: Runner, settings: ChainSettings) -> Evaluate:
     evaluate: Evaluate = potential
     calls = count()
 
@@ -100,12 +101,10 @@ def _compiled_later(potential: Potential, chain: Chain, settings: ChainSettings)
     return state_at
 
 
-def _if_on(potential: Potential, chain: Chain) -> MetropolisChain | None:
-    """The chain, if it has compiled this very potential."""
-    if (
-        not isinstance(chain, MetropolisChain)
-        or type(own := chain.sampler.potential) is not Potential
-    ):
+def _if_on(potential: Potential, chain: Runner) -> Metropolis | None:
+    """Return the chain's step if that is one move, which has compiled this very potential."""
+    leaf = chain.step.core
+    if not isinstance(leaf, Metropolis) or type(own := leaf.potential) is not Potential:
         return None
-    is_same = (own.charts, own.has_gradient) == (potential.charts, potential.has_gradient)
-    return chain if is_same else None
+    mine, wanted = ((x.charts, x.has_gradient, x.density.layout.shapes) for x in (own, potential))
+    return leaf if mine == wanted else None

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,14 +14,19 @@ from ..posterior.density import Density
 from ..posterior.edges import is_at_edge
 from ..posterior.layout import Values, quoted
 from ..snapshots import Snapshot, Stateful, saved_as
+from ..steps.batches import Batch
+from ..steps.block import Block, keeps_coordinates
+from ..steps.counts import Counts
+from ..steps.dispatch import DispatchRunner
+from ..steps.runner import Draws, Runner
+from ..steps.settings import ChainSettings
+from ..surrogates.learning import SurrogateLearner
+from ..tempering.pilot import Pilot
+from ..tuning.adapter import Tuner
 from ..tuning.trajectory import COLLAPSED
-from ..tuning.tuner import Info
 from ..warning_classes import ConvergenceWarning
-from .block import Block, keeps_coordinates
 from .bounds import MIN_DRAWS, interval_layout, sites_cut_at_a_bound
-from .chain import Chain, ChainSettings, Draws, Infos
-from .counts import Counts
-from .gibbs import GibbsChain
+from .padding import Padding, unpadded
 from .restart import restart
 from .spot_checks import SpotChecks
 
@@ -29,107 +34,146 @@ logger = logging.getLogger(__name__)
 
 REVIEWS = (0.85, 0.7, 0.5)  # the shares of warm-up that are left when a collapsed chain restarts
 
+Kind = TypeVar("Kind")
+
 
 @dataclass
 class ChainRun(Stateful):
-    """Both drivers go through it, so that the chain's own log sees every call of a black box."""
+    """Takes a chain through its start, warm-up and sampling, for either driver.
 
-    chain: Chain
+    All calls go through it, so that the chain's own log sees every call of a black box.
+    """
+
+    chain: Runner
     density: Density
     start: Values
     names: list[str]  # of the sites in a draw
     solver_log: SolverLog
     settings: ChainSettings
     blocks: Sequence[Block]
+    potential_is_joint: bool = False  # whether the info has the log density of all the sites
+    padding: Padding | None = None  # for a model whose structure changes
 
-    _saved = saved_as(
-        chain="chain", counts="counts", warmup_left="warmup_left", _warmup_calls="warmup_calls"
-    )
-    _saved |= saved_as(_extremes="extremes")
+    _saved = saved_as(chain="chain", counts="counts", warmup_left="warmup_left", behind="behind")
+    _saved |= saved_as(warmup_calls="warmup_calls", _extremes="extremes", earlier="earlier")
 
     def __post_init__(self) -> None:
         self.counts, self.warmup_left = Counts(), self.settings.warmup_steps
+        self.behind = (
+            0  # steps of warm-up that the driver has counted and the chain has yet to take
+        )
+        self.warmup_calls: dict[str, int] = {}
+        self.earlier: dict[str, Any] = {}  # diagnostics from before the chain had to tune again
         self._checks = SpotChecks(self.settings)
         self._reviews = {round(share * self.warmup_left) for share in REVIEWS}
-        self._warmup_calls: dict[str, int] = {}
         self._intervals = interval_layout(self.density)
         self._extremes: np.ndarray | None = None  # the least and greatest draws of those sites
         if not self.warmup_left:
             self._end_warmup()
 
-    @property
-    def potential_is_joint(self) -> bool:
-        """Whether the chain's potential is that of all sites in their unconstrained coordinates."""
-        block, *others = self.blocks
-        is_partial = others or block.sites or block.whitens or block.discrete
-        return bool(self.names) and not (is_partial or isinstance(self.chain, GibbsChain))
+    def adapters(self, kind: type[Kind]) -> list[Kind]:
+        return [adapter for _, adapter in self.chain.adapters if isinstance(adapter, kind)]
 
-    def learn(self) -> bool:
-        with self.solver_log:
-            return self.chain.learn()
+    def is_training(self) -> bool:
+        """Return whether a surrogate, which other chains can share, has yet to be learned."""
+        return any(learner.has_plans() for learner in self.adapters(SurrogateLearner))
+
+    def values(self, dtype: torch.dtype = torch.float64) -> Values:
+        """Return the current values in the form of a draw."""
+        if self.padding is None:
+            return self.chain.values(dtype)
+        assert isinstance(self.chain, DispatchRunner)
+        return self.padding(self.chain.packed, False, dtype)
 
     def find_start(self, poll: Callable[[], None] = lambda: None) -> None:
         """`poll` is called before each evaluation, and may raise in order to end the run."""
-        if self.warmup_left and self.names and not self.settings.is_start_given:
+        if not self.chain.is_warm and self.names and not self.settings.is_start_given:
             with self.solver_log:
                 restart(self.chain, self.density, self.blocks, self.settings, poll=poll)
 
     def branch(self, index: int) -> None:
         """Become another chain than the one that did the learning, whose solves stay its own."""
         self.solver_log.calls = Counter()
-        with self.solver_log:
-            self.chain.branch(index)
+        for learner in self.adapters(SurrogateLearner):
+            learner.branch(index)
 
     def move_to(self, values: Values) -> None:
         """Carry on from values that the user gives, who may also have changed the data."""
         with self.solver_log:
             self._checks.follow_data()
-            self.chain.move_to(values)
+            self.chain.move_to(unpadded(values) if self.padding else values)
 
-    def step(self) -> Info:
-        with self.solver_log:
-            info = self.chain.step()
-            self.counts.add(info)
-            self._checks.check_if_due(None if self.warmup_left else self.counts.draws)
-        self._count_warmup(1)
-        return info
+    def learn(self) -> bool:
+        """Do a piece of the work that comes before the next draw, and say if there was any.
 
-    def step_many(self, most: int) -> Draws | None:
-        """The caller must `count` those that it keeps. None of them pass the end of warm-up."""
+        That is the work of an adapter, the pilot run of a ladder, or a batch of the steps by which
+        the chain is behind.
+        """
+        if self.chain.is_warm:
+            return False
         with self.solver_log:
-            if left := self.warmup_left:
-                stop = max((review for review in self._reviews if review < left), default=0)
-                draws = self.chain.warm_up_many(min(most, left - stop))
+            if self.chain.learn():
+                return True
+            if any(pilot.has_plans() for pilot in self.adapters(Pilot)):
+                self.chain.run(self.settings.warmup_steps)
+                return True
+            if not self.behind:
+                return False
+            self.behind -= self.chain.run(self.behind).size
+            if not (self.behind or self.warmup_left):
+                self.chain.end_warmup()
+        return True
+
+    def advance(self, most: int) -> Draws:
+        """Make between one and `most` draws, none of which pass the end of warm-up. The caller must
+        `count` those that it keeps, before it asks for more.
+
+        A driver that does not call `learn` gets a piece of a surrogate's training in place of each
+        draw, so that its progress bar moves, and the rest half way through warm-up.
+        """
+        if left := self.warmup_left:
+            if 2 * left > self.settings.warmup_steps and self.is_training() and self.chain.is_due():
+                self.learn()
+                self.behind += 1
+                return self.chain.stay()
+            most = min(most, left - max((x for x in self._reviews if x < left), default=0))
+        while self.learn():
+            pass
+        with self.solver_log:
+            if self.padding is None:
+                draws = self.chain.advance(most)
             else:
-                draws = self.chain.step_many(most)
-            if draws:
-                count = len(draws.infos["accepted"])
-                self._checks.check_if_due(None if left else self.counts.draws + count)
+                assert isinstance(self.chain, DispatchRunner)
+                batch, values = self.chain.run(1), self.padding(self.chain.packed, not left)
+                draws = Draws({name: x[None] for name, x in values.items()}, batch)
+            self._checks.check_if_due(None if left else self.counts.draws + draws.batch.size)
         return draws
 
-    def count(self, infos: Infos) -> None:
-        self.counts.add_all(infos)
-        self.chain.count(infos)
-        self._count_warmup(len(infos["accepted"]))
-
-    def _count_warmup(self, draws: int) -> None:
-        if self.warmup_left:
-            self.warmup_left -= draws
-            if not self.warmup_left:
-                self._end_warmup()
-                self.chain.log_tuning()
-            elif self.warmup_left in self._reviews and self.chain.has_collapsed():
-                logger.info(
-                    "The chain has collapsed after %d of %d warm-up steps: a step size or a "
-                    "trajectory has shrunk to under %g of its first value. It searches for a start "
-                    "and tunes again.",
-                    self.settings.warmup_steps - self.warmup_left,
-                    self.settings.warmup_steps,
-                    COLLAPSED,
-                )
-                with self.solver_log:  # From a start that the user gave, it only ever climbs.
-                    guesses = not self.settings.is_start_given
-                    restart(self.chain, self.density, self.blocks, self.settings, guesses)
+    def count(self, batch: Batch) -> None:
+        self.counts.add(batch.table[0])
+        with self.solver_log:
+            self.chain.count(batch)
+        if not self.warmup_left:
+            return
+        self.warmup_left -= batch.size
+        if not self.warmup_left:
+            self._end_warmup()
+            for phrase in (x for _, adapter in self.chain.adapters for x in adapter.describe()):
+                logger.info("Warm-up ends for %s.", phrase)
+        elif self.warmup_left in self._reviews and any(
+            tuner.has_collapsed() for tuner in self.adapters(Tuner)
+        ):
+            logger.info(
+                "The chain has collapsed after %d of %d warm-up steps: a step size or a trajectory "
+                "has shrunk to under %g of its first value. It searches for a start and tunes "
+                "again.",
+                self.settings.warmup_steps - self.warmup_left,
+                self.settings.warmup_steps,
+                COLLAPSED,
+            )
+            with self.solver_log:  # From a start that the user gave, it only ever climbs.
+                guesses = not self.settings.is_start_given
+                restart(self.chain, self.density, self.blocks, self.settings, guesses)
 
     def finish(self) -> None:
         """Compare compiled code with torch once more, so that no draw follows the last check."""
@@ -180,26 +224,35 @@ class ChainRun(Stateful):
         if len(own) != 1 or own[0].discrete or not is_plain:
             return not own
         if any(block.tempers for block in self.blocks):
-            return keeps_coordinates(self.blocks) and self.density.program.corrects
+            return keeps_coordinates(self.blocks)
         with self.solver_log:
             values = self.start, self.start | self.chain.values()
             first, last = (self.density.priors(x, [name])[name] for x in values)
         return len(self.blocks) == 1 or torch.equal(first.entropy(), last.entropy())
 
+    def step_size(self) -> float | None:
+        return next(filter(None, (x.step_size() for _, x in self.chain.adapters)), None)
+
     def logging(self) -> dict[str, str]:
-        if progress := self.chain.progress():
-            return progress
-        step_size, acceptance = self.chain.step_size(), f"{self.counts.acceptance_rate:.3f}"
+        for learner in () if self.chain.is_warm else self.adapters(SurrogateLearner):
+            if progress := learner.progress():
+                return progress
+        step_size, acceptance = self.step_size(), f"{self.counts.acceptance_rate:.3f}"
         if step_size is None:
             return {"acc. prob": acceptance}
         return {"step size": f"{step_size:.2e}", "acc. prob": acceptance}
 
     def diagnostics(self) -> dict[str, Any]:
-        diagnostics = self.counts.summary() | self.chain.diagnostics()
+        """Of a chain that had to tune again, they show the tuning that has made most draws."""
+        diagnostics = self.chain.diagnostics(self.counts)
+        if self.counts.draws < 2 * self.earlier.get("draws", 0):
+            diagnostics |= self.earlier | {"draws": self.counts.draws}
+        for cause, count in self.counts.failures.items():  # The blocks may have begun later.
+            diagnostics["failures"][cause] = max(count, diagnostics["failures"][cause])
         diagnostics |= {"latent sites": self.names, "summed sites": sorted(self.density.summed)}
         for kind in ("solver calls", "adjoint calls"):
             diagnostics[kind] = self.solver_log.calls[kind]
-            diagnostics[f"warm-up {kind}"] = self._warmup_calls.get(kind, 0)
+            diagnostics[f"warm-up {kind}"] = self.warmup_calls.get(kind, 0)
         return diagnostics
 
     def snapshot(self) -> Snapshot:
@@ -210,9 +263,6 @@ class ChainRun(Stateful):
 
     def restore(self, saved: Snapshot) -> None:
         with self.solver_log:
-            if self.warmup_left and not saved["warmup_left"]:
-                super().restore(saved)  # This builds the parts whose warm-up must end.
-                self.chain.end_warmup()
             super().restore(saved)
         if saved["fell_back"]:
             self._checks.fall_back(saved["fell_back"])
@@ -222,5 +272,5 @@ class ChainRun(Stateful):
         with self.solver_log:
             self.chain.end_warmup()
             self._checks.check(None)
-        self.counts, self._warmup_calls = Counts(), dict(self.solver_log.calls)
+        self.counts, self.warmup_calls = Counts(), dict(self.solver_log.calls)
         self.solver_log.calls = Counter()

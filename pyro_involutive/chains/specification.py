@@ -16,14 +16,16 @@ from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model, PyroProgram
 from ..posterior.structures import replay, tracing_obstacle
-from ..snapshots import VERSION
+from ..steps.block import Block, matches
+from ..steps.combinators import Stay
+from ..steps.dispatch import DispatchRunner
+from ..steps.runner import Runner
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..warning_classes import ResultsWarning
 from ..workers import Workers
-from .block import Block, matches
-from .chain import Chain, ChainSettings, EmptyChain
-from .padding import PaddedChain, Shapes, padded_shapes, structure_varies, trial_draws
+from .padding import Padding, Shapes, padded_shapes, structure_varies, trial_draws
 from .run import ChainRun
-from .transition import report_fallback
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Specification:
     model: Model | None
     potential_fn: Callable[[Values], Tensor] | None
     blocks: Sequence[Block]
-    chain: Callable[[Density, Values, ChainSettings], Chain]
+    step: Callable[[Density, Values, ChainSettings], Step]
     settings: ChainSettings
     init_strategy: InitStrategy | None
     transforms: Mapping[str, Any]
@@ -50,27 +52,25 @@ class Specification:
         kwargs: dict[str, Any],
         initial_params: Values | None = None,
         workers: Workers | None = None,
-        version: int = VERSION,
         room: Shapes | None = None,
         chains: int = 1,
         only_cpu: bool = False,
     ) -> ChainRun:
         """The chain is built at the first finite point, so that a checkpoint finds the chain that
-        it left. The driver of a new run then calls `find_start`. A checkpoint gives the format
-        `version` that its run began under, and the `room` that its draws have."""
+        it left. The driver of a new run then calls `find_start`. A checkpoint gives the
+        `room` that its draws have."""
         is_given = self.init_strategy is not None or initial_params is not None
         settings = self.settings._replace(
             warmup_steps=warmup_steps,
             workers=workers,
             compiler=Compiler(),
-            version=version,
             is_start_given=is_given,
             chains=chains,
         )
         if not settings.compile:
             logger.info("The model is not compiled, since the kernel has compile=False.")
         with SolverLog() as solver_log:
-            program = replace(self._program(args, kwargs, initial_params), corrects=version >= 4)
+            program = self.program(args, kwargs, initial_params)
             density, start = self.bind(program, initial_params, only_cpu)
             if not start:
                 if density.summed:
@@ -78,14 +78,22 @@ class Specification:
                         "All sites are summed out, so nothing is drawn. Use DiscreteMH.",
                         ResultsWarning,
                     )
-                return ChainRun(EmptyChain(), density, start, [], solver_log, settings, self.blocks)
+                chain = Runner(Stay(), density.layout, settings)
+                return ChainRun(chain, density, start, [], solver_log, settings, self.blocks)
             shapes = self._shapes_for_jumps(density, start, warmup_steps, room)
             density = replace(density, has_jumps=shapes is not None)
             names = sorted(shapes or density.names)
             self._check_sites(density, names)
-            chain = self.chain(density, start, settings)
-        chain = PaddedChain(chain, shapes) if shapes else chain
-        return ChainRun(chain, density, start, names, solver_log, settings, self.blocks)
+            chain = self._chain(density, start, settings)
+        block, padding = self.blocks[0], Padding(shapes) if shapes else None
+        is_joint = not (self.is_composite or block.sites or block.whitens or block.discrete)
+        return ChainRun(
+            chain, density, start, names, solver_log, settings, self.blocks, is_joint, padding
+        )
+
+    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Runner:
+        kind = DispatchRunner if density.has_jumps else Runner
+        return kind(self.step(density, start, settings), density.layout, settings)
 
     def bind(
         self, program: PyroProgram, params: Values | None = None, only_cpu: bool = False
@@ -107,7 +115,7 @@ class Specification:
         )
         return bind(program, requirements)
 
-    def _program(self, args: Any, kwargs: Any, initial_params: Values | None) -> PyroProgram:
+    def program(self, args: Any, kwargs: Any, initial_params: Values | None) -> PyroProgram:
         if self.model is not None:
             return PyroProgram(self.model, args, kwargs)
         if initial_params is None:
@@ -146,15 +154,15 @@ class Specification:
                 for name, x in ({n: room[n] for n in latent} | dict(self.max_shapes)).items()
             }
 
-        def trial_chain(steps: int) -> Chain:
+        def trial_chain(steps: int) -> Runner:
             start, settings = self.bind(density.program)[1], self.settings._replace(compile=False)
             jumping = replace(density, has_jumps=True)
-            return self.chain(jumping, start, settings._replace(warmup_steps=steps))
+            return self._chain(jumping, start, settings._replace(warmup_steps=steps))
 
         draws = trial_draws(density.program, trial_chain, steps)
         if self.settings.compile and not structure_varies(draws):
             # Real jumps always run eagerly, but a model of one structure is expected to compile.
-            report_fallback("The model", obstacle, self.settings)
+            self.settings.report_fallback("The model", obstacle)
         return padded_shapes(draws, self.max_shapes)
 
 

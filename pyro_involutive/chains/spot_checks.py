@@ -4,8 +4,7 @@ import time
 
 from ..native import DIFFERS
 from ..posterior.potential import Potential
-from .chain import ChainSettings
-from .transition import report_fallback
+from ..steps.settings import ChainSettings
 
 TIME_SHARE = 0.01
 FIRST_DELAY = 1.0  # seconds; compiling has just compared everything
@@ -39,7 +38,7 @@ class SpotChecks:
 
     def fall_back(self, reason: str) -> None:
         self.compiler.fall_back(reason)
-        report_fallback("The model", reason, self._settings)
+        self._settings.report_fallback("The model", reason)
 
     def follow_data(self) -> None:
         """Compiled code holds a copy of the data, which a caller may have changed in place."""

@@ -5,13 +5,12 @@ from typing import Any
 import torch
 from pyro import poutine
 
-from ..chains.chain import InvalidStart
-from ..chains.padding import PaddedChain
 from ..kernels.kernel import Kernel
 from ..native import Abort
 from ..posterior.layout import Values
 from ..posterior.pyro_program import PyroProgram, Supplier, log_prob, scored_sites
 from ..posterior.structures import dtype_of
+from ..steps.step import InvalidStart
 from .invariance import features
 
 STEPS = 3
@@ -25,8 +24,8 @@ class Stepper:
         with poutine.block(), Supplier(lambda site: None):
             if isinstance(kernel, Kernel):
                 self._run = kernel._specification().start(WARMUP, program.args, program.kwargs)
-                for _ in range(WARMUP):
-                    self._run.step()
+                while left := self._run.warmup_left:
+                    self._run.count(self._run.advance(left).batch)
                 self._names = None if self._run.density.has_jumps else set(self._run.chain.values())
             else:
                 kernel.setup(WARMUP, *program.args, **program.kwargs)
@@ -37,12 +36,11 @@ class Stepper:
         if self._run is None:
             return self._advance_foreign(self._known(values))
         chain = self._run.chain
-        chain = chain.inner if isinstance(chain, PaddedChain) else chain
         with self._run.solver_log:
             try:
                 chain.move_to(self._known(values))
                 for _ in range(STEPS):
-                    chain.step()
+                    chain.count(chain.run(1))
             except (Abort, InvalidStart):
                 return None
         return chain.values()

@@ -87,7 +87,10 @@ class ConditionalWhitening:
         roots, pivots, below, shift, updates, log_root = self._factorised(flat, values)
         plan, deviations = self._plan, self._latents(flat) - self._mean
         rows, columns = (torch.as_tensor(x, device=flat.device) for x in (plan.rows, plan.columns))
-        white = (pivots * deviations).index_add(-1, columns, below * deviations[..., rows]) / roots
+        white = pivots * deviations
+        if len(rows):  # Compiled code would call back into Python for an empty sum.
+            white = white.index_add(-1, columns, below * deviations[..., rows])
+        white = white / roots
         for vector, stretch in updates:
             white = white + vector * (vector * white).sum(-1, True) / (1 + stretch)
         return self._with_latents(flat, white + shift), log_root

@@ -75,7 +75,7 @@ class _Gaps:
 
 
 class SupportMaps:
-    """A stage of `Coordinates` with a map for each of some sites."""
+    """A `Transform` with a map of its own for each of some sites."""
 
     def __init__(self, potential: Potential, maps: dict[str, _SiteMap]) -> None:
         self._layout, self._maps = potential.layout, maps

@@ -1,20 +1,17 @@
 """Coordinates for a potential, from its graph and a few of its draws."""
 
 import logging
-import math
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..moves.accept import Evaluate
-from ..native import attempt, require
 from ..posterior.potential import Potential, gradient_of
-from ..posterior.state import Failure, State
+from ..posterior.probes import probes
+from ..posterior.transform import Transform
 from .conditional import ConditionalWhitening
 from .constrained import SupportMaps, support_maps
 from .expansion import Expansion
@@ -39,52 +36,14 @@ class Sample(NamedTuple):
     values: Tensor
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """Each stage whitens some hyperparameters of the one before, given the rest of them. The first
-    may instead replace the maps onto some supports."""
-
-    stages: Sequence[Stage]
-
-    def to_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The flat position, and the log Jacobian."""
-        return _composed([stage.forward for stage in reversed(self.stages)], position, values)
-
-    def from_flat(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        return _composed([stage.inverse for stage in self.stages], position, values)
-
-    def state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
-        """The state in these coordinates, from a `model` that takes the flat ones."""
-        zero = values.new_zeros(())
-        blank = State(position, zero + math.inf, torch.zeros_like(position), values, zero, zero)
-        failure, state = attempt(lambda: self._state_at(model, position, values), blank)
-        return state._replace(position=position, failure=torch.maximum(failure, state.failure))
-
-    def _state_at(self, model: Evaluate, position: Tensor, values: Tensor) -> State:
-        with torch.enable_grad():
-            flat, log_jacobian = self.to_flat(tracked := position.detach().requires_grad_(), values)
-            require(log_jacobian.isfinite(), Failure.NOT_FINITE, "the map's Jacobian is not finite")
-            with torch.no_grad():
-                state = model(flat.detach(), values)
-            gradient = gradient_of(flat @ state.gradient - log_jacobian, tracked)
-        log_jacobian, gradient = log_jacobian.detach(), gradient.where(gradient.isfinite(), 0)
-        potential = state.potential - log_jacobian
-        return State(position, potential, gradient, state.values, state.failure, log_jacobian)
-
-    def pulled_back(self, sample: Sample) -> Sample:
-        """Draws of the flat position, as they are in these coordinates."""
-        return _carried(sample, self.from_flat, self.to_flat)
-
-    def pushed_forward(self, sample: Sample) -> Sample:
-        return _carried(sample, self.to_flat, self.from_flat)
+def pulled_back(sample: Sample, transform: Transform) -> Sample:
+    """Return draws of the flat position as they are in the coordinates of a transform."""
+    return _carried(sample, transform.inverse, transform.forward)
 
 
-def _composed(maps: Sequence[Map], position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    position, total = maps[0](position, values)
-    for later in maps[1:]:
-        position, log_jacobian = later(position, values)
-        total = total + log_jacobian
-    return position, total
+def pushed_forward(sample: Sample, transform: Transform) -> Sample:
+    """Return draws in the coordinates of a transform as they are in the flat ones."""
+    return _carried(sample, transform.forward, transform.inverse)
 
 
 def _carried(sample: Sample, there: Map, back: Map) -> Sample:
@@ -108,6 +67,16 @@ def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool
     return bool((roles.is_hyper & ~is_held).any() and roles.is_latent.any())
 
 
+def _with_held_entries_varied(potential: Potential, sample: Sample) -> Sample:
+    """The expansion takes whatever is the same in all draws for a constant. The weights of a
+    tempered density are, but the coordinates are to follow them from rung to rung."""
+    layout, values = potential.density.layout, sample.values.clone()
+    for name in potential.density.held:
+        entries = layout.unpack_rows(values)[name]
+        entries *= 1 + 1e-4 * probes(entries[0], len(entries))
+    return sample._replace(values=values)
+
+
 class Analysis:
     """A model's graph, recorded at the last of some draws, and the coordinates that fit those."""
 
@@ -117,7 +86,10 @@ class Analysis:
         self, potential: Potential, sample: Sample, first: SupportMaps | None = None
     ) -> None:
         self._potential, self._first = potential, (first,) if first else ()
-        self._sample = sample = Coordinates(self._first).pulled_back(sample) if first else sample
+        sample = (
+            pulled_back(sample, first) if first else _with_held_entries_varied(potential, sample)
+        )
+        self._sample = sample
         self._graph, self._log_density = record(
             potential, sample.positions[-1], sample.values[-1], first.forward if first else None
         )
@@ -141,11 +113,15 @@ class Analysis:
         analysis.is_alternative = True
         return analysis
 
-    def fits(self) -> Iterator[tuple[Coordinates, Sample]]:
-        """With one stage, and then with one more each time. Each comes with the draws in it."""
+    def fits(self) -> Iterator[tuple[Sequence[Stage], Sample]]:
+        """Yield the stages of ever longer transforms, each with the draws in its coordinates.
+
+        A stage whitens some hyperparameters of the one before, given the rest of them. The first
+        may instead replace the maps onto some supports.
+        """
         sample, is_held = self._sample, self._is_held
         if self._first:
-            yield Coordinates(self._first), sample
+            yield self._first, sample
         is_free = ~is_held
         stages: list[ConditionalWhitening] = []
         while len(stages) < MAX_STAGES:
@@ -156,8 +132,8 @@ class Analysis:
             ):
                 return
             stages.append(self._fit(roles, sample))
-            sample = Coordinates(stages[-1:]).pulled_back(sample)
-            yield Coordinates((*self._first, *stages)), sample
+            sample = pulled_back(sample, stages[-1])
+            yield (*self._first, *stages), sample
 
     @np.errstate(all="ignore")
     def _fit(self, roles: Roles, sample: Sample) -> ConditionalWhitening:

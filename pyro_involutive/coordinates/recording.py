@@ -41,6 +41,9 @@ def record(
     potential: Potential, position: Tensor, values: Tensor, to_flat: Map | None = None
 ) -> tuple[Graph, Operand]:
     """The graph, whose inputs are the position and then the values, and the log density in it."""
+    potential = potential.for_analysis(
+        position if to_flat is None else to_flat(position, values)[0]
+    )
     recorder = _Recorder(inputs := torch.cat([position, values]))
     with torch.no_grad(), recorder:
         position, values = inputs.split([len(position), len(values)])

@@ -76,7 +76,7 @@ def thinned(density: Density, data: PseudoData, points: Sequence[Values], rank: 
     """With so many residuals, and of the others only the diagonal, where the prior has one."""
     predictor, squares, slopes = data.predictor, [], []
     # A residual keeps only its excess over the first one left out, since the diagonal has the rest.
-    information = conditional(density, data, points[-1]).geometry.rows[-1 - rank :].square().sum(1)
+    information = conditional(density, data, points[-1]).root.rows[-1 - rank :].square().sum(1)
     shares, axes = (information[0] / information[1:]).clamp(max=1), data.mixture[-rank:]
     data = data._replace(mixture=(mixture := (1 - shares).sqrt()[:, None] * axes))
     others = probes(data.centre, len(points) * (count := math.ceil(PROBES / len(points))), seed=2)

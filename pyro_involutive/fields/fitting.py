@@ -13,6 +13,7 @@ from ..native import Abort
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.probes import probes
+from ..posterior.transform import IDENTITY
 from .differences import Differences
 from .fisher_scoring import scored, thinned
 from .predictor import Predictor
@@ -56,15 +57,18 @@ class Fitter:
     def misfit(self, data: PseudoData | None, values: Values) -> float:
         """How much the log of the posterior over its approximation varies under the latter, at
         these hyperparameters. Below one, most independent proposals would be accepted."""
-        colour = conditional(self._density, data, values).colour if data else lambda noise: noise
+        gaussian = conditional(self._density, data, values) if data else IDENTITY
         points = probes(self._layout.pack(values), TEST_POINTS, seed=1)
-        errors = [self._height(values, colour(x)) - float(x.square().sum()) / 2 for x in points]
+        errors = [
+            self._height(values, gaussian.forward(x, x)[0]) - float(x.square().sum()) / 2
+            for x in points
+        ]
         return float(points.new_tensor(errors).std().nan_to_num(math.inf, math.inf))
 
     def typical(self, data: PseudoData, values: Values) -> Values:
         """`values` with the fields drawn from their approximation, or at its mean if that fails."""
         gaussian, noise = conditional(self._density, data, values), self._layout.pack(values)
-        drawn = gaussian.colour(torch.randn_like(noise))
+        drawn = gaussian.forward(torch.randn_like(noise))[0]
         for found in (drawn, gaussian.mean):
             if self._height(values, found) < self._height(values, noise) + len(noise):
                 with torch.no_grad():

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
-from ..moves.function_space import LocalGeometry
+from ..moves.gaussian import Gaussian, Informed
 from ..posterior.density import Density, ModelRun, white, white_site
 from ..posterior.jacobians import pulled_back
 from ..posterior.layout import Layout, Values
@@ -55,36 +54,12 @@ class PseudoData(NamedTuple):
         return self.scales(parts).square().sum() / self.scale.square().sum()
 
 
-class Conditional(NamedTuple):
-    """The Gaussian approximation of the white noise at one value of the hyperparameters."""
-
-    mean: Tensor
-    geometry: LocalGeometry
-    sd: Tensor  # before the residuals are taken into account
-
-    @staticmethod
-    def of(rows: Tensor, residuals: Tensor, mean: Tensor, sd: Tensor) -> "Conditional":
-        """From B and ρ₀, and a Gaussian with independent elements in place of the prior."""
-        rows, residuals = (
-            x.where(x.abs() < 1e100, 0) for x in (rows * sd, residuals + rows @ mean)
-        )
-        damping = (1 + rows.square().sum() / MAX_INFORMATION).rsqrt()
-        geometry = LocalGeometry.of(damping * rows)
-        weights = torch.cholesky_solve(damping * residuals[:, None], geometry.factor)[:, 0]
-        return Conditional(mean - sd * (weights @ geometry.rows), geometry, sd)
-
-    def colour(self, standardised: Tensor) -> Tensor:
-        return self.mean + self.sd * self.geometry.velocity(standardised)
-
-    def standardise(self, noise: Tensor) -> Tensor:
-        (rows, factor), centred = self.geometry, (noise - self.mean) / self.sd
-        shifted = factor.mT + torch.ones_like(factor[0]).diag()
-        weights = solve_triangular(shifted, (rows @ centred)[:, None], upper=True)[:, 0]
-        return centred + weights @ rows
-
-    @property
-    def log_jacobian(self) -> Tensor:
-        return self.sd.log().sum() - self.geometry.factor.diagonal().log().sum()
+def informed(rows: Tensor, residuals: Tensor, mean: Tensor, sd: Tensor) -> Gaussian[Informed]:
+    """Return the posterior of independent Gaussian elements, given the residuals ρ₀ + B z."""
+    rows, residuals = (x.where(x.abs() < 1e100, 0) for x in (rows * sd, residuals + rows @ mean))
+    damping = (1 + rows.square().sum() / MAX_INFORMATION).rsqrt()
+    root = Informed.of(damping * rows, sd)
+    return Gaussian(mean - sd * root.explained(damping * residuals), root)
 
 
 def conditional(
@@ -93,8 +68,11 @@ def conditional(
     values: Values,
     coordinates: Values | None = None,
     charts: Mapping[str, Chart] | None = None,
-) -> Conditional:
-    """It is differentiable in the `coordinates` of other sites, and does not read the fields."""
+) -> Gaussian[Informed]:
+    """Return the Gaussian approximation of the white noise, given the other sites.
+
+    It is differentiable in the `coordinates` of those, and does not read the fields.
+    """
     predictor, priors = data.predictor, dict[str, Any]()
     is_tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in (coordinates or {}).values()
@@ -106,12 +84,13 @@ def conditional(
         rows = pulled_back(residuals, zero, data.mixture, is_tracked)
     with torch.set_grad_enabled(is_tracked):
         mean, sd = torch.zeros_like(zero), torch.ones_like(zero)
+        power = density.weighting.of_likelihood(values) if density.weighting else 1.0
         if data.remainder:
             scales = predictor.prior_scales(density, priors)
-            weights = data.strength(parts) * data.remainder.precision * scales
+            weights = power * data.strength(parts) * data.remainder.precision * scales
             sd = (1 + weights * scales).rsqrt()
             mean = weights * data.remainder.centre * sd**2
-        return Conditional.of(rows, data.mixture @ residuals, mean, sd)
+        return informed(power**0.5 * rows, power**0.5 * (data.mixture @ residuals), mean, sd)
 
 
 def standardised(name: str) -> str:
@@ -142,7 +121,7 @@ class StandardisedDensity(Density):
     def completed(self, values: Values) -> Values:
         """The values of the plain density, together with u."""
         noise = self.data.predictor.layout(self.plain).pack(values)
-        found = conditional(self.plain, self.data, values).standardise(noise)
+        found = conditional(self.plain, self.data, values).inverse(noise)[0]
         return values | self._layout.unpack(found)
 
     def run(
@@ -159,12 +138,12 @@ class StandardisedDensity(Density):
         log_weight: Any = 0.0
         if own_charts or coordinates or not until:
             gaussian = conditional(self.plain, self.data, given, coordinates, charts)
-            noise = gaussian.colour(layout.pack(own))
+            noise, log_jacobian = gaussian.forward(layout.pack(own))
             given = given | self.data.predictor.layout(self.plain).unpack(noise)
             measured = (own[n] for n, chart in own_charts.items() if isinstance(chart, Reference))
-            log_weight = gaussian.log_jacobian + sum(x.square().sum() / 2 for x in measured)
+            log_weight = log_jacobian + sum(x.square().sum() / 2 for x in measured)
         run = self.plain.run(given, coordinates, charts, until, seen)
-        return ModelRun(run.trace, run.values | own, run.log_weight + log_weight)
+        return run._replace(values=run.values | own, log_weight=run.log_weight + log_weight)
 
     @property
     def _layout(self) -> Layout:

@@ -4,22 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.rationed import RationedChain
 from ..posterior.layout import Values
+from ..steps.block import Block
+from ..steps.rationed import Rationed
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..surrogates.approximation import Cheaper
 from ..surrogates.factory import SamplerFactory
-from ..surrogates.learning import SETUP, LearningChain
+from ..surrogates.learning import SETUP, SurrogateLearner
 from ..surrogates.network import Architecture
-from ..surrogates.sampling import surrogate_chain
+from ..surrogates.sampling import surrogate_step
 from ..surrogates.settings import TrainingSettings
 from ..surrogates.surrogate import Surrogate
 from ..tuning.trajectory import TuningSettings
 from .kernel import Kernel
 
 ONE_STEP = {"why": "It takes one step, so it has no trajectory to set."}
-NO_GRADIENT = {"why": "Coordinates are learned from exact gradients, and it takes none."}
+NO_GRADIENT = {"why": "Coordinates are learned from gradients, and it takes none."}
 NO_MASS = {"why": "It has no mass matrix."}
 
 
@@ -128,21 +129,21 @@ class SteeredKernel(TunedKernel):
         has_start = self._learns or self.max_solves or isinstance(self.surrogate, Surrogate)
         return replace(block, needs_start=not has_start)
 
-    def _delayed(self, factory: SamplerFactory, start: Values, settings: ChainSettings) -> Chain:
-        """The chain for a surrogate with a potential. One that it learns becomes `surrogate`."""
+    def _delayed(self, factory: SamplerFactory, start: Values, settings: ChainSettings) -> Step:
+        """Build the step for a surrogate with a potential. A learned one becomes `surrogate`."""
         training = self._training.fitted_to(factory.exact, start)
         trained = (
             self.surrogate if isinstance(self.surrogate, Surrogate) and not self._learns else None
         )
         if self._learns or (trained is None and training is not self._training):
             keep = lambda learned: setattr(self, "surrogate", learned)  # noqa: E731
-            return LearningChain(factory, training, start, settings, self.fall_back, keep)
+            return SurrogateLearner(factory, training, start, settings, self.fall_back, keep).step
         if self.max_solves is None:
-            return surrogate_chain(factory, trained, training.cheaper, start, settings)
+            return surrogate_step(factory, trained, training.cheaper, start, settings)
         share = max(self.max_solves // settings.chains - SETUP, 0)
         own = settings._replace(warmup_steps=min(settings.warmup_steps, share))
-        chain = surrogate_chain(factory, trained, training.cheaper, start, own)
-        return RationedChain(chain, settings.warmup_steps, own.warmup_steps, share)
+        step = surrogate_step(factory, trained, training.cheaper, start, own)
+        return Rationed(step, settings.warmup_steps, own.warmup_steps, share)
 
 
 def split_step(step_size: float | tuple[float, float] | None) -> tuple[float | None, float | None]:

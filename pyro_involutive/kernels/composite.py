@@ -5,18 +5,22 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.gibbs import GibbsChain
-from ..chains.mixture import MixtureChain, checked_chances
+import torch
+from torch import Tensor
+
 from ..chains.specification import Specification
 from ..moves.accept import RULES
 from ..posterior.density import Density
-from ..posterior.layout import Values
+from ..posterior.layout import Packed, Values
 from ..posterior.pyro_program import Model
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.combinators import Choice, InTurn
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from .kernel import Kernel, PotentialFn
 
+LEAST_CHANCE = 1e-300  # A part is built at the start, where its chance may be zero.
 OF_PARTS = {"why": "Pass it to the kernels inside."}
 
 
@@ -69,10 +73,15 @@ class CompositeKernel(Kernel):
         return replace(super()._specification(), is_composite=True)
 
 
-def part_of(kernel: Kernel, density: Density, start: Values, outer: ChainSettings) -> Chain:
+def shared_values(density: Density, start: Values) -> Tensor | Packed:
+    """Return values as parts hand them on: flat, and with their layout if that may change."""
+    return Packed.of(start) if density.has_jumps else density.layout.pack(start).detach()
+
+
+def part_of(kernel: Kernel, density: Density, start: Values, outer: ChainSettings) -> Step:
     mode = kernel.compile if outer.compile == "auto" else outer.compile
     settings = outer._replace(rule=RULES[kernel.acceptance], compile=mode)
-    return kernel._chain(density, start, settings)
+    return kernel._step(density, start, settings)
 
 
 @checks_keywords
@@ -103,10 +112,9 @@ class Gibbs(CompositeKernel):
         2
     """
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        return GibbsChain(
-            [part_of(k, density, start, settings) for k in self.kernels], start, settings
-        )
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
+        parts = [part_of(kernel, density, start, settings) for kernel in self.kernels]
+        return InTurn(parts, shared_values(density, start))
 
 
 @checks_keywords
@@ -146,6 +154,40 @@ class Mixture(CompositeKernel):
         if not callable(self.weights):
             checked_chances(self.weights, {}, len(self.kernels))
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        parts = [partial(part_of, kernel) for kernel in self.kernels]
-        return MixtureChain(parts, self.weights, density, start, settings)
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
+        def chances(values: Any) -> Tensor:
+            if not density.has_jumps:
+                return _chances(self.weights, density.values(values))
+            q = {name: density.typed(name, x) for name, x in values.values().items()}
+            return _chances(self.weights, q)
+
+        q = {name: density.typed(name, x) for name, x in start.items() if name not in density.held}
+        first, parts = checked_chances(self.weights, q, len(self.kernels)), []
+        for index, kernel in enumerate(self.kernels):
+            turns = round(settings.warmup_steps * max(float(first[index]), 1 / len(first)))
+            terms = [partial(_log_chance, self.weights, index)] if callable(self.weights) else []
+            own = replace(density, extra_terms=(*density.extra_terms, *terms))
+            parts.append(part_of(kernel, own, start, settings._replace(warmup_steps=turns)))
+        choose = chances if callable(self.weights) else lambda values: first
+        return Choice(parts, shared_values(density, start), choose)
+
+
+def _chances(weights: Any, q: Values) -> Tensor:
+    weights = weights(q) if callable(weights) else weights
+    if not isinstance(weights, Tensor):
+        weights = torch.stack([torch.as_tensor(x, dtype=torch.float64) for x in weights])
+    return weights.double() / weights.double().sum()
+
+
+def _log_chance(weights: Any, index: int, q: Values) -> Tensor:
+    return _chances(weights, q)[index].clamp(min=LEAST_CHANCE).log()
+
+
+def checked_chances(weights: Any, q: Values, count: int) -> Tensor:
+    found = _chances(weights, q)
+    if found.shape != (count,) or not (found >= 0).all():
+        raise ValueError(
+            f"weights must be {count} non-negative numbers that are not all zero, one per kernel. "
+            f"Normalised, they are {found.tolist()}."
+        )
+    return found

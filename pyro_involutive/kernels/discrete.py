@@ -5,14 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.gibbs import RepeatedChain
-from ..chains.metropolis import MetropolisChain
-from ..chains.reversible_jump import JumpChain
-from ..chains.samplers import Sampler
 from ..moves.birth_death import OrderedList
-from ..moves.discrete import UNIFORMS, DiscreteWalk, elements
+from ..moves.discrete import DiscreteWalk, elements
 from ..moves.involutive import Involution, LogJacobian
 from ..moves.jumps import discrete_jump, discrete_supports
 from ..posterior.density import Density
@@ -21,6 +15,12 @@ from ..posterior.potential import Potential
 from ..posterior.pyro_program import Model
 from ..posterior.structures import scored_trace_at
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.combinators import Repeat
+from ..steps.metropolis import Metropolis
+from ..steps.reversible_jump import ReversibleJump
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from .involutive import BUILT_IN, InvolutiveMH
 from .kernel import Kernel, PotentialFn
 
@@ -56,7 +56,7 @@ class DiscreteMH(Kernel):
     def _blocks(self) -> list[Block]:
         return [Block(self.sites, continuous=False, discrete=True, allows_jumps=True)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         updates, sites = self._blocks()[0].updates, density.sites.items()
         if density.has_jumps:
             supports = discrete_supports(updates, scored_trace_at(density, start))
@@ -66,10 +66,9 @@ class DiscreteMH(Kernel):
             raise ValueError("DiscreteMH moves discrete sites, and was given none.")
         if density.has_jumps:
             jump = partial(discrete_jump, updates)
-            return RepeatedChain(JumpChain(jump, density, start, settings), count)
+            return Repeat(ReversibleJump(jump, density, start, settings), count)
         potential, move = Potential(density, {}, start, False), DiscreteWalk(density, supports)
-        sampler = Sampler(potential, move, uniforms=UNIFORMS)
-        return RepeatedChain(MetropolisChain(sampler, start, settings), count)
+        return Repeat(Metropolis(potential, move, start, settings), count)
 
 
 @checks_keywords

@@ -9,22 +9,22 @@ from typing import Literal
 
 from torch import Tensor
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.gibbs import GibbsChain, RepeatedChain
-from ..chains.metropolis import MetropolisChain
-from ..chains.samplers import PCN_TUNING, Sampler, kick_rotate
-from ..chains.standardising import StandardisingChain
-from ..chains.whitened import WhitenedChain, with_white_noise
 from ..fields.predictor import find_roles, moves_supports
 from ..fields.standardised import StandardisedDensity
 from ..moves.function_space import KickRotate, gradient_free, local_geometry
 from ..posterior.curvature import CurvedPotential, gauss_newton
 from ..posterior.density import Density
+from ..posterior.extension import with_white_noise
 from ..posterior.gaussian_field import GaussianField, gaussian_sites, not_gaussian
 from ..posterior.layout import Values, quoted
 from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.combinators import InTurn, Repeat
+from ..steps.fields import FieldLearner, on_white_noise
+from ..steps.samplers import PCN_TUNING, Sampler, kick_rotate
+from ..steps.settings import ChainSettings
+from ..steps.step import Step, Transformed
 from ..surrogates.factory import function_space_factory
 from ..tuning.function_space import MAX_RANK
 from ..warning_classes import ModelWarning
@@ -67,7 +67,7 @@ class FunctionSpaceKernel(TunedKernel):
     def _blocks(self) -> list[Block]:
         return [Block(self.sites, needs_gradient=True, whitens=True)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         (block,) = self._blocks()
         names = block.continuous_sites(density)
         gaussian = gaussian_sites(density, start, names)
@@ -86,36 +86,33 @@ class FunctionSpaceKernel(TunedKernel):
             roles = find_roles(whitened, noisy, gaussian)
             rest = [*others, *roles.hyperparameters]
             if rest and not moves_supports(whitened, noisy, roles.predictor.fields, rest):
-                return StandardisingChain(self._in_turn, density, gaussian, roles, start, settings)
-        chain = self._in_turn(whitened, gaussian, noisy, settings)
-        completed = partial(with_white_noise, density, gaussian)
-        return WhitenedChain(chain, density.layout, whitened.layout, completed, settings)
+                return FieldLearner(self._in_turn, density, gaussian, roles, start, settings).step
+        return Transformed(*on_white_noise(self._in_turn, density, gaussian, None, start, settings))
 
     def _standardises(self, settings: ChainSettings) -> bool:
-        has_time = settings.warmup_steps >= MIN_WARMUP and settings.learns_coordinates
-        return bool(self.reparam and self.adapt_step_size and has_time and settings.version >= 3)
+        return bool(self.reparam and self.adapt_step_size and settings.warmup_steps >= MIN_WARMUP)
 
     def _in_turn(
         self, density: Density, fields: list[str], start: Values, settings: ChainSettings
-    ) -> Chain:
-        """The chain of the fields, and after each of its steps one of the other sites."""
+    ) -> Step:
+        """Build a step of the fields, which is followed by one of the other sites."""
         (block,) = self._blocks()
         field = GaussianField(density, fields, start, block.needs_gradient)
-        chain = self._field_chain(field, settings)
+        first = self._field_step(field, settings)
         others = [name for name in block.continuous_sites(density) if name not in fields]
         if not others:
-            return chain
+            return first
         rest: HMC = RandomWalk(self.model, sites=others)
         if block.needs_gradient:
             is_plain = self.reparam and not isinstance(density, StandardisedDensity)
             rest = HMC(self.model, sites=others, reparam="auto" if is_plain else False)
-        second, size = rest._chain(density, start, settings), sum(start[n].numel() for n in others)
+        second, size = rest._step(density, start, settings), sum(start[n].numel() for n in others)
         if isinstance(density, StandardisedDensity) and not block.needs_gradient and size > 1:
-            second = RepeatedChain(second, min(size - 1, MAX_REPEATS))
-        return GibbsChain([chain, second], start, settings)
+            second = Repeat(second, min(size - 1, MAX_REPEATS))
+        return InTurn([first, second], density.layout.pack(start))
 
-    def _field_chain(self, field: GaussianField, settings: ChainSettings) -> Chain:
-        return MetropolisChain(self._sampler(field), field.start, settings)
+    def _field_step(self, field: GaussianField, settings: ChainSettings) -> Step:
+        return self._sampler(field).step(field.start, settings)
 
     @abstractmethod
     def _sampler(self, field: GaussianField) -> Sampler: ...
@@ -211,9 +208,9 @@ class InfHMC(FunctionSpaceKernel, SteeredKernel):
     def _standardises(self, settings: ChainSettings) -> bool:
         return super()._standardises(settings) and not self._is_steered
 
-    def _field_chain(self, field: GaussianField, settings: ChainSettings) -> Chain:
+    def _field_step(self, field: GaussianField, settings: ChainSettings) -> Step:
         if not self._has_potential:
-            return super()._field_chain(field, settings)
+            return super()._field_step(field, settings)
         hamiltonian = partial(kick_rotate, self._move, self._tuning, MAX_RANK)
         return self._delayed(function_space_factory(field, hamiltonian), field.start, settings)
 

@@ -4,12 +4,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
-from ..chains import samplers
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.metropolis import MetropolisChain
-from ..chains.per_structure import PerStructureChain
-from ..chains.reparametrised import ReparametrisedChain
 from ..moves.leapfrog import Leapfrog
 from ..moves.momenta import Relativistic, kinetic_of
 from ..moves.schemes import scheme_of
@@ -18,6 +12,11 @@ from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..signatures import checks_keywords
+from ..steps import samplers
+from ..steps.block import Block
+from ..steps.per_structure import PerStructure
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from .arguments import NO_GRADIENT, ONE_STEP, TunedKernel, check_persistence, check_reparam
 from .kernel import PotentialFn
 
@@ -88,17 +87,14 @@ class HMC(TunedKernel):
         is_exact = self._move.field is None
         return [Block(self.sites, needs_gradient=is_exact, allows_jumps=not self.persistence)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         (block,) = self._blocks()
         if density.has_jumps:
-            return PerStructureChain(block, self._sampler, self._tuning, density, start, settings)
-        sampler = self._sampler(start, block.potential(density, start))
-        is_learned = self.reparam and block.needs_gradient and self.adapt_mass_matrix
-        is_learned = is_learned and settings.learns_coordinates
-        return (ReparametrisedChain if is_learned else MetropolisChain)(sampler, start, settings)
+            return PerStructure(block, self._sampler, self._tuning, density, start, settings)
+        return self._sampler(start, block.potential(density, start)).step(start, settings)
 
     def _sampler(self, start: Values, potential: Potential) -> samplers.Sampler:
-        return samplers.hmc(self._move, self._tuning, potential)
+        return samplers.hmc(self._move, self._tuning, potential, bool(self.reparam))
 
 
 @checks_keywords

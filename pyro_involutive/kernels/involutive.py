@@ -5,14 +5,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, Literal
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.checked_involution import involutive_chain
 from ..moves.involutive import Involution, LogJacobian, UserInvolution, swap, there_and_back
 from ..posterior.auxiliary import Auxiliary
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.checked_involution import involutive_step
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from .kernel import Kernel
 
 BUILT_IN = {"why": "It has its own. InvolutiveMH takes yours."}
@@ -78,8 +79,8 @@ class InvolutiveMH(Kernel):
     def _blocks(self) -> list[Block]:
         return [Block(self.sites, discrete=True, allows_jumps=True)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
-        return involutive_chain(self._user, self._blocks()[0], self.check, density, start, settings)
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
+        return involutive_step(self._user, self._blocks()[0], self.check, density, start, settings)
 
 
 @checks_keywords

@@ -7,8 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings, CompileMode
 from ..chains.pyro_adapter import PyroAdapter
 from ..chains.pyro_driver import Identities
 from ..chains.specification import Specification
@@ -18,6 +16,9 @@ from ..posterior.density import Density
 from ..posterior.initialization import InitStrategy
 from ..posterior.layout import Values, quoted
 from ..posterior.pyro_program import Model
+from ..steps.block import Block
+from ..steps.settings import ChainSettings, CompileMode
+from ..steps.step import Step
 from ..warning_classes import WarnOnce
 
 PotentialFn = Callable[[Values], Tensor]
@@ -91,14 +92,15 @@ class Kernel(PyroAdapter):
         """What the kernel updates: one block, unless it is made of other kernels."""
 
     @abstractmethod
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain: ...
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
+        """Build the kernel's step on a model that is bound to its data, from a valid start."""
 
     def _specification(self) -> Specification:
         return Specification(
             self.model,
             self._given_potential_fn,
             self._blocks(),
-            self._chain,
+            self._step,
             ChainSettings(0, self._warn, Compiler(), self.compile, RULES[self.acceptance]),
             self.init_strategy,
             self._given_transforms,

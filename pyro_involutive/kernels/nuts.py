@@ -3,10 +3,10 @@
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
-from ..chains import samplers
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..signatures import checks_keywords
+from ..steps import samplers
 from .surrogate_hmc import SteeredHMC
 
 MAX_TREE_DEPTH = 16

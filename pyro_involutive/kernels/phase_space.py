@@ -8,18 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.metropolis import MetropolisChain
-from ..chains.samplers import Sampler
 from ..moves.flows import gaussian_split, magnetic
 from ..moves.integrator_checks import check_integrator, check_palindrome
-from ..moves.momenta import GAUSSIAN
 from ..moves.phase_space import Flow, Integrator, Palindrome, PhaseSpace, Reversal, flip
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.pyro_program import Model
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.metropolis import Metropolis
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..tuning.leapfrog import LeapfrogTuner
 from .arguments import NO_MASS, TunedKernel, check_persistence
 from .kernel import Kernel
@@ -152,7 +151,7 @@ class SplitHMC(TunedKernel):
     def _blocks(self) -> list[Block]:
         return [Block(self.sites, needs_gradient=True)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         potential = self._blocks()[0].potential(density, start)
         size = potential.layout.size
         rows, momenta = self._sizes or (size, size)
@@ -160,10 +159,9 @@ class SplitHMC(TunedKernel):
             raise ValueError(
                 f"The matrix has {rows} rows, but the model has {size} unconstrained values."
             )
-        move = Palindrome(list(self.flows), self.reversal)
+        move = Palindrome(list(self.flows), self.reversal, momenta - size)
         check_palindrome(move, potential, start, momenta)
-        sampler = Sampler(potential, move, partial(LeapfrogTuner, self._tuning), normals=momenta)
-        return MetropolisChain(sampler, start, settings)
+        return Metropolis(potential, move, start, settings, partial(LeapfrogTuner, self._tuning))
 
 
 @checks_keywords
@@ -222,11 +220,12 @@ class ExtendedPhaseSpaceMH(Kernel):
     def _blocks(self) -> list[Block]:
         return [Block(self.sites)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         assert self.integrator is not None
-        potential, keeps = self._blocks()[0].potential(density, start), self.persistence > 0
+        potential = self._blocks()[0].potential(density, start)
         gradient = potential.differentiable_gradient
-        move = PhaseSpace(self.integrator, gradient, self.reversal, self.log_jacobian, keeps)
+        move = PhaseSpace(
+            self.integrator, gradient, self.reversal, self.log_jacobian, self.persistence
+        )
         check_integrator(move, potential, start)
-        refresh = partial(GAUSSIAN.refresh, persistence=self.persistence) if keeps else None
-        return MetropolisChain(Sampler(potential, move, refresh=refresh), start, settings)
+        return Metropolis(potential, move, start, settings)

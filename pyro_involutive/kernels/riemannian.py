@@ -8,11 +8,6 @@ from typing import Literal
 
 from torch import Tensor
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
-from ..chains.metropolis import MetropolisChain
-from ..chains.reparametrised import ReparametrisedChain
-from ..chains.samplers import Sampler, hmc
 from ..coordinates.fitting import is_hierarchy
 from ..moves.implicit import INTEGRATORS
 from ..moves.leapfrog import Leapfrog
@@ -25,9 +20,14 @@ from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
+from ..steps.block import Block
+from ..steps.hierarchies import fit_times
+from ..steps.metropolis import Metropolis
+from ..steps.samplers import hmc
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..surrogates.approximation import ModelSplit
 from ..surrogates.surrogate import Surrogate
-from ..tuning.coordinates import fit_times
 from ..tuning.riemannian import RiemannianTuner
 from .arguments import NO_MASS, TunedKernel
 
@@ -117,7 +117,7 @@ class RMHMC(TunedKernel):
         is_exact = self.surrogate is None and self.hamiltonian is None
         return [Block(self.sites, needs_gradient=is_exact)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         potential, values = self._blocks()[0].potential(density, start), density.layout.pack(start)
         q = potential.position_of(values)
         given = (
@@ -125,28 +125,20 @@ class RMHMC(TunedKernel):
             if self.metric is None
             else self.metric
         )
-        if given == "conditional" and not settings.learns_coordinates and settings.version >= 4:
-            raise ValueError(
-                'The "conditional" metric is learned for one density, so the rungs of Tempering '
-                'cannot share it. Leave metric out, or pass "softabs".'
-            )
         if given == "conditional":
             # The metric is J⁻ᵀ J⁻¹ for a map with Jacobian J, through which the steps are taken.
-            return ReparametrisedChain(hmc(Leapfrog(), self._tuning, potential), start, settings)
+            return hmc(Leapfrog(), self._tuning, potential, reparam=True).step(start, settings)
         metric = metric_of(given, potential, q, values, settings.compiled)
         hamiltonian = self.hamiltonian and UserFunction("hamiltonian", self.hamiltonian, (), q, q)
         field = self._field(potential, start, q)
         move = Riemannian(metric, INTEGRATORS[self.integrator], field, hamiltonian)
         tuner = partial(RiemannianTuner, self._tuning, metric.is_soft and self.adapt_mass_matrix)
-        return MetropolisChain(Sampler(potential, move, tuner), start, settings)
+        return Metropolis(potential, move, start, settings, tuner)
 
     def _default_metric(
         self, potential: Potential, q: Tensor, values: Tensor, settings: ChainSettings
     ) -> str:
-        if settings.version < 3:
-            return "softabs"
-        may_learn = self._may_learn and settings.learns_coordinates
-        may_learn = may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
+        may_learn = self._may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
         if len(q) > MAX_SOFTABS:
             metric = "conditional" if may_learn else "diagonal"
             reason = f'"softabs" is too dear above {MAX_SOFTABS}'

@@ -1,22 +1,22 @@
 """HMC along a surrogate."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Literal
 
 from torch import Tensor
 
-from ..chains import samplers
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..posterior.user_function import UserFunction, odd_velocity
 from ..signatures import checks_keywords
+from ..steps import samplers
+from ..steps.block import Block
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..surrogates.factory import euclidean_factory
-from .arguments import NO_GRADIENT, SteeredKernel, split_step
+from .arguments import SteeredKernel, split_step
 from .hamiltonian import HMC
 from .kernel import PotentialFn
 
@@ -28,9 +28,9 @@ class SteeredHMC(HMC, SteeredKernel):
     def _blocks(self) -> list[Block]:
         return [self._steered(*super()._blocks())]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         if not self._has_potential:
-            return super()._chain(density, start, settings)
+            return super()._step(density, start, settings)
         exact, hamiltonian = self._blocks()[0].potential(density, start), self._sampler
         return self._delayed(euclidean_factory(exact, partial(hamiltonian, start)), start, settings)
 
@@ -63,6 +63,8 @@ class SurrogateHMC(SteeredHMC):
             calls it f₁.
         step_size: The size δ₂ of a drift, or the pair (δ₁, δ₂) of kick and drift. Tuning starts
             from this value and keeps the ratio of a pair. With `adapt_step_size=False` it stays.
+        reparam: With `"auto"`, warm-up learns coordinates in which a hierarchical model has no
+            funnel, as for `HMC`. It does so on the surrogate, and needs one with a potential.
 
     Examples:
         >>> simulate = pi.black_box(lambda rate: np.exp(-rate * np.arange(1.0, 4.0)))
@@ -86,7 +88,6 @@ class SurrogateHMC(SteeredHMC):
     adapt_step_size: bool = True
     adapt_mass_matrix: bool = True
     full_mass: bool | None = None
-    reparam: Literal[False] = field(default=False, init=False, metadata=NO_GRADIENT)
 
     def __post_init__(self) -> None:
         if self.surrogate is None and self.cheaper is None:
@@ -107,4 +108,4 @@ class SurrogateHMC(SteeredHMC):
         if self._field is not None:
             given = UserFunction("The surrogate", self._field, position.shape, position)
             move = replace(move, field=lambda state: given(state.position))
-        return samplers.hmc(move, self._tuning, potential)
+        return samplers.hmc(move, self._tuning, potential, bool(self.reparam))

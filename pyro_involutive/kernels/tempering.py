@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 
-from ..chains.block import Block
-from ..chains.chain import Chain, ChainSettings
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..signatures import checks_keywords
-from ..tempering.chain import TemperingChain
+from ..steps.block import Block
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
+from ..tempering.pilot import Pilot
 from .composite import CompositeKernel, part_of
 from .kernel import Kernel
 
@@ -68,9 +69,9 @@ class Tempering(CompositeKernel):
     def _blocks(self) -> list[Block]:
         return [*super()._blocks(), Block(sites=(), tempers=True)]
 
-    def _chain(self, density: Density, start: Values, settings: ChainSettings) -> Chain:
+    def _step(self, density: Density, start: Values, settings: ChainSettings) -> Step:
         build, blocks = partial(part_of, self.kernel), self.kernel._blocks()
-        return TemperingChain(build, blocks, self.num_rungs, density, start, settings)
+        return Pilot(build, blocks, self.num_rungs, density, start, settings).step
 
 
 def _has_budget(kernel: Kernel) -> bool:

@@ -7,15 +7,17 @@ That chain may itself be one of delayed acceptance, on a coarser level.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..native import select, when, while_loop
+from ..native import row_of, select, when, while_loop
 from ..posterior.state import State
-from .accept import Evaluate, Move, Noise, Proposal, accept
-from .mode_jump import Modes
+from ..posterior.transform import IDENTITY, Transform
+from .accept import Evaluate, Move, Noise, Proposal, Sizes, accept
+from .mode_jump import ModeJump
 from .trajectory import Trajectory
 
 INNER_MOVES = 3
@@ -54,28 +56,36 @@ class DelayedAcceptance(Move):
     # One move of HMC does better than independence, if the surrogate is accurate.
     moves: int = INNER_MOVES
     is_learned: bool = False  # so that its error is about zero where it is right
-    modes: Modes | None = None  # A jump between them comes before and after, to keep the symmetry.
+    modes: ModeJump | None = (
+        None  # A jump between them comes before and after, to keep the symmetry.
+    )
+    transform: Transform = IDENTITY  # to the coordinates of the inner move
+    transformed: Evaluate | None = None  # the surrogate in those coordinates
 
-    def noise_sizes(self, normals: int, uniforms: int) -> tuple[int, int]:
-        """From those of the inner move."""
-        return self.moves * normals, self._own_uniforms + self.moves * uniforms
+    def sizes(self, dimension: int) -> Sizes:
+        normals, uniforms = self.inner.sizes(dimension)
+        return Sizes(self.moves * normals, self._own_uniforms + self.moves * uniforms)
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         blind, zero = noise.uniform[1] > 1 - BLIND_SHARE, torch.zeros_like(state.potential)
         normals = noise.normal.view(self.moves, -1)
 
-        def approximate(position: Tensor, values: Tensor) -> State:
+        def unless_blind(surrogate: Evaluate, position: Tensor, values: Tensor) -> State:
             flat = State(position, zero, torch.zeros_like(position), values, zero, zero)
-            return when(
-                ~blind, lambda: self.surrogate(position, values)._replace(values=values), flat
-            )
+            return when(~blind, lambda: surrogate(position, values)._replace(values=values), flat)
+
+        def carried(walk: Walk, there: Any, surrogate: Evaluate) -> tuple[Walk, Tensor]:
+            """Change the walk's coordinates, and return it with the log Jacobian."""
+            if self.transform is IDENTITY:
+                return walk, zero
+            position, log_jacobian = there(walk.state.position, state.values)
+            return walk._replace(state=surrogate(position, state.values)), log_jacobian
 
         def move(walk: Walk) -> Walk:
-            row = walk.moves.long().reshape(1)
-            own = Noise(normals.index_select(0, row)[0], uniforms.index_select(0, row)[0])
-            proposal = self.inner(approximate, walk.state, inner_tuning, own)
+            own = row_of(Noise(normals, uniforms), walk.moves)
+            proposal = self.inner(transformed, walk.state, inner_tuning, own)
             reached, info = accept(walk.state, proposal, own.uniform[0])
-            accepted, steps = walk.accepted + info["accepted"], walk.steps + info["steps"]
+            accepted, steps = walk.accepted + info.accepted, walk.steps + info.steps
             return Walk(reached, walk.moves + 1, accepted, steps)
 
         def jump(walk: Walk, own: Tensor) -> Walk:
@@ -84,32 +94,34 @@ class DelayedAcceptance(Move):
             proposal = self.modes.jump(approximate, walk.state, own[1])
             is_off = blind | (start.failure != 0)
             reached, info = accept(walk.state, proposal, torch.where(is_off, 1, own[0]))
-            return walk._replace(state=reached, accepted=walk.accepted + info["accepted"])
+            return walk._replace(state=reached, accepted=walk.accepted + info.accepted)
 
+        approximate = partial(unless_blind, self.surrogate)
+        transformed = partial(unless_blind, self.transformed or self.surrogate)
         start = approximate(state.position, state.values)
         share = self._short_share(state.potential - start.potential)
         is_short = noise.uniform[1] < share
         inner_tuning, uniforms = self._for_inner(tuning, noise, blind, is_short)
-        end = while_loop(
-            lambda walk: (walk.moves < self.moves) & (start.failure == 0),
-            move,
-            jump(Walk(start, zero, zero, zero), noise.uniform[2:4]),
-        )
-        end = jump(end, noise.uniform[4:6])
-        moved = end.accepted > 0
+        walk = jump(Walk(start, zero, zero, zero), noise.uniform[2:4])
+        walk, way_in = carried(walk, self.transform.inverse, transformed)
+        is_valid = (start.failure == 0) & (walk.state.failure == 0)
+        walk = while_loop(lambda walk: (walk.moves < self.moves) & is_valid, move, walk)
+        walk, way_out = carried(walk, self.transform.forward, approximate)
+        end = jump(walk, noise.uniform[4:6])
+        moved = (end.accepted > 0) & is_valid
         proposed = when(moved, lambda: evaluate(end.state.position, state.values), state)
         errors = state.potential - start.potential, proposed.potential - end.state.potential
         back = self._short_share(errors[1])
         choice = torch.where(
             is_short, back / share, (1 - BLIND_SHARE - back) / (1 - BLIND_SHARE - share)
         )
-        log_ratio = errors[0] - errors[1] + torch.where(blind, 0, choice.log())
+        # A blind walk is symmetric in the inner coordinates, so it needs their Jacobian.
+        log_ratio = errors[0] - errors[1] + torch.where(blind, way_in + way_out, choice.log())
         statistics = {
             "steps": end.steps,
             "energy": state.potential + normals[0, : len(state.position)].square().sum() / 2,
-            "exact values": moved,
-            "surrogate calls": (end.steps + 1) * ~blind,
-            "judged surrogate": moved & ~blind,
+            "exact_values": moved,
+            "surrogate_calls": (end.steps + 1) * ~blind,
         }
         return Proposal(proposed, torch.where(moved, log_ratio, -math.inf), statistics)
 

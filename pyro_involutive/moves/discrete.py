@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from ..posterior.density import Density
 from ..posterior.layout import Values
 from ..posterior.state import State
-from .accept import Evaluate, Move, Noise, Proposal
+from .accept import Evaluate, Move, Noise, Proposal, Sizes
 
 UNIFORMS = 4
 
@@ -59,6 +59,9 @@ class DiscreteWalk(Move):
 
     density: Density
     supports: Mapping[str, Any]
+
+    def sizes(self, dimension: int) -> Sizes:
+        return Sizes(0, UNIFORMS)
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
         layout = self.density.layout

@@ -6,76 +6,34 @@ The state's potential is Φ alone. No term of the ratio grows with the number of
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from ..native import while_loop
 from ..posterior.state import State
 from .accept import Evaluate, Move, Noise, Proposal
-from .mass import stretched
+from .gaussian import Gaussian, Informed, Root
+from .mass import LowRank
 from .surrogate_field import Field, advance, costs, evaluate_end, with_field
 from .trajectory import Trajectory, with_step_error
 
 
-class Geometry(Protocol):
-    """At one position, the velocity distribution exp(-Ψ) N(0, I) and the field f."""
+class Geometry(NamedTuple):
+    """At one position, the velocity distribution N(0, K) = exp(-Ψ) N(0, I) and the field f."""
 
-    def velocity(self, white: Tensor) -> Tensor: ...
-
-    def psi(self, velocity: Tensor) -> Tensor: ...
-
-    def field(self, position: Tensor, gradient: Tensor) -> Tensor: ...
+    root: Root  # of K
+    psi: Callable[[Tensor], Tensor]
+    field: Tensor
 
 
-class FittedGaussian(NamedTuple):
-    """A fixed Gaussian N(mean, K) that is the prior outside a few orthonormal directions."""
-
-    directions: Tensor
-    sd: Tensor
-    mean: Tensor  # along the directions
-
-    def velocity(self, white: Tensor) -> Tensor:
-        return stretched(white, self.directions, self.sd)
-
-    def psi(self, velocity: Tensor) -> Tensor:
-        return ((self.sd**-2 - 1) * (self.directions @ velocity).square()).sum() / 2
-
-    def field(self, position: Tensor, gradient: Tensor) -> Tensor:
-        """K (q + DΦ) - q."""
-        along = self.directions @ (position + gradient)
-        return gradient + ((self.sd**2 - 1) * along) @ self.directions
-
-
-class LocalGeometry(NamedTuple):
-    """K(q) = (I + Bᵀ B)⁻¹ for a few rows B that depend on the position."""
-
-    rows: Tensor
-    factor: Tensor  # M Mᵀ = I + B Bᵀ
-
-    @staticmethod
-    def of(rows: Tensor) -> "LocalGeometry":
-        identity = torch.ones_like(rows[:, 0]).diag()
-        return LocalGeometry(rows, torch.linalg.cholesky_ex(identity + rows @ rows.mT)[0])
-
-    def velocity(self, white: Tensor) -> Tensor:
-        shifted = self.factor + torch.ones_like(self.rows[:, 0]).diag()
-        half = solve_triangular(shifted, (self.rows @ white)[:, None], upper=False)
-        return white - solve_triangular(self.factor.mT, half, upper=True)[:, 0] @ self.rows
-
-    def psi(self, velocity: Tensor) -> Tensor:
-        return (self.rows @ velocity).square().sum() / 2 - self.factor.diagonal().log().sum()
-
-    def field(self, position: Tensor, gradient: Tensor) -> Tensor:
-        pushed = (self.rows @ (position + gradient))[:, None]
-        return gradient - torch.cholesky_solve(pushed, self.factor)[:, 0] @ self.rows
+Reference = Gaussian[LowRank]  # a fixed Gaussian that is the prior outside a few directions
 
 
 class Tuning(NamedTuple):
     trajectory: Trajectory
-    reference: FittedGaussian
+    reference: Reference
 
     def shortened(self) -> "Tuning":
         return self._replace(trajectory=self.trajectory.shortened())
@@ -103,18 +61,32 @@ def kick(velocity: Tensor, field: Tensor, time: Tensor) -> tuple[Tensor, Tensor]
     return velocity - time * field, time * (velocity - time / 2 * field) @ field
 
 
-def fixed_geometry(state: State, reference: FittedGaussian) -> tuple[Geometry, Tensor]:
-    return reference, reference.field(state.position, state.gradient)
+def gradient_free(state: State, reference: Reference) -> Geometry:
+    """K is the reference's covariance. With a constant field, one step is pCN around its mean."""
+    _, directions, sd = reference.root
+
+    def psi(velocity: Tensor) -> Tensor:
+        return ((sd**-2 - 1) * (directions @ velocity).square()).sum() / 2
+
+    return Geometry(reference.root, psi, -reference.mean)
 
 
-def gradient_free(state: State, reference: FittedGaussian) -> tuple[Geometry, Tensor]:
-    """A constant field, with which one step is pCN around the reference's mean."""
-    return reference, -reference.mean @ reference.directions
+def fixed_geometry(state: State, reference: Reference) -> Geometry:
+    """K is the reference's covariance, and the field is K (q + DΦ) - q."""
+    _, directions, sd = reference.root
+    along = directions @ (state.position + state.gradient)
+    field = state.gradient + ((sd**2 - 1) * along) @ directions
+    return gradient_free(state, reference)._replace(field=field)
 
 
-def local_geometry(state: State, reference: FittedGaussian) -> tuple[Geometry, Tensor]:
-    geometry = LocalGeometry.of(state.gradient[1:])
-    return geometry, geometry.field(state.position, state.gradient[0])
+def local_geometry(state: State, reference: Reference) -> Geometry:
+    """K(q) = (I + Bᵀ B)⁻¹ for a few rows B, which the state keeps below its gradient."""
+    gradient, root = state.gradient[0], Informed.of(state.gradient[1:], reference.root.sd)
+
+    def psi(velocity: Tensor) -> Tensor:
+        return (root.rows @ velocity).square().sum() / 2 + root.log_det
+
+    return Geometry(root, psi, gradient - root.explained(root.rows @ (state.position + gradient)))
 
 
 @dataclass(frozen=True)
@@ -125,12 +97,12 @@ class KickRotate(Move):
     splitting exact for a constant field.
     """
 
-    geometry: Callable[[State, FittedGaussian], tuple[Geometry, Tensor]] = fixed_geometry
+    geometry: Callable[[State, Reference], Geometry] = fixed_geometry
     surrogate: Field | None = None
     kick_ratio: float | None = None
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
-        velocity = self.geometry(state, tuning.reference)[0].velocity(noise.normal)
+        velocity = self.geometry(state, tuning.reference).root.push(noise.normal)
         angle, count = tuning.trajectory.draw(noise.uniform[1:])
         proposal = self.involution(evaluate, state, velocity, tuning.reference, angle, count)[0]
         reference = (state.position.square() + noise.normal.square()).sum() / 2
@@ -144,25 +116,25 @@ class KickRotate(Move):
         evaluate: Evaluate,
         state: State,
         velocity: Tensor,
-        reference: FittedGaussian,
+        reference: Reference,
         angle: Tensor,
         count: Tensor,
     ) -> tuple[Proposal, Tensor]:
         """S(q, v), as the proposal and its velocity."""
         time = (angle / 2).tan() if self.kick_ratio is None else self.kick_ratio * angle
-        geometry, field = self.geometry(state, reference)
-        start = PhasePoint(state, velocity, field, geometry.psi(velocity))
-        initial_force = _force(geometry, field)
+        geometry = self.geometry(state, reference)
+        start = PhasePoint(state, velocity, geometry.field, geometry.psi(velocity))
+        initial_force = _force(geometry)
 
         def step(carried: Carried) -> Carried:
             point, taken, log_shifts, change = carried
             velocity, first = kick(point.velocity, point.field, time)
             position, velocity = rotate(point.state.position, velocity, angle)
             state = advance(evaluate, point.state, position, self.surrogate)
-            geometry, field = self.geometry(state, reference)
-            velocity, second = kick(velocity, field, time)
-            change = torch.maximum(change, (_force(geometry, field) - initial_force).abs())
-            point = PhasePoint(state, velocity, field, geometry.psi(velocity))
+            geometry = self.geometry(state, reference)
+            velocity, second = kick(velocity, geometry.field, time)
+            change = torch.maximum(change, (_force(geometry) - initial_force).abs())
+            point = PhasePoint(state, velocity, geometry.field, geometry.psi(velocity))
             return point, taken + 1, log_shifts + first + second, change
 
         zero = torch.zeros_like(angle)
@@ -177,6 +149,6 @@ class KickRotate(Move):
         return with_step_error(proposal, time**2 / 2 * force_change), -end.velocity
 
 
-def _force(geometry: Geometry, field: Tensor) -> Tensor:
+def _force(geometry: Geometry) -> Tensor:
     """|K^(-1/2) f|², up to a constant."""
-    return field.square().sum() + 2 * geometry.psi(field)
+    return geometry.field.square().sum() + 2 * geometry.psi(geometry.field)

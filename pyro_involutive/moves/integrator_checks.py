@@ -44,7 +44,7 @@ def check_integrator(move: PhaseSpace, potential: Potential, start: Values) -> N
     _require_involution(potential, partial(move.involution, potential), state, momentum)
     q, v = move.reversal(state.position, momentum)
     is_kept = torch.allclose(q, state.position) and torch.allclose(v.norm(), momentum.norm())
-    if move.keeps_momentum and not is_kept:
+    if move.persistence and not is_kept:
         raise ValueError(
             "With persistence, the reversal must keep the position and the momentum's length."
         )

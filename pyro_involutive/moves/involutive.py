@@ -159,7 +159,7 @@ class Involutive(Move):
         def compute() -> tuple[State, Tensor]:
             q, supports = self.density.values(state.values), self.density.supports
             image = self.user.image(q, supports, forward)
-            proposed = evaluate(state.position, self.flat(image.q))
+            proposed = evaluate(state.position, self.flat(image.q, state.values))
 
             def log_ratio() -> Tensor:
                 new_q = self.density.values(proposed.values)
@@ -171,8 +171,10 @@ class Involutive(Move):
         failure, (proposed, log_ratio) = attempt(compute, (state, state.potential))
         return Proposal(proposed._replace(failure=proposed.failure + failure), log_ratio)
 
-    def flat(self, q: Values) -> Tensor:
-        sites = self.density.sites
+    def flat(self, q: Values, before: Tensor) -> Tensor:
+        """Pack the values that the involution has returned, with the held ones from `before`."""
+        sites, old = self.density.sites, self.density.layout.unpack(before)
+        q = q | {name: old[name] for name in self.density.held}
         if dropped := sorted(sites.keys() - q.keys()):
             raise InvolutionError(f"The involution drops site {quoted(dropped)}. Return them all.")
         if unknown := sorted(q.keys() - sites.keys()):

@@ -49,7 +49,7 @@ class Leapfrog(Move):
     velocity: Callable[[Tensor], Tensor] | None = None  # f₁, by default ∇K
     scheme: Sequence[float] = SCHEMES["leapfrog"]
     kinetic: Kinetic = GAUSSIAN
-    persistence: float = 0.0  # If it is above zero, the momentum is kept for the next draw.
+    persistence: float = 0.0
     is_fitted: bool = False  # whether leapfrog is rescaled to be exact for a standard normal
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
@@ -60,12 +60,16 @@ class Leapfrog(Move):
 
         if self.field is None:
             proposal, momentum = with_retry(refined, state, noise.normal, tuning.trajectory.retry)
+            proposal = proposal.reporting(exact_values=proposal.statistics["steps"])
         else:  # A retry would cost more exact evaluations than the one.
             proposal, momentum = refined(state, noise.normal, 1)
         energy = state.potential + self.kinetic.energy(noise.normal)
         # A flip after the accept step carries on after an acceptance and turns back otherwise.
         kept = (-momentum, -noise.normal) if self.persistence else ()
         return proposal._replace(momenta=kept).reporting(energy=energy)
+
+    def momentum(self, kept: Tensor, normal: Tensor) -> Tensor:
+        return self.kinetic.refreshed(kept, normal, self.persistence)
 
     def prepare(self, state: State) -> State:
         return with_field(state, self.field)

@@ -1,7 +1,7 @@
-"""Square roots L of an inverse mass matrix L Lᵀ, which is a guess at the posterior covariance.
+"""Square roots L of a covariance L Lᵀ, which serve as inverse mass matrices and in Gaussians.
 
-Momenta are kept whitened, so a mass matrix appears only as L in a drift and Lᵀ in a kick. Each
-method acts on the last axis.
+Momenta are kept whitened, so a mass matrix appears only as L in a drift and Lᵀ in a kick. Each root
+has `push` for L v, `pull` for Lᵀ g, `whiten` for L⁻¹ x and `log_det`. They act on the last axis.
 """
 
 from typing import NamedTuple
@@ -16,20 +16,21 @@ class Diagonal(NamedTuple):
     sd: Tensor
 
     def push(self, velocity: Tensor) -> Tensor:
-        """L v."""
         return self.sd * velocity
 
     def pull(self, gradient: Tensor) -> Tensor:
-        """Lᵀ g."""
         return self.sd * gradient
 
     def whiten(self, displacement: Tensor) -> Tensor:
-        """L⁻¹ x."""
         return displacement / self.sd
+
+    @property
+    def log_det(self) -> Tensor:
+        return self.sd.log().sum()
 
 
 class Dense(NamedTuple):
-    """Any invertible matrix L."""
+    """Any matrix L of full rank. With fewer columns than rows, it acts within their span."""
 
     factor: Tensor
 
@@ -40,13 +41,19 @@ class Dense(NamedTuple):
         return gradient @ self.factor
 
     def whiten(self, displacement: Tensor) -> Tensor:
-        return torch.linalg.solve(self.factor, displacement.mT).mT
+        if displacement.dim() == 2 and self.factor.size(0) == self.factor.size(1):
+            return torch.linalg.solve(self.factor, displacement.mT).mT
+        return displacement @ torch.linalg.pinv(self.factor).mT
+
+    @property
+    def log_det(self) -> Tensor:
+        return torch.linalg.qr(self.factor, "r")[1].diagonal().abs().log().sum()
 
 
 class LowRank(NamedTuple):
     """A diagonal after a stretch along a few orthonormal directions. Unused rows come last."""
 
-    sd: Tensor
+    sd: Tensor  # a vector, or one number for all the coordinates
     directions: Tensor
     stretch: Tensor
 
@@ -59,9 +66,13 @@ class LowRank(NamedTuple):
     def whiten(self, displacement: Tensor) -> Tensor:
         return stretched(displacement / self.sd, self.directions, 1 / self.stretch)
 
+    @property
+    def log_det(self) -> Tensor:
+        return self.sd.log().expand(self.directions.size(1)).sum() + self.stretch.log().sum()
+
 
 def stretched(x: Tensor, directions: Tensor, factors: Tensor) -> Tensor:
-    """`x` with its components along the orthonormal rows of `directions` scaled by `factors`."""
+    """Scale the components of `x` along the orthonormal rows of `directions` by `factors`."""
     return plus_low_rank(x, directions, factors - 1)
 
 

@@ -1,5 +1,6 @@
 """A jump between modes: the affine map from the Gaussian of one to that of another."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,12 @@ from torch import Tensor
 from ..native import when
 from ..posterior.state import State
 from .accept import Evaluate, Proposal
+from .gaussian import Gaussian
+from .mass import Dense
 
 
-class Modes(NamedTuple):
-    """A row for each. The covariance of one is its root times the transpose of that."""
+class ModeJump(NamedTuple):
+    """The move between some Gaussians, whose parts it holds stacked so that it can be compiled."""
 
     means: Tensor
     roots: Tensor
@@ -19,8 +22,9 @@ class Modes(NamedTuple):
     log_volumes: Tensor
 
     @staticmethod
-    def of(means: Tensor, roots: Tensor) -> "Modes":
-        return Modes(means, roots, torch.linalg.inv(roots), torch.linalg.slogdet(roots)[1])
+    def between(modes: Sequence[Gaussian[Dense]]) -> "ModeJump":
+        parts = ((mean, root.factor, root.factor.inverse(), root.log_det) for mean, root in modes)
+        return ModeJump(*map(torch.stack, zip(*parts, strict=True)))
 
     def nearest(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Which mode a position belongs to, as a one-hot vector, and its whitened offset."""

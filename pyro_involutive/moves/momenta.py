@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..native import opaque
 from ..signatures import checks_keywords
 
 
@@ -16,23 +17,28 @@ class Kinetic(Protocol):
     def velocity(self, momentum: Tensor) -> Tensor:
         """∇K, which is odd."""
 
-    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
-        """Redraw in place, leaving exp(-K) invariant. With no persistence the draw is fresh."""
+    def refreshed(self, kept: Tensor, normal: Tensor, persistence: float) -> Tensor:
+        """Return a momentum that is correlated with the `kept` one, from standard normals.
+
+        It leaves exp(-K) invariant. With no persistence it is a fresh draw, and ignores `kept`.
+        """
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Quadratic:
     def energy(self, momentum: Tensor) -> Tensor:
         return momentum.square().sum() / 2
 
     def velocity(self, momentum: Tensor) -> Tensor:
         return momentum
 
-    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
-        _blend(momentum, persistence, 1.0)
+    def refreshed(self, kept: Tensor, normal: Tensor, persistence: float) -> Tensor:
+        if not persistence:
+            return normal
+        return persistence * kept + math.sqrt(1 - persistence**2) * normal
 
 
-GAUSSIAN = Gaussian()
+GAUSSIAN = Quadratic()
 
 
 @checks_keywords
@@ -79,14 +85,19 @@ class Relativistic:
     def velocity(self, momentum: Tensor) -> Tensor:
         return self._speed(momentum) * momentum / self._norm(momentum)
 
-    def refresh(self, momentum: Tensor, persistence: float = 0.0) -> None:
+    def refreshed(self, kept: Tensor, normal: Tensor, persistence: float) -> Tensor:
         """exp(-K) is a mixture of N(0, w I) over a generalised inverse Gaussian w."""
-        speed = self._speed(momentum)
-        if persistence:  # A partial refresh needs w given the momentum.
-            power, norm = 0.5, float(self._norm(momentum))
-        else:
-            power, norm = (len(momentum) + 1) / 2, self.mass * speed
-        _blend(momentum, persistence, math.sqrt(_inverse_gaussian(power, norm**2, speed**2)))
+
+        def draw_sd(momentum: Tensor) -> Tensor:
+            speed = self._speed(momentum)
+            if persistence:  # A partial refresh needs w given the momentum.
+                power, norm = 0.5, float(self._norm(momentum))
+            else:
+                power, norm = (len(momentum) + 1) / 2, self.mass * speed
+            return momentum.new_tensor(_inverse_gaussian(power, norm**2, speed**2)).sqrt()
+
+        sd = opaque(draw_sd, kept if persistence else normal, name="a relativistic momentum")
+        return GAUSSIAN.refreshed(kept, sd * normal, persistence)
 
     def _speed(self, momentum: Tensor) -> float:
         return self.speed or 2 * math.sqrt(len(momentum))
@@ -101,14 +112,6 @@ def kinetic_of(kinetic: str | Relativistic) -> Kinetic:
     if kinetic not in (kinds := ("gaussian", "relativistic")):
         raise ValueError(f"kinetic must be one of {kinds} or a Relativistic, not {kinetic!r}.")
     return GAUSSIAN if kinetic == "gaussian" else Relativistic()
-
-
-def _blend(momentum: Tensor, persistence: float, sd: float) -> None:
-    if persistence:
-        fresh = sd * math.sqrt(1 - persistence**2)
-        momentum.mul_(persistence).add_(torch.randn_like(momentum), alpha=fresh)
-    else:
-        momentum.normal_(0, sd)
 
 
 def _inverse_gaussian(power: float, chi: float, psi: float) -> float:

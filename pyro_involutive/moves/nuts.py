@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..native import Rows, select, when, while_loop
 from ..posterior.state import Failure, State
-from .accept import Evaluate, Move, Noise, Proposal
+from .accept import Evaluate, Move, Noise, Proposal, Sizes
 from .leapfrog import Leapfrog, PhasePoint, Tuning
 from .refinement import Leaf, refined_step
 from .trajectory import DIVERGENT_ERROR
@@ -80,10 +80,6 @@ class Tree(NamedTuple):
     tail: End
     depth: Tensor
     moved: Tensor
-
-
-def uniforms_needed(max_depth: int) -> int:
-    return 4 + 2 * max_depth + 2**max_depth // LEAVES_PER_UNIFORM
 
 
 def _turns(momentum_sum: Tensor, first: Tensor, last: Tensor) -> Tensor:
@@ -190,13 +186,16 @@ class NoUTurn(Move):
         is_cut_short = ~end.is_over & (depth == self.max_depth) & (end.length * step <= limit)
         statistics = {
             "steps": end.steps,
-            "exact values": end.steps * (len(self.leapfrog.scheme) // 2),
+            "exact_values": end.steps * (len(self.leapfrog.scheme) // 2),
             "step_error": -(end.acceptance_sum / (end.length - 1)).log(),
             "failure": torch.where(is_cut_short, Failure.MAX_TREE_DEPTH, end.failure),
-            "tree depth": depth,
+            "tree_depth": depth,
             "energy": end.picked_energy,
         }
         return Proposal(end.picked, torch.where(moved, zero, -math.inf), statistics)
+
+    def sizes(self, dimension: int) -> Sizes:
+        return Sizes(dimension, 4 + 2 * self.max_depth + 2**self.max_depth // LEAVES_PER_UNIFORM)
 
     def _with_leaf(
         self, subtree: Subtree, leaf: Leaf, initial_energy: Tensor, uniform: Tensor

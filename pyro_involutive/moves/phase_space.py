@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..native import attempt, while_loop
 from ..posterior.state import State
-from .accept import Evaluate, Move, Noise, Proposal
+from .accept import Evaluate, Move, Noise, Proposal, Sizes
 from .jacobian import log_abs_det
 from .leapfrog import Tuning
 from .momenta import GAUSSIAN
@@ -56,6 +56,10 @@ class Palindrome(Move):
 
     flows: Sequence[tuple[Flow, float]]
     reversal: Reversal = flip
+    extra_momenta: int = 0  # beyond one for each coordinate
+
+    def sizes(self, dimension: int) -> Sizes:
+        return Sizes(dimension + self.extra_momenta, 3)
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Tuning, noise: Noise) -> Proposal:
         step, count = tuning.trajectory.draw(noise.uniform[1:])
@@ -83,7 +87,7 @@ class Palindrome(Move):
         seen = _Evaluations(evaluate, end)
         q, v = self.reversal(end.position, v)
         proposed = seen.at(q)
-        statistics = {"steps": taken, "exact values": evaluations + seen.count}
+        statistics = {"steps": taken, "exact_values": evaluations + seen.count}
         # Nothing is known of the flows' error, so all of it is put down to the step.
         proposal = Proposal(proposed, _log_ratio(state, momentum, proposed, v), statistics)
         return with_step_error(proposal, torch.where(proposed.failure == 0, 1e3, zero + 1)), v
@@ -97,12 +101,12 @@ class PhaseSpace(Move):
     gradient: Callable[[Tensor, Tensor], Tensor]  # of position and values, itself differentiable
     reversal: Reversal = flip
     log_jacobian: Callable[[Tensor, Tensor], Any] | None = None
-    keeps_momentum: bool = False
+    persistence: float = 0.0
 
     def __call__(self, evaluate: Evaluate, state: State, tuning: Any, noise: Noise) -> Proposal:
         proposal, momentum = self.involution(evaluate, state, noise.normal)
         proposal = proposal.reporting(energy=state.potential + GAUSSIAN.energy(noise.normal))
-        if not self.keeps_momentum:
+        if not self.persistence:
             return proposal
         if_accepted = self.reversal(proposal.state.position, momentum)[1]
         if_rejected = self.reversal(state.position, noise.normal)[1]

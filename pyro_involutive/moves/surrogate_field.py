@@ -43,9 +43,9 @@ def evaluate_end(evaluate: Evaluate, state: State, surrogate: Field | None) -> S
 def costs(steps: Tensor, end: State, surrogate: Field | None) -> dict[str, Tensor]:
     """What a trajectory spent. Without a surrogate each step is an exact evaluation."""
     if surrogate is None:
-        return {"steps": steps}
-    counts = {"steps": steps, "exact values": end.failure == 0}
-    return counts if surrogate is no_field else counts | {"surrogate calls": steps}
+        return {"steps": steps, "exact_values": steps}
+    counts = {"steps": steps, "exact_values": end.failure == 0}
+    return counts if surrogate is no_field else counts | {"surrogate_calls": steps}
 
 
 def no_field(state: State) -> Tensor:

@@ -2,7 +2,17 @@
 
 from .active import active_tracer, is_traced
 from .checked import DIFFERS, Checked, Compiler, is_comparing
-from .control import attempt, opaque, require, seldom_changes, select, when, while_loop
+from .control import (
+    attempt,
+    opaque,
+    require,
+    row_of,
+    seldom_changes,
+    select,
+    when,
+    while_loop,
+    with_row,
+)
 from .elimination import Elimination, plan_elimination
 from .errors import LINALG_ERROR, Abort, Unsupported, status_of
 from .linalg import eigh_up_to_signs, plus_low_rank
@@ -48,6 +58,7 @@ __all__ = [
     "plan_elimination",
     "plus_low_rank",
     "require",
+    "row_of",
     "seldom_changes",
     "select",
     "status_of",
@@ -57,4 +68,5 @@ __all__ = [
     "when",
     "while_loop",
     "with_leaves",
+    "with_row",
 ]

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .active import active_tracer
+from .control import opaque
 from .errors import OtherPath, Unsupported, status_of
 from .program import Program
-from .trees import copy_tree, leaves, tree_map
+from .trees import copy_tree, leaves, tree_map, with_leaves
 
 TOLERANCE, NUDGE = 1e-7, 1e-9
 COARSENESS = 200  # Both are so many times larger for a program that computes in float32.
@@ -51,6 +52,13 @@ class Checked:
             return self.fn(*args)
         self.recent = self.recent if active_tracer() else lambda: args
         return self.program(*args)
+
+    def nested(self, name: str, *args: Any) -> Any:
+        """Call it from a function that may be traced. If it has no program, compiled code calls
+        back into Python for it, and lists that call under `name`."""
+        if self.program is not None or active_tracer() is None:
+            return self(*args)
+        return opaque(lambda *x: self.fn(*with_leaves(self.example, x)), *leaves(args), name=name)
 
     def on_rows(self, *args: Tensor) -> Any:
         """A call for each row of the float64 arguments, with the float64 results stacked."""

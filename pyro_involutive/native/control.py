@@ -122,6 +122,18 @@ def seldom_changes(argument: Tensor) -> None:
             buffer.seldom_changes = True
 
 
+def row_of(tables: Tree, index: Tensor) -> Tree:
+    """Return one row of each tensor in a tree. The index may be a float."""
+    if active_tracer() is None:
+        return tree_map(lambda table: table[int(index)], tables)
+    return tree_map(lambda table: table.index_select(0, index.long()[None])[0], tables)
+
+
+def with_row(tables: Tree, index: Tensor, rows: Tree) -> Tree:
+    """Return copies of the tensors in a tree, with one row of each replaced."""
+    return tree_map(lambda x, row: x.index_copy(0, index.long()[None], row[None]), tables, rows)
+
+
 def select(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:
     """One of two trees that have both been computed, by a scalar `condition`."""
     if active_tracer() is None:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from pyro import poutine
@@ -77,6 +78,18 @@ class ModelRun(NamedTuple):
     trace: poutine.Trace
     values: Values
     log_weight: Any  # what the charts add to the log density, such as their Jacobians
+    charts: Mapping[str, Chart] = MappingProxyType({})  # of the sites that were not given
+    coordinates: Mapping[str, Tensor] = MappingProxyType({})  # of those sites in their charts
+
+
+class Weighting(Protocol):
+    """Weights for the terms of a density, which it reads from held entries of the state."""
+
+    def __call__(self, density: "Density", run: ModelRun) -> Tensor:
+        """Return the weighted sum of the sites' terms."""
+
+    def of_likelihood(self, values: Values) -> Tensor:
+        """Return the power to which the likelihood is raised."""
 
 
 class _AllPlaced(Exception):
@@ -98,6 +111,8 @@ class Density:
     has_jumps: bool = False  # whether other values may lead to other sites
     constants: Values | None = None  # under jumps, the values that decide this one structure
     located: frozenset[str] = frozenset()  # sites whose coordinates the state holds as well
+    held: frozenset[str] = frozenset()  # entries of the state that are no site, and never move
+    weighting: Weighting | None = None  # if the terms of the model do not all count in full
 
     @cached_property
     def layout(self) -> Layout:
@@ -111,7 +126,7 @@ class Density:
     @property
     def names(self) -> list[str]:
         """The sites under the model's own names."""
-        hidden = {*map(white, self.whitened), *map(coordinates_of, self.located)}
+        hidden = {*map(white, self.whitened), *map(coordinates_of, self.located), *self.held}
         return sorted(self.sites.keys() - hidden)
 
     @property
@@ -133,7 +148,9 @@ class Density:
         return white(name) if name in self.whitened else name
 
     def values(self, flat: Tensor) -> Values:
-        return {name: self.typed(name, x) for name, x in self.layout.unpack(flat).items()}
+        """Unpack a state for the user's code, which sees no held entries."""
+        parts = self.layout.unpack(flat).items()
+        return {name: self.typed(name, x) for name, x in parts if name not in self.held}
 
     def unconstrained(self, names: Collection[str]) -> dict[str, Chart]:
         transforms = self.transforms or {}
@@ -165,7 +182,8 @@ class Density:
 
     def log_density(self, run: ModelRun) -> Tensor:
         with self.program.numerics(is_plain=not self.extra_terms):
-            return self.log_sites(run.trace) + (run.log_weight + self.log_extra(run.values))
+            terms = self.weighting(self, run) if self.weighting else self.log_sites(run.trace)
+            return terms + (run.log_weight + self.log_extra(run.values))
 
     def log_sites(self, trace: poutine.Trace) -> Tensor:
         """The sum of the sites' terms, with whatever is enumerated summed out."""
@@ -177,7 +195,8 @@ class Density:
         return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace).double()
 
     def log_extra(self, values: Values) -> Any:
-        return sum(f({n: self.typed(n, x) for n, x in values.items()}) for f in self.extra_terms)
+        own = [(name, x) for name, x in values.items() if name not in self.held]
+        return sum(f({name: self.typed(name, x) for name, x in own}) for f in self.extra_terms)
 
     def log_prior(self, given: Values, coordinates: Values, charts: Mapping[str, Chart]) -> Tensor:
         """The terms of the charted sites alone. The model is run no further than they need."""
@@ -217,7 +236,7 @@ class Density:
     ) -> ModelRun:
         """Sites with a chart are placed at their coordinates, and the others are given. The run
         stops early once it has passed all the sites of `until`, which spares the likelihood."""
-        values: Values = {}
+        values = {name: given[name] for name in self.held}
         log_weights, waiting = [], set(until)
 
         def place(name: str, fn: Any) -> bool:
@@ -263,7 +282,7 @@ class Density:
             return ModelRun(poutine.Trace(), values, sum(log_weights))
         if missing := sorted(self.sites.keys() - values.keys()):
             raise self._changed(f"Site {quoted(missing)} exists on one branch only")
-        return ModelRun(trace, values, sum(log_weights))
+        return ModelRun(trace, values, sum(log_weights), charts or {}, coordinates or {})
 
     def _changed(self, finding: str) -> Exception:
         """Where another kernel makes the jumps, leaving the structure is merely a rejection."""

@@ -186,6 +186,6 @@ def _uncorrected_supports(sites: list[Message]) -> str | None:
         return None
     return (
         f"This run began under a release that took the support of site {quoted(names)} as torch "
-        "declares it, and carries on in that way. That is not its true support, so the draws may "
-        "be wrong. Pass a new checkpoint= to start again."
+        "declares it. That is not its true support, so the draws from then may be wrong, though "
+        "new ones are right. Pass a new checkpoint= to start again."
     )

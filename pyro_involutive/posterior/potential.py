@@ -71,6 +71,10 @@ class Potential:
         given, coordinates = self.density.layout.unpack(values), self.layout.unpack(position)
         return self.density.run(given, coordinates, self.charts, until)
 
+    def for_analysis(self, position: Tensor) -> "Potential":
+        """Return a potential whose `run` shows the structure of this one near a position."""
+        return self
+
     def value(self, position: Tensor, values: Tensor) -> Tensor:
         """The potential alone, with its autograd history."""
         return -self.density.log_density(self.run(position, values))

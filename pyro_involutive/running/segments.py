@@ -14,24 +14,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..chains.chain import Draws, Infos
 from ..interrupts import Interrupt, deferring_interrupts
 from ..kernels.kernel import Kernel
+from ..moves.info import Info
 from ..native import compiling_unless
 from ..posterior.layout import Layout, Values, quoted
-from ..snapshots import VERSION, Snapshot, plain
+from ..snapshots import Snapshot, plain
 from ..workers import ONE_AT_A_TIME, Payload, Workers
 from .generated import LP, GeneratedQuantities
 from .identity import CheckpointError, fingerprint, require_same_model
 from .labels import Description, describe_run
 from .logs import held_records
+from .migrations import density_of_then, take_over
 from .tables import Columns, places_of
 
 POLLING_PERIOD = 0.1  # seconds
 MAX_NUMBERS = 2**20  # in the rows of one segment
 # ArviZ's names for the entries of an `Info`.
-STATISTICS = {"failure": "failure", "n_steps": "steps", "energy": "energy"}
-STATISTICS |= {"tree_depth": "tree depth"}
+STATISTICS = {
+    "failure": "failure",
+    "n_steps": "steps",
+    "energy": "energy",
+    "tree_depth": "tree_depth",
+}
 PHASES = ("setup", "warmup", "sampling")
 
 
@@ -160,7 +165,6 @@ class ChainRunner:
         self._specification = specification = job.kernel._specification()
         start = job.initial_params[self._origin]
         self._fingerprint = state["fingerprint"] if state else None
-        version = self._fingerprint["version"] if self._fingerprint else VERSION
         room = state and state["room"]
         run = specification.start(
             job.warmup_steps,
@@ -168,7 +172,6 @@ class ChainRunner:
             job.kwargs,
             start,
             workers,
-            version,
             room,
             len(job.initial_params),
             only_cpu=True,
@@ -176,12 +179,16 @@ class ChainRunner:
         self._run = run
         with run.solver_log:
             if job.is_checkpointed and self._fingerprint:
-                require_same_model(self._fingerprint, run.density, run.start)
+                program = specification.program(job.args, job.kwargs, start)
+                bound = density_of_then(
+                    self._fingerprint["version"], run, specification, program, start
+                )
+                require_same_model(self._fingerprint, *bound)
             elif job.is_checkpointed:
                 self._fingerprint = fingerprint(run.density, run.start)
             self._generated = GeneratedQuantities(run, job.log_likelihood)
             self._description: Description | None = describe_run(run)
-        values = run.chain.values()
+        values = run.values()
         shown = self._constrained({name: values[name][None] for name in run.names})
         self._layout = Layout({name: value.shape[1:] for name, value in shown.items()})
         self._records_steps = job.save_warmup and "step size" in run.chain.diagnostics()
@@ -210,7 +217,10 @@ class ChainRunner:
     def restore(self, state: Snapshot) -> None:
         if state["pieces"] != self.pieces:
             try:
-                self._run.restore(state["run"])
+                if "earlier" in state:
+                    take_over(self._run, state["earlier"], state["fingerprint"])
+                else:
+                    self._run.restore(state["run"])
             except (KeyError, TypeError, ValueError) as error:
                 raise CheckpointError(
                     f"The checkpoint is of a kernel with other arguments ({error!r}). Pass the "
@@ -231,11 +241,9 @@ class ChainRunner:
         job, run, deadline = self._job, self._run, time.monotonic() + seconds
         goal, blocks, numbers = count * job.thinning, [], 0
         polled, draws_before = time.monotonic(), self._draws_made()
-        while (run.warmup_left or run.counts.draws < goal) and (
-            run.chain.is_learning() or not leads
-        ):
+        while (run.warmup_left or run.counts.draws < goal) and (not leads or run.is_training()):
             failures = run.solver_log.failures
-            with clock.timing("warmup" if run.warmup_left else "sampling"):
+            with clock.timing("sampling" if run.chain.is_warm else "warmup"):
                 if run.learn():
                     self.pieces += 1
                 elif (rows := self._draw(run.warmup_left or goal - run.counts.draws)) is not None:
@@ -273,7 +281,7 @@ class ChainRunner:
         }
         warmed = self._job.warmup_steps - run.warmup_left
         time = warmed if run.warmup_left else warmed + run.counts.draws
-        progress = time, run.chain.is_learning(), run.logging(), run.diagnostics()
+        progress = time, run.is_training(), run.logging(), run.diagnostics()
         description, self._description = self._description, None
         return Segment(state, rows, self._columns, *progress, description, dict(clock.seconds))
 
@@ -282,20 +290,16 @@ class ChainRunner:
         job, run = self._job, self._run
         is_warm = not run.warmup_left
         done = run.counts.draws if is_warm else job.warmup_steps - run.warmup_left
-        step_size = run.chain.step_size() if self._records_steps else None
+        step_size = run.step_size() if self._records_steps else None
         is_kept = is_warm or job.save_warmup
         kept = slice((-1 - done) % job.thinning, None, job.thinning)
-        if draws := run.step_many(most):
-            run.count(draws.infos)
-        else:
-            infos = {name: np.array([number], float) for name, number in run.step().items()}
-            values = run.chain.values() if is_kept else {}
-            draws = Draws({name: x[None] for name, x in values.items()}, infos)
-        self.pieces += (count := len(draws.infos["accepted"]))
-        if not is_kept or kept.start >= count:
+        values, batch = run.advance(most)
+        run.count(batch)
+        self.pieces += batch.size
+        if not is_kept or kept.start >= batch.size:
             return None
-        values = {name: rows[kept] for name, rows in draws.values.items()}
-        statistics = _statistics(draws.infos, run.potential_is_joint)[kept]
+        statistics = _statistics(batch.table[0], run.potential_is_joint)[kept]
+        values = values if job.thinning == 1 else {name: x[kept] for name, x in values.items()}
         with run.solver_log:
             parts = [self._layout.pack_rows(self._constrained(values))] if values else []
             # In warm-up nothing is generated, since that could take solves from a budget.
@@ -303,7 +307,7 @@ class ChainRunner:
             generated = self._generated(values, size) if is_warm else self._generated.unknown(size)
             parts.append(generated)
         steps = np.full((len(statistics), int(self._records_steps)), step_size or np.nan)
-        return np.hstack([*(x.cpu().numpy() for x in parts), statistics, steps])
+        return np.concatenate([*(x.cpu().numpy() for x in parts), statistics, steps], 1)
 
     def _constrained(self, rows: Values) -> Values:
         """Apply the user's transforms to the draws of a `potential_fn`. Others are constrained."""
@@ -332,12 +336,13 @@ def seed_generator(seed: int, *stream: int) -> None:
     torch.default_generator.manual_seed(int(state))
 
 
-def _statistics(infos: Infos, with_lp: bool) -> np.ndarray:
-    """The columns of `sample_stats`, with NaN for what this kernel does not report."""
-    acceptance = infos["accepted"]
-    if "log_ratio" in infos:
-        log_ratio = -infos["step_error"] if "tree depth" in infos else infos["log_ratio"]
-        acceptance = np.exp(np.minimum(log_ratio, 0))
-    absent = np.full_like(acceptance, np.nan)
-    columns = [acceptance, *(infos.get(key, absent) for key in STATISTICS.values())]
-    return np.stack([*columns, -infos["potential"]] if with_lp else columns, 1)
+def _statistics(table: np.ndarray, with_lp: bool) -> np.ndarray:
+    """Return the columns of `sample_stats` from a table of infos, with a row for each draw.
+
+    The acceptance rate of a tree is that of its steps, and that of several moves is their share.
+    """
+    info: Info[np.ndarray] = Info._make(table)
+    log_ratio = np.where(info.tree_depth >= 0, -info.step_error, info.log_ratio)
+    acceptance = np.where(np.isnan(log_ratio), info.accepted, np.exp(np.minimum(log_ratio, 0)))
+    columns = [acceptance, *(getattr(info, key) for key in STATISTICS.values())]
+    return np.array([*columns, -info.potential] if with_lp else columns).T

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from ..chains.convergence import MIN_DRAWS, MIN_ESS, slowest_columns
-from ..chains.mixing import bulk_ess, tail_ess
 from ..chains.tails import MAX_VALUES
+from ..tuning.mixing import bulk_ess, tail_ess
 from .arguments import require_counts, require_positive
 from .tables import CHUNK, DOUBLE
 

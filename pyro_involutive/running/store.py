@@ -17,7 +17,7 @@ from ..snapshots import VERSION, Snapshot
 from ..warning_classes import ResultsWarning
 from . import locks
 from .identity import CheckpointError
-from .migrations import in_columns_of_version_1, migrated
+from .migrations import in_columns_of_version_1, migrated, migrated_call
 from .segments import Segment
 from .tables import CHUNK, DOUBLE, Columns, width_of
 
@@ -178,7 +178,7 @@ class Checkpoint(Store):
                 f"{self.folder} has the newer format version {version}, and this release reads up "
                 f"to {VERSION}. Upgrade pyro_involutive."
             )
-        self._require_same_call({"save_warmup": False} | saved["call"] | {"seed": saved["seed"]})
+        self._require_same_call(migrated_call(saved["call"], version) | {"seed": saved["seed"]})
         self.seed, self.columns = saved["seed"], saved["columns"]
         self.records = [
             Record(

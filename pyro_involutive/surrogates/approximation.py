@@ -1,7 +1,7 @@
 """A model's potential with its expensive part replaced, and exact examples of that part."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,13 +11,16 @@ from torch import Tensor
 
 from ..native import Abort, attempt, live
 from ..posterior.black_box import BlackBox, intercepting
-from ..posterior.density import Density
+from ..posterior.density import Density, ModelRun
 from ..posterior.layout import Values
 from ..posterior.potential import Potential, gradient_of
 from ..posterior.probes import probes
 from ..posterior.pyro_program import Model
 
+DIFFERENCE = 1e-6  # the relative step of a finite difference on an emulator
+
 Cheaper = Model | Sequence[Model] | None
+Handler = Callable[..., Tensor]  # of a black box and its inputs
 Shapes = Sequence[Sequence[int]]
 Network = Callable[[Tensor], tuple[Tensor, Tensor]]  # a `Regression`
 
@@ -118,6 +121,10 @@ class ModelSplit:
                 is_used |= gradient_of(self._given(outputs, x, self.values)[1], x) != 0
         return is_used if is_used.any() else ~is_used
 
+    def shaped(self, outputs: Tensor) -> Iterator[Tensor]:
+        """Split the flat outputs into the result of each call of a black box."""
+        return map(torch.reshape, outputs.split(list(map(math.prod, self.shapes))), self.shapes)
+
     def failed(self, position: Tensor) -> Example:
         zeros, infinity = position.new_zeros(self.outputs), position.new_full((), math.inf)
         return Example(position, infinity, zeros, zeros, 0 * position, infinity)
@@ -127,11 +134,11 @@ class ModelSplit:
         sums = [position.new_zeros(())]
         if not self.shapes:
             return self._base(position, values) + outputs[0], sums[0]
-        parts = zip(outputs.split(list(map(math.prod, self.shapes))), self.shapes, strict=True)
+        parts = self.shaped(outputs)
 
         def answer(box: BlackBox, *inputs: Tensor) -> Tensor:
             sums.extend(map(_summary, inputs))
-            return torch.reshape(*next(parts))
+            return next(parts)
 
         with intercepting(answer):
             return self.exact.value(position, values), torch.stack(sums).sum()
@@ -153,11 +160,15 @@ class ModelSplit:
 
     def _base(self, position: Tensor, values: Tensor) -> Tensor:
         if self.cheaper is not None:
-            with intercepting(lambda box, *inputs: box.uncounted().solve(*inputs)):
+            with intercepting(_uncounted):
                 return self.cheaper.value(position, values)
         density: Density = self.exact.density
         given, coordinates = density.layout.unpack(values), self.exact.layout.unpack(position)
         return -density.log_prior(given, coordinates, self.exact.charts)
+
+
+def _uncounted(box: BlackBox, *inputs: Tensor) -> Tensor:
+    return box.uncounted().solve(*inputs)
 
 
 def _with_model(exact: Potential, model: Model, start: Values) -> Potential:
@@ -185,6 +196,26 @@ class SurrogatePotential(Potential):
             potential = self.split.approximate(self.learned, position, values)
             return potential.detach(), gradient_of(potential, position), values
 
+    def for_analysis(self, position: Tensor) -> Potential:
+        """A network has no structure to read, so the black boxes answer with its tangent. Where it
+        stands for the potential as a whole, the model itself shows the structure."""
+        split, centre = self.split, position.detach()
+        if split.cheaper is not None:
+            return _Answered(split.cheaper, split.start, lambda position: _uncounted)
+        if self.learned is None or not split.shapes:
+            return split.exact
+        outputs, steps = self.learned(centre)[0], DIFFERENCE * (1 + centre.abs())
+        slopes = (
+            torch.stack([self.learned(centre + x)[0] - outputs for x in steps.diag()], 1) / steps
+        )
+        (used,) = slopes.any(0).nonzero(as_tuple=True)
+
+        def tangent(position: Tensor) -> Handler:
+            parts = split.shaped(outputs + slopes[:, used] @ (position - centre)[used])
+            return lambda box, *inputs: next(parts)
+
+        return _Answered(split.exact, split.start, tangent)
+
     def start_among(self, positions: Tensor | None) -> Values:
         """The values at the first of these where it is finite, and else those of the split."""
         valid = (
@@ -193,6 +224,20 @@ class SurrogatePotential(Potential):
             if not self(x, self.split.values).failure
         )
         return next(map(self.split.values_at, valid), self.split.start)
+
+
+class _Answered(Potential):
+    """A model whose calls of black boxes go to the handler that `answer` gives for the position."""
+
+    def __init__(
+        self, model: Potential, start: Values, answer: Callable[[Tensor], Handler]
+    ) -> None:
+        super().__init__(model.density, model.charts, start, gradient=True)
+        self._answer = answer
+
+    def run(self, position: Tensor, values: Tensor, until: Collection[str] = ()) -> ModelRun:
+        with intercepting(self._answer(position)):
+            return super().run(position, values, until)
 
 
 class LevelPotential(SurrogatePotential):
@@ -226,3 +271,6 @@ class TemperedPotential(Potential):
     def evaluate(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         potential, gradient, values = self.approximate.evaluate(position, values)
         return potential / self.temperature, gradient / self.temperature, values
+
+    def for_analysis(self, position: Tensor) -> Potential:
+        return self.approximate.for_analysis(position)

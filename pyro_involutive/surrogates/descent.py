@@ -1,13 +1,13 @@
 """From one start to a mode in few solves, by Levenberg and Marquardt's method."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 
 import torch
 from torch import Tensor
 
+from ..search.modes import PATIENCE, Mode
 from .approximation import Example
 from .evaluation import rows_of
-from .laplace import Mode
 from .linear import Expansion, LinearEmulator
 
 MAX_JACOBIANS = 30
@@ -18,53 +18,57 @@ MAX_DAMPING = 1e12
 
 
 class Descent:
-    """`mode` is the best that it has reached so far."""
+    """One run of the optimiser, beside some `others` that it may run into.
+
+    A centred hierarchy has no peak: its density grows without bound in a neck that holds no mass.
+    So a descent ends once its steps stop gaining mass, and the emulator then looks for the bulk.
+    """
 
     def __init__(
-        self,
-        emulator: LinearEmulator,
-        start: Example,
-        has_slopes: bool,
-        others: Callable[[], list[Mode]],
+        self, emulator: LinearEmulator, start: Example, has_slopes: bool, others: list["Descent"]
     ) -> None:
-        self._emulator, self._here, self._has_slopes, self._others = (
-            emulator,
-            start,
-            has_slopes,
-            others,
-        )
+        self._emulator, self._start, self._here = emulator, start, start
+        self._has_slopes, self._others = has_slopes, others
         self._steps = FIRST_STEP * (emulator.axes @ emulator.basis.mT).norm(dim=0)
-        self._damping = 1.0
-        self.mode: Mode | None = None
+        self._damping, self._idle = 1.0, 0
+        self._mode: Mode | None = None
+        self._leader: Descent | None = None  # whose mode this one has entered
+
+    @property
+    def mode(self) -> Mode | None:
+        """The best that it has reached so far."""
+        return self._leader.mode if self._leader else self._mode
 
     def run(self) -> Generator[Tensor, Example, None]:
-        """It yields positions, and is sent their examples."""
+        """Yield positions, and receive their examples, until the descent has ended."""
         emulator = self._emulator
         for _ in range(MAX_JACOBIANS):
             expansion, before = (yield from self._expansion()), self._height
-            root = emulator.root(expansion, self._here.position)
-            precision = torch.linalg.pinv(emulator.basis @ root).square().sum(0)
-            self._steps, self.mode = (
-                STEP * precision.rsqrt(),
-                Mode(self._here.position, before, root),
-            )
-            yield from self._improve(expansion)
-            self.mode, others = Mode(self._here.position, self._height, root), self._others()
-            lower = [mode for mode in others if mode.height < self._height]
-            lag = max((self._height - mode.height for mode in lower), default=0.0)
-            if any(mode.holds(self._here.position) for mode in lower):
-                self.mode = None
-            if self.mode is None or before - self._height < max(LEAST_GAIN, HOPELESS * (lag - 10)):
-                return
+            gaussian = emulator.laplace(expansion, self._here.position)
+            precision = torch.linalg.pinv(emulator.basis @ gaussian.root.factor).square().sum(0)
+            self._steps, self._mode = STEP * precision.rsqrt(), Mode(gaussian, before)
+            yield from self._improve(expansion, self._mode.log_mass)
+            self._mode, lag = Mode(gaussian._replace(mean=self._here.position), self._height), 0.0
+            for other in self._others:
+                if (mode := other.mode) and mode.height < self._height:
+                    if mode.gaussian.holds(self._here.position):
+                        self._leader = other
+                        return
+                    lag = max(lag, self._height - mode.height)
+            least_gain = max(LEAST_GAIN, HOPELESS * (lag - 10))
+            if self._idle > PATIENCE or before - self._height < least_gain:
+                break
+        assert self._mode is not None
+        self._mode = emulator.bulk(expansion, self._mode, self._start.position)
 
     @property
     def _height(self) -> float:
         return float(self._emulator.height(self._here))
 
-    def _improve(self, expansion: Expansion) -> Generator[Tensor, Example, None]:
+    def _improve(self, expansion: Expansion, log_mass: float) -> Generator[Tensor, Example, None]:
         """Step until one gains. While steps gain what they promise, no new Jacobian is needed."""
         has_gained = False
-        while self._damping < MAX_DAMPING:
+        while self._damping < MAX_DAMPING and self._idle <= PATIENCE:
             position, promised = self._emulator.minimum(expansion, self._damping)
             if promised < LEAST_GAIN and (has_gained or self._is_at_minimum(expansion, promised)):
                 return
@@ -76,6 +80,8 @@ class Descent:
                 expansion = expansion.through(there, self._emulator.basis)
                 if share < 0.5 or not expansion.intercept.isfinite().all():
                     return
+                reached = Mode(self._emulator.laplace(expansion, position), self._height).log_mass
+                self._idle, log_mass = 0 if reached > log_mass else self._idle + 1, reached
             elif has_gained:
                 return
             else:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
 from ..native import Compiler, tree_map
 from ..posterior.black_box import SolverLog, count_calls
+from ..steps.settings import ChainSettings
 from ..workers import ONE_AT_A_TIME, WORTH_SENDING, Payload
 from .approximation import Example, ModelSplit
 

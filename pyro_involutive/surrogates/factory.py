@@ -6,15 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from ..chains.metropolis import MetropolisChain
-from ..chains.samplers import PCN_TUNING, Sampler, kick_rotate, random_walk
 from ..moves.function_space import KickRotate, gradient_free
 from ..native import Compiler
 from ..posterior.black_box import MissingVjp
 from ..posterior.gaussian_field import GaussianField
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
+from ..steps.runner import Runner
+from ..steps.samplers import PCN_TUNING, Sampler, kick_rotate, random_walk
+from ..steps.settings import ChainSettings
+from ..steps.step import Step
 from ..tuning.function_space import MAX_RANK, informed_directions
 
 MAX_INPUTS = 200
@@ -41,20 +42,20 @@ class SamplerFactory(NamedTuple):
             return None
         return potential
 
-    def exact_chain(self, start: Values, settings: ChainSettings) -> MetropolisChain:
-        """The best chain that needs no surrogate."""
+    def exact_step(self, start: Values, settings: ChainSettings) -> Step:
+        """Build the best step that needs no surrogate."""
         potential = self.differentiated(start)
         sampler = self.hamiltonian(potential) if potential else self.gradient_free(self.exact)
-        return MetropolisChain(sampler, start, settings)
+        return sampler.step(start, settings)
 
 
 def approximate_chain(
     sampler: Sampler, start: Values, settings: ChainSettings, warmup_steps: int
-) -> MetropolisChain:
-    """A chain on a surrogate. No draw depends on its being right, and training may replace its
-    weights, so its programs stay out of the checks that go on during a run."""
+) -> Runner:
+    """Build a chain on a surrogate. No draw depends on its being right, and training may replace
+    its weights, so its programs stay out of the checks that go on during a run."""
     own = settings._replace(warmup_steps=warmup_steps, compiler=Compiler())
-    return MetropolisChain(sampler, start, own)
+    return Runner(sampler.step(start, own), sampler.potential.density.layout, own)
 
 
 def euclidean_factory(exact: Potential, hamiltonian: MakeSampler) -> SamplerFactory:

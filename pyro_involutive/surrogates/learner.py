@@ -12,13 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense
+from ..moves.mode_jump import ModeJump
 from ..snapshots import Snapshot, Stateful, plain, tensors
+from ..steps.settings import ChainSettings
 from .approximation import Example, ModelSplit
 from .evaluation import ParallelEvaluator, finite, joined, rows_of
 from .factory import SamplerFactory
 from .inheritance import rescored
-from .laplace import Mode, for_jumps, laplace_draws, likelier_half
 from .levels import Levels
 from .rounds import Rounds
 from .search import search
@@ -163,9 +165,9 @@ class Learner(Stateful):
         task, self._phase = self._task, "search"
         logger.info("The surrogate's search begins, with a budget of %.0f solves.", self._budget)
         basis, modes = yield from search(task, self.solves, levels.coarsest if levels else None)
-        self.best, is_quadratic = modes[0].position, task.split.outputs == 1 and not task.has_slopes
+        self.best, is_quadratic = modes[0].mean, task.split.outputs == 1 and not task.has_slopes
         count = max(HELD_OUT, 4 * len(basis), is_quadratic * len(basis) ** 2)
-        draws = laplace_draws(modes, max(count, 1000), task.factory.has_reference)
+        draws = _draws_of(modes, max(count, 1000), task.factory.has_reference)
         return (yield from self._train(draws, count, basis, modes, levels))
 
     def _train(
@@ -173,7 +175,7 @@ class Learner(Stateful):
         draws: Tensor,
         count: int,
         basis: Tensor | None,
-        modes: list[Mode],
+        modes: list[Gaussian[Dense]],
         levels: Levels | None,
     ) -> Work[Surrogate]:
         factory, split, training, *_ = self._task
@@ -195,8 +197,8 @@ class Learner(Stateful):
             "with" if self._task.has_slopes else "without",
         )
         set_coordinates(surrogate.regression, draws, basis)
-        surrogate._modes = for_jumps(modes)
-        rounds = self._rounds(surrogate, likelier_half(first, surrogate._modes))
+        surrogate._modes = ModeJump.between(modes) if len(modes) > 1 else None
+        rounds = self._rounds(surrogate, _likelier_half(first, surrogate._modes))
         if levels:
             yield from levels.train(rounds, self.solves, first)
         else:
@@ -222,3 +224,26 @@ class Learner(Stateful):
 def _within(surrogate: Surrogate, examples: Example, radius: float) -> Example:
     examples = finite(examples)
     return rows_of(examples, surrogate.regression.features(examples.position).norm(dim=1) < radius)
+
+
+def _draws_of(modes: list[Gaussian[Dense]], count: int, has_reference: bool) -> Tensor:
+    """Return draws that take the modes in turn."""
+    draws = []
+    for mode in modes:
+        own = mode.forward(mode.mean.new_empty(count, mode.root.factor.size(1)).normal_())[0]
+        if has_reference:  # Outside the search's axes the posterior is the prior.
+            others, axes = torch.randn_like(own) - mode.mean, torch.linalg.qr(mode.root.factor)[0]
+            own += others - others @ axes @ axes.mT
+        draws.append(own)
+    return torch.stack(draws, 1).flatten(0, 1)[:count]
+
+
+def _likelier_half(examples: Example, modes: ModeJump | None) -> Example:
+    """Return the likelier half of the examples near each mode, from one mode after another."""
+    if modes is None:
+        return rows_of(examples, examples.potential <= examples.potential.median())
+    owners = torch.stack([modes.nearest(x)[0] for x in examples.position]).argmax(1)
+    ranks, count = torch.zeros_like(owners), len(modes.means)
+    for index in range(count):
+        ranks[owners == index] = examples.potential[owners == index].argsort().argsort()
+    return rows_of(examples, (ranks * count + owners).argsort()[: len(owners) // 2])

@@ -1,22 +1,24 @@
-"""A chain that learns its surrogate in warm-up."""
+"""The adapter that learns a surrogate in warm-up, and then samples with it."""
 
 import logging
 import math
 from collections.abc import Callable
 from typing import Any
 
-from ..chains.chain import ChainSettings, DelegatingChain, Draws, InvalidStart
-from ..chains.counts import solves_of
-from ..chains.metropolis import MetropolisChain
-from ..chains.rationed import IDLE, RationedChain
+import torch
+from torch import Tensor
+
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, plain, saved_as, tensors
-from ..tuning.tuner import Info
+from ..steps.rationed import Rationed
+from ..steps.settings import ChainSettings
+from ..steps.step import InvalidStart, Transformed
+from ..tuning.adapter import FOREVER, Adapter, Turn
 from ..warning_classes import ConvergenceWarning, PerformanceWarning
 from .approximation import ModelSplit
 from .factory import SamplerFactory
 from .learner import Learner
-from .sampling import surrogate_chain
+from .sampling import surrogate_step
 from .settings import TrainingSettings
 from .surrogate import Surrogate, describe
 from .validation import is_poor
@@ -31,11 +33,15 @@ SETUP = 20  # solves that a chain may take before its first step
 POOR, USELESS = 0.5, 0.03  # expected acceptances; an exact gradient does better than the second
 
 
-class LearningChain(DelegatingChain):
-    """Trains a surrogate and samples with it, or warns and uses an exact kernel. All that is
-    decided before other chains branch off."""
+class SurrogateLearner(Adapter):
+    """Trains a surrogate and installs a step that uses it, or warns and installs an exact one.
 
-    _saved = saved_as(_time="time")
+    It goes through the phases "pilot", in which an exact step runs while the sites of other kernels
+    settle, and "training", and ends as "in use", "dropped" or "unfinished". All that is decided
+    before other chains branch off.
+    """
+
+    _saved = saved_as(_time="time", _spent="spent", _branch="branch")
 
     def __init__(
         self,
@@ -53,76 +59,59 @@ class LearningChain(DelegatingChain):
             )
         self._factory, self._training, self._settings = factory, training, settings
         self._may_fall_back, self._keep, self._time, self._spent = fall_back, keep, 0, 0.0
-        density, self._exact = factory.exact.density, factory.exact_chain(start, settings)
+        self.step = Transformed(factory.exact_step(start, settings), adapter=self)
+        density, (self._exact,) = factory.exact.density, self.step.leaves()
         is_alone = all(density.moved(name) in factory.exact.charts for name in density.names)
-        self._switch_time = 0 if is_alone else min(PILOT_STEPS, settings.warmup_steps // 4)
+        self._pilot_steps = 0 if is_alone else min(PILOT_STEPS, settings.warmup_steps // 4)
         self._learner: Learner | None = None
         self._surrogate: Surrogate | None = None
-        self.inner, self._phase, self._origin, self._since = self._exact, "pilot", start, 0
-        model = self._exact.transition.evaluate.program
+        self._branch: int | None = None  # the index of a start that the chain has yet to move to
+        # A phase is built from the values and the time at which it began, and from a seed.
+        self._phase, self._origin, self._since = "pilot", start, 0
+        self._seed = int(torch.randint(2**62, ()))
+        model = self._exact.target.model.program
         if fall_back and model and not model.callbacks and model.work < NETWORK_WORK:
             figures = f" ({NETWORK_WORK} multiplications or more, against {model.work})"
             self._give_up("would be dearer than the model's exact gradient", start, figures)
 
-    def is_learning(self) -> bool:
+    def has_plans(self) -> bool:
         return self._phase in ("pilot", "training")
 
-    def learn(self) -> bool:
-        if not self.is_learning() or self._time < self._switch_time:
-            return False
-        if self._learner is None:
-            self._begin("training", self.values(), self._time)
-            return True
-        learner = self._learner
-        try:
-            if surrogate := learner.work():
-                self._spent += learner.solves.spent
-                self._adopt(surrogate, learner)
-        except InvalidStart:
-            if not self._may_fall_back:
-                raise
-            self._give_up(
-                "is too poor to be finite where the posterior is", self._values_at(learner)
-            )
-        return True
+    def held_for(self) -> int:
+        return 1 if self._phase == "pilot" else FOREVER
 
-    def step(self) -> Info:
-        """A driver that does not ask for the learning gets a piece of it at each step, so that its
-        progress bar moves, and the rest half way through warm-up."""
-        while self.learn() and 2 * self._time >= self._settings.warmup_steps:
-            pass
-        self._time += 1
-        if self._phase == "training":
-            return IDLE
-        if self._phase == "pilot" and self._spent > self._left() / 4:
-            return IDLE
-        info = self.inner.step()
+    def adapt(self, turns: Turn) -> None:
+        self._time += len(turns.info.accepted)
         if self._phase == "pilot":
-            self._spent += solves_of(info)
-        return info
+            self._spent += float(turns.info.solves.sum())
 
-    def step_many(self, most: int) -> Draws | None:
-        return self.inner.step_many(most)
+    def is_due(self) -> bool:
+        is_pilot_over = self._time >= self._pilot_steps or self._spent > self._left() / 4
+        return (self.has_plans() and is_pilot_over) or self._branch is not None
+
+    def learn(self, values: Tensor) -> Tensor:
+        if self._phase == "pilot":
+            self._begin("training", self._factory.exact.density.layout.unpack(values), self._time)
+            return values
+        if self._learner and self._train(self._learner):
+            return values
+        (leaf,), index, self._branch = self.step.leaves(), self._branch, None
+        starts = self._surrogate._starts if self._surrogate and self._phase == "in use" else None
+        if starts is None:
+            return values if index is not None else leaf.state.values.clone()
+        return leaf.target(starts[(index or 0) % len(starts)], values).values
 
     def branch(self, index: int) -> None:
-        """Each chain has a start of its own, and they take the modes in turn."""
-        if self._phase == "in use" and self._surrogate and self._surrogate._starts is not None:
-            assert isinstance(self.inner, RationedChain) and isinstance(
-                self.inner.inner, MetropolisChain
-            )
-            self.inner.inner.move_to_position(
-                self._surrogate._starts[index % len(self._surrogate._starts)].clone()
-            )
+        """Give this chain a start of its own. The chains take the modes in turn."""
+        self._branch = index
 
     def end_warmup(self) -> None:
-        while self._phase == "training":  # In a mixture a kernel may get fewer turns than expected.
-            self.learn()
-        if self._phase == "pilot":
+        if self._phase == "pilot":  # In a mixture a kernel may get fewer turns than expected.
             logger.info(
                 "No surrogate is learned, since warm-up gave its kernel %d turns and training was "
                 "to begin after %d.",
                 self._time,
-                self._switch_time,
+                self._pilot_steps,
             )
             self._settings.warn(
                 "A learned surrogate was not ready when warm-up ended, so an exact kernel runs. "
@@ -130,27 +119,26 @@ class LearningChain(DelegatingChain):
                 PerformanceWarning,
             )
             self._phase = "unfinished"
-        self.inner.end_warmup()
 
     def progress(self) -> dict[str, str]:
+        """Say how far the training has come, for a progress bar."""
         return self._learner.progress() if self._learner else {}
 
-    def diagnostics(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         training = {"training": self._surrogate.report} if self._surrogate else {}
-        return self.inner.diagnostics() | {"surrogate": self._phase} | training
+        return {"surrogate": self._phase} | training
 
     def snapshot(self) -> Snapshot:
         return super().snapshot() | {
             "phase": [self._phase, plain(self._origin), self._since],
-            "spent": self._spent,
+            "seed": self._seed,
             "surrogate": self._surrogate and self._surrogate._snapshot(),
             "learner": plain(self._learner),
-            "inner": plain(self.inner),
         }
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
-        like, self._spent = self._exact.state.position, saved["spent"]
+        like, self._seed = self._exact.state.values, saved["seed"]
         phase, origin, since = tensors(saved["phase"], like)
         if phase != self._phase:
             if saved["surrogate"]:
@@ -161,27 +149,37 @@ class LearningChain(DelegatingChain):
             self._begin(phase, origin, since)
         if self._learner:
             self._learner.restore(saved["learner"])
-        self.inner.restore(saved["inner"])
 
     def _split(self, start: Values) -> ModelSplit:
         return ModelSplit(self._factory.exact, start, self._training.cheaper)
 
     def _left(self) -> float:
-        """Of `max_solves`, for all the chains together."""
-        return (
-            (self._training.max_solves or math.inf)
-            - self._spent
-            - SETUP * (1 + self._settings.chains)
-        )
+        """Return what is left of `max_solves`, for all the chains together."""
+        most = self._training.max_solves or math.inf
+        return most - self._spent - SETUP * (1 + self._settings.chains)
 
     def _values_at(self, learner: Learner) -> Values:
-        state = self._factory.exact(learner.best, self._exact.state.values)
-        return self._factory.exact.density.layout.unpack(state.values)
+        exact = self._factory.exact
+        state = exact(learner.best, exact.density.layout.pack(self._origin))
+        return exact.density.layout.unpack(state.values)
 
-    def _adopt(self, surrogate: Surrogate, learner: Learner) -> None:
-        self._surrogate, has_gradient = surrogate, self._exact.sampler.potential.has_gradient
+    def _train(self, learner: Learner) -> bool:
+        """Do a piece of the training, and return whether it goes on."""
+        try:
+            if surrogate := learner.work():
+                self._spent += learner.solves.spent
+                self._adopt(surrogate, self._values_at(learner))
+        except InvalidStart:
+            if not self._may_fall_back:
+                raise
+            reason = "is too poor to be finite where the posterior is"
+            self._give_up(reason, self._values_at(learner))
+        return self._phase == "training"
+
+    def _adopt(self, surrogate: Surrogate, values: Values) -> None:
+        self._surrogate, has_gradient = surrogate, self._exact.potential.has_gradient
         if self._may_fall_back and has_gradient and is_poor(surrogate.report, USELESS):
-            self._give_up(f"is too poor to pay ({surrogate.report})", self._values_at(learner))
+            self._give_up(f"is too poor to pay ({surrogate.report})", values)
             return
         if is_poor(surrogate.report, POOR):
             self._settings.warn(
@@ -189,27 +187,29 @@ class LearningChain(DelegatingChain):
                 ConvergenceWarning,
             )
         logger.info("After %d warm-up steps the chain starts to use the surrogate.", self._time)
-        self._begin("in use", self._values_at(learner), self._time)
-        self.branch(0)
+        self._begin("in use", values, self._time)
 
     def _begin(self, phase: str, origin: Values, time: int) -> None:
-        """Build what a phase needs, from the values and the time at which it starts."""
+        """Build what a phase needs. The seed makes a resumed run build the very same."""
         factory, settings, self._learner = self._factory, self._settings, None
         steps, share = settings.warmup_steps - time, self._left() / settings.chains
-        if phase == "training":
-            budget = self._left() - FEWEST_STEPS * settings.chains
-            self._learner = Learner(factory, self._split(origin), self._training, settings, budget)
-        elif phase == "in use":
-            assert self._surrogate is not None
-            self._keep(self._surrogate)
-            is_good = not is_poor(self._surrogate.report, POOR)
-            exact = int(max(min(steps, share, FEWEST_STEPS if is_good else MOST_STEPS), 0))
-            own = settings._replace(warmup_steps=exact)
-            chain = surrogate_chain(factory, self._surrogate, self._training.cheaper, origin, own)
-            self.inner = RationedChain(chain, steps, exact, share)
-        elif phase == "dropped":
-            chain = factory.exact_chain(origin, settings._replace(warmup_steps=steps))
-            self.inner = RationedChain(chain, steps, steps, share)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self._seed)
+            if phase == "training":
+                budget = self._left() - FEWEST_STEPS * settings.chains
+                split = self._split(origin)
+                self._learner = Learner(factory, split, self._training, settings, budget)
+            elif phase == "in use":
+                assert self._surrogate is not None
+                self._keep(self._surrogate)
+                is_good = not is_poor(self._surrogate.report, POOR)
+                exact = int(max(min(steps, share, FEWEST_STEPS if is_good else MOST_STEPS), 0))
+                own = settings._replace(warmup_steps=exact)
+                step = surrogate_step(factory, self._surrogate, self._training.cheaper, origin, own)
+                self.step.install(Rationed(step, steps, exact, share))
+            elif phase == "dropped":
+                step = factory.exact_step(origin, settings._replace(warmup_steps=steps))
+                self.step.install(Rationed(step, steps, steps, share) if share < math.inf else step)
         self._phase, self._origin, self._since = phase, origin, time
 
     def _give_up(self, reason: str, values: Values, figures: str = "") -> None:

@@ -1,17 +1,22 @@
 """The posterior with its outputs linear in the position, or with its one output quadratic."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense
 from ..native import live, tree_map
-from .approximation import Example, SurrogatePotential
+from ..search.climbing import Iterate, Objective, Stopped, climb
+from ..search.modes import Mode, tolerance
+from .approximation import DIFFERENCE, Example, SurrogatePotential
 from .task import Task
 
 NEWTON_STEPS, HALVINGS = 12, 20
-DIFFERENCE = 1e-6
+BUDGET = 500  # evaluations of the emulator in one climb
 LEAST_CURVATURE = 0.1  # in units of the prior's
 
 
@@ -64,7 +69,7 @@ class LinearEmulator:
         offset = torch.zeros_like(self.axes[:, 0])
 
         def damped(offset: Tensor) -> tuple[float, Tensor]:
-            height, gradient = self._at(expansion.centre + offset @ self.axes)
+            height, gradient = self._at(expansion.centre + offset @ self.axes, self.axes)
             return height + damping * float(offset @ offset) / 2, gradient + damping * offset
 
         first, gradient = height, _ = damped(offset)
@@ -80,25 +85,52 @@ class LinearEmulator:
         gain = first - height + damping * float(offset @ offset) / 2
         return expansion.centre + offset @ self.axes, gain if first < math.inf else 0.0
 
-    def root(self, expansion: Expansion, position: Tensor) -> Tensor:
-        """Of the covariance of Laplace's approximation, with a column for each axis."""
+    def laplace(self, expansion: Expansion, position: Tensor) -> Gaussian[Dense]:
+        """Return Laplace's approximation at a position. Its root has a column for each axis."""
         tree_map(Tensor.copy_, self._current, expansion)
         sizes, axes = self._curvature(position)
-        return self.axes.mT @ (axes * sizes.rsqrt() @ axes.mT)
+        return Gaussian(position, Dense(self.axes.mT @ (axes * sizes.rsqrt() @ axes.mT)))
+
+    def bulk(self, expansion: Expansion, peak: Mode, start: Tensor) -> Mode:
+        """Return a peak, or the Gaussian that a climb from `start` finds if it holds more mass.
+
+        Both are judged by their lower bounds, since in a neck Laplace's own estimate is wrong.
+        """
+        tree_map(Tensor.copy_, self._current, expansion)
+        (centre, root), zeros = peak.gaussian, torch.zeros_like(self.axes[:, 0])
+
+        def along(axes: Tensor, offset: Tensor) -> tuple[Objective, Iterate]:
+            def evaluate(x: Tensor) -> tuple[float, Tensor]:
+                return self._at(centre + x @ axes, axes)
+
+            return Objective(evaluate, zeros, BUDGET), Iterate(offset, *evaluate(offset), zeros + 1)
+
+        bound, (objective, point) = -math.inf, along(root.factor.mT, zeros)
+        with suppress(Stopped):
+            bound = objective.widened(point, point.sd).mode.log_mass + float(root.log_det)
+        if found := climb(*along(self.axes, torch.linalg.pinv(self.axes.mT) @ (start - centre))):
+            offset, (sd,) = found.gaussian
+            gaussian = Gaussian(centre + offset @ self.axes, Dense(self.axes.mT * sd))
+            if (other := Mode(gaussian, found.height)).log_mass > bound + tolerance(len(zeros)):
+                return other
+        return peak
 
     def _curvature(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = self._at(position)[1]
-        rows = torch.stack([self._at(position + DIFFERENCE * axis)[1] for axis in self.axes])
-        hessian = ((rows - gradient) / DIFFERENCE).nan_to_num(0, 0, 0)
+        """Return the eigenvalues and axes of the Hessian, from differences of the gradient."""
+        points = position + DIFFERENCE * torch.cat([0 * self.axes[:1], self.axes])
+        states = self._potential.on_rows(points, self._values.expand(len(points), -1))
+        gradients = (states.gradient + self._has_reference * points) @ self.axes.mT
+        gradients = gradients.where(states.failure[:, None] == 0, math.nan)
+        hessian = ((gradients[1:] - gradients[0]) / DIFFERENCE).nan_to_num(0, 0, 0)
         sizes, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
         return sizes.abs().clamp(min=LEAST_CURVATURE), axes
 
-    def _at(self, position: Tensor) -> tuple[float, Tensor]:
+    def _at(self, position: Tensor, axes: Tensor) -> tuple[float, Tensor]:
         state = self._potential(position, self._values)
         if state.failure:
             return math.inf, torch.full_like(self.axes[:, 0], math.nan)
         height = float(state.potential + self._has_reference * (position @ position) / 2)
-        return height, self.axes @ (state.gradient + self._has_reference * position)
+        return height, axes @ (state.gradient + self._has_reference * position)
 
     def _outputs(self, position: Tensor) -> tuple[Tensor, Tensor]:
         now = self._current

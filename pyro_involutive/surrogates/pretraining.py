@@ -8,9 +8,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..chains.block import Block
-from ..chains.chain import ChainSettings
-from ..chains.samplers import HMC_TUNING, hmc
 from ..moves.leapfrog import Leapfrog
 from ..native import Abort, Compiler
 from ..posterior.binding import bind
@@ -19,6 +16,9 @@ from ..posterior.initialization import InitStrategy, Requirements
 from ..posterior.layout import Values, quoted
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import Model, PyroProgram
+from ..steps.block import Block
+from ..steps.samplers import HMC_TUNING, hmc
+from ..steps.settings import ChainSettings
 from ..warning_classes import WarnOnce
 from ..workers import Workers
 from .approximation import Cheaper, ModelSplit

@@ -1,17 +1,20 @@
-"""A chain that samples through a surrogate potential."""
+"""The step that samples through a surrogate potential."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from ..chains.metropolis import MetropolisChain
-from ..chains.samplers import Sampler
+from ..moves.accept import Evaluate
 from ..moves.delayed_acceptance import INNER_MOVES, DelayedAcceptance
-from ..moves.mode_jump import Modes
+from ..moves.mode_jump import ModeJump
 from ..native import Compiler
 from ..posterior.layout import Values
+from ..steps.metropolis import Metropolis
+from ..steps.settings import ChainSettings
+from ..steps.step import Step, Transformed
+from ..tuning.adapter import Adapter
 from ..tuning.delayed_acceptance import ACCEPTANCE, DelayedAcceptanceTuner
 from ..warning_classes import ConvergenceWarning
 from .approximation import Cheaper, LevelPotential, ModelSplit, SurrogatePotential
@@ -23,63 +26,72 @@ ACCURATE = 0.95  # expected acceptance
 CROSSABLE = 0.05  # the chance of a jump from or to the first mode
 
 
-def surrogate_chain(
+class Finished(Adapter):
+    """Shows the coordinates that a warm-up on the surrogate has learned."""
+
+    def __init__(self, diagnostics: dict[str, Any]) -> None:
+        self._shown = {key: x for key, x in diagnostics.items() if key == "reparam"}
+
+    def summary(self) -> dict[str, Any]:
+        return self._shown
+
+
+def surrogate_step(
     factory: SamplerFactory,
     surrogate: Surrogate | None,
     cheaper: Cheaper,
     start: Values,
     settings: ChainSettings,
-) -> MetropolisChain:
-    """Delayed acceptance through a surrogate, a cheaper model, or the one as a correction of the
-    other. Step, mass and length are tuned on the approximation alone, at no exact evaluation."""
+) -> Step:
+    """Build delayed acceptance through a surrogate, a cheaper model, or the one as a correction of
+    the other. The inner move gets a whole warm-up on the approximation alone, which tunes it and
+    learns its coordinates at no exact evaluation."""
     split = ModelSplit(factory.exact, start, cheaper)
     potential = SurrogatePotential(split, None) if surrogate is None else surrogate._attach(split)
-    sampler = factory.hamiltonian(potential)
     starts, modes = (surrogate._starts, surrogate._modes) if surrogate else (None, None)
-    inner = approximate_chain(sampler, potential.start_among(starts), settings, SURROGATE_WARMUP)
+    sampler = factory.hamiltonian(potential)
+    chain = approximate_chain(sampler, potential.start_among(starts), settings, SURROGATE_WARMUP)
+    (inner,) = chain.leaves
     if starts is not None:
-        inner.tuner.reset(starts.std(0).clamp(min=1e-12))
-    for _ in range(SURROGATE_WARMUP):
-        inner.step()
-    report = surrogate.report if surrogate else TrainingReport()
-    is_accurate = report.expected_acceptance > ACCURATE
-    moves = max(report.moves, 1 if is_accurate else INNER_MOVES)
-    move = DelayedAcceptance(inner.transition.evaluate, sampler.move, moves, bool(surrogate), modes)
-    sizes = move.noise_sizes(factory.exact.layout.size, sampler.uniforms)
+        inner.adapter.restart(starts.std(0).clamp(min=1e-12))
+    chain.warm_up(SURROGATE_WARMUP)
+
+    report, target = surrogate.report if surrogate else TrainingReport(), inner.target
+    moves = max(report.moves, 1 if report.expected_acceptance > ACCURATE else INNER_MOVES)
+    flat = partial(target.model.nested, "the surrogate")
+    move = DelayedAcceptance(
+        flat, inner.move, moves, bool(surrogate), modes, target.transform, target
+    )
     for level, correction in surrogate._corrections.items() if surrogate else ():
         corrected = LevelPotential(split, int(level), correction)
         own = settings._replace(compiler=Compiler()).compiled(
             corrected, split.position, split.values
         )
         move = DelayedAcceptance(own, move, surrogate._level_moves[level] if surrogate else 1)
-        sizes = move.noise_sizes(*sizes)
     # Rejections come in runs, and one run should not shorten a surrogate that is known to be good.
     shortest = 0.7 if report.expected_acceptance > ACCEPTANCE else 1e-4
-    tuner = partial(DelayedAcceptanceTuner, inner.tuner, shortest)
-    delayed = Sampler(factory.exact, move, tuner, normals=sizes[0], uniforms=sizes[1])
-    chain = MetropolisChain(delayed, start, settings)
-    if modes and starts is not None and not _can_cross(modes, starts, inner):
+    tuner = partial(DelayedAcceptanceTuner, inner.adapter, shortest)
+    leaf = Metropolis(factory.exact, move, start, settings, tuner)
+    if modes and starts is not None and not _can_cross(modes, starts, flat, split.values):
         settings.warn(
             f"The search found {len(modes.means)} modes, and the chain cannot jump between all of "
             "them, so their weights in the draws may be wrong. Use Tempering around it.",
             ConvergenceWarning,
         )
-    # The surrogate's typical set is a better start, if the model agrees.
-    if settings.warmup_steps:
-        there = factory.exact(inner.state.position, chain.state.values)
-        if not there.failure and there.potential < chain.state.potential:
-            chain.move_to_position(inner.state.position)
-    return chain
+    if settings.warmup_steps:  # The surrogate's typical set is a better start, if the model agrees.
+        typical = target.transform.forward(inner.state.point.position, split.values)[0]
+        there = factory.exact(typical, split.values)
+        if not there.failure and there.potential < leaf.state.point.potential:
+            leaf.place(typical)
+    return Transformed(leaf, adapter=Finished(chain.diagnostics()))
 
 
-def _can_cross(modes: Modes, starts: Tensor, chain: MetropolisChain) -> bool:
-    count, evaluate = len(modes.means), chain.transition.evaluate
+def _can_cross(modes: ModeJump, starts: Tensor, evaluate: Evaluate, values: Tensor) -> bool:
+    """Return whether jumps from the `starts` link the first mode to all those that they lie in."""
+    count = len(modes.means)
     chances, visits = starts.new_zeros(count, count), starts.new_zeros(count, 1)
     for position in starts:
-        state, source = (
-            evaluate(position, chain.state.values),
-            int(modes.nearest(position)[0].argmax()),
-        )
+        state, source = evaluate(position, values), int(modes.nearest(position)[0].argmax())
         visits[source] += 1
         for target in range(count):
             jump = modes.jump(evaluate, state, starts.new_tensor((target + 0.5) / count))

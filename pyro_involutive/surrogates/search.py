@@ -4,37 +4,48 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import cycle, islice
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense
+from ..posterior.observations import innermost
+from ..posterior.potential import Potential
+from ..search.guesses import guesses
+from ..search.modes import Mode, Search
 from .approximation import Example
 from .descent import Descent
 from .evaluation import finite, joined, rows_of
 from .factory import MAX_INPUTS
-from .laplace import Mode, distinct
 from .linear import LinearEmulator
 from .solves import BATCH, Solves, Work
-from .starts import guesses, with_factor_priors
 from .task import Task
 
 logger = logging.getLogger(__name__)
 
 CANDIDATES = 64  # The likeliest of so many guesses are the starts.
+RADII = (None, None, None, 0.5, 2.0)  # as for `guesses`
 WAVE = 4  # starts that descend together
 FEWEST, MOST, AFFORDABLE = 4, 16, 100  # starts, and solves for one Jacobian of each
 LEAST_LOG_SHARE, MAX_MODES = -7.0, 8
 
 
-def search(task: Task, exact: Solves, coarse: Solves | None) -> Work[tuple[Tensor, list[Mode]]]:
-    """The directions that the outputs depend on, and the modes. It spends at most half the budget.
+def search(
+    task: Task, exact: Solves, coarse: Solves | None
+) -> Work[tuple[Tensor, list[Gaussian[Dense]]]]:
+    """Return the directions that the outputs depend on, and a Gaussian for each mode.
+
+    It spends at most half the budget.
     With a `coarse` level, the exact model is searched only from the modes of that."""
     split, factory, solves, known = task.split, task.factory, coarse or exact, exact.asked()
     here = yield from exact.at(split.position[None])
     is_small = len(split.position) <= MAX_INPUTS and not factory.has_reference
     count = CANDIDATES * (2 if task.has_slopes and not is_small else 1)
-    positions = guesses(split.exact, split.values, count)
+    others = guesses(split.exact, split.position, split.values, islice(cycle(RADII), count - 1))
+    positions = torch.stack([split.position, *others])
     sd = (positions - positions.median(0).values).abs().quantile(0.7, 0).clamp(min=1e-8)
     positions = positions[: int(max(min(count, solves.left / 8), 2))]
     is_used, gradients = split.solver_inputs(here.outputs[0]), None
@@ -46,12 +57,14 @@ def search(task: Task, exact: Solves, coarse: Solves | None) -> Work[tuple[Tenso
     if task.settings.is_start_given:
         positions = split.position[None]
     else:
-        positions = with_factor_priors(positions, split.exact, emulator, rows_of(here, 0))
+        positions = _with_factor_priors(positions, split.exact, emulator, rows_of(here, 0))
     starts = yield from solves.at(torch.cat([split.position[None], positions]).unique(dim=0))
     reserve = max(exact.left / 2, 3 * BATCH) if exact.left < math.inf else 0
     if coarse:
         modes = yield from find_modes(emulator, coarse, finite(starts), False, 0)
-        starts = yield from exact.at(torch.stack([x.position for x in modes] or [split.position]))
+        starts = yield from exact.at(
+            torch.stack([x.gaussian.mean for x in modes] or [split.position])
+        )
     if known:
         starts = joined(starts, rows_of(known, known.potential.argsort()[:1]))
     starts = starts if starts.potential.isfinite().any() else here
@@ -62,32 +75,36 @@ def search(task: Task, exact: Solves, coarse: Solves | None) -> Work[tuple[Tenso
             f"The budget of solves is too small to find the posterior of {len(basis)} parameters. "
             "Raise max_solves."
         )
-    return basis, modes if is_small else modes[:1]
+    return basis, [mode.gaussian for mode in modes[: MAX_MODES if is_small else 1]]
 
 
 def find_modes(
     emulator: LinearEmulator, solves: Solves, candidates: Example, has_slopes: bool, reserve: float
 ) -> Work[list[Mode]]:
-    """The heaviest comes first. More starts are tried while few have ended at a mode that another
-    one reached too, and none once only `reserve` examples are left."""
+    """Return the modes, with the heaviest first. More starts than planned are tried until that one
+    has been reached twice, and none once only `reserve` examples are left."""
     order, rank = emulator.height(candidates).argsort(), len(emulator.basis)
     starts = (rows_of(candidates, index) for index in order)
     cost = rank if has_slopes or not emulator.blank.curvature.numel() else rank * (rank + 3) // 2
     planned = min(max(AFFORDABLE // (cost + 1), FEWEST), MOST)
-    descents: list[Descent] = []
+    found, descents = Search(), list[Descent]()
 
-    def reached() -> list[Mode]:
-        return [descent.mode for descent in descents if descent.mode]
+    def heights(positions: Tensor) -> Tensor:
+        if solves.left - len(positions) < reserve:
+            return positions.new_full((1,), math.inf)
+        return emulator.height(solves.at_once(positions))
 
-    while len(descents) < 2 * planned and solves.left > reserve:
-        if len(descents) >= planned and len(descents) - len(distinct(reached())) >= 2:
-            break
+    while len(descents) < (1 if found.is_confirmed else 2) * planned and solves.left > reserve:
         width = WAVE if solves.left - reserve > 20 * cost else 1
-        if not (wave := [Descent(emulator, x, has_slopes, reached) for x in islice(starts, width)]):
+        if not (
+            wave := [Descent(emulator, x, has_slopes, descents) for x in islice(starts, width)]
+        ):
             break
         descents += wave
         yield from _together(wave, solves, reserve)
-    modes = sorted(distinct(reached()), key=lambda mode: -mode.log_mass)[:MAX_MODES]
+        for mode in sorted((x.mode for x in wave if x.mode), key=lambda mode: mode.height):
+            found.add(mode, heights)
+    modes = sorted(found.modes, key=lambda mode: -mode.log_mass)[:MAX_MODES]
     kept = [mode for mode in modes if mode.log_mass > modes[0].log_mass + LEAST_LOG_SHARE]
     logger.info(
         "The surrogate's search has descended from %d start(s) in %d direction(s), and has spent "
@@ -110,3 +127,24 @@ def _together(descents: Sequence[Descent], solves: Solves, reserve: float) -> Wo
         for run, *columns in zip(runs, *(x.split(sizes) for x in examples), strict=True):
             with suppress(StopIteration):
                 waiting[run] = run.send(Example(*columns))
+
+
+def _with_factor_priors(
+    positions: Tensor, potential: Potential, emulator: LinearEmulator, known: Example
+) -> Tensor:
+    """Redraw the guesses for sites with a flat prior, whose real prior is often a factor. With the
+    outputs held constant, the rest of the model shows where that is."""
+    layout, sites = potential.layout, potential.density.sites
+    flags = {
+        name: positions.new_full(shape, isinstance(innermost(sites[name].fn), ImproperUniform))
+        for name, shape in layout.shapes.items()
+    }
+    if not (is_flat := layout.pack(flags) != 0).any():
+        return positions
+    constant = emulator.blank._replace(centre=known.position, intercept=known.outputs)
+    for _ in range(3):
+        constant = constant._replace(centre=emulator.minimum(constant, 0.1)[0])
+    gaussian = emulator.laplace(constant, constant.centre)
+    drawn = gaussian.forward(positions.new_empty(len(positions), len(emulator.axes)).normal_())[0]
+    is_held = gaussian.root.factor.norm(dim=1) < 2 * emulator.axes.norm(dim=0)
+    return torch.where(is_flat & is_held, drawn, positions)

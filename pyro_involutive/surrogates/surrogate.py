@@ -12,7 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from ..archive import write_arrays
-from ..moves.mode_jump import Modes
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense
+from ..moves.mode_jump import ModeJump
 from ..native import live
 from ..snapshots import Snapshot, plain, tensors
 from .approximation import Example, ModelSplit, SurrogatePotential
@@ -109,7 +111,7 @@ class Surrogate(nn.Module):
         self._corrections = nn.ModuleDict()  # of the levels that a chain goes through, by number
         self._level_moves: dict[str, int] = {}  # on each of them, for one step on the next
         self._starts: Tensor | None = None  # typical positions, which take the modes in turn
-        self._modes: Modes | None = None  # if there are several
+        self._modes: ModeJump | None = None  # if there are several
         self._solves: Example | None = None
 
     @staticmethod
@@ -144,9 +146,9 @@ class Surrogate(nn.Module):
         surrogate._corrections.update(corrections)
         surrogate.report, surrogate._level_moves = TrainingReport(**saved["report"]), moves
         surrogate._starts = parts["starts"]
-        surrogate._modes = (
-            None if parts["means"] is None else Modes.of(parts["means"], parts["roots"])
-        )
+        if parts["means"] is not None:
+            modes = list(map(Gaussian, parts["means"], map(Dense, parts["roots"])))
+            surrogate._modes = ModeJump.between(modes)
         surrogate._solves = None if solves[0] is None else Example(*solves)
         return surrogate
 

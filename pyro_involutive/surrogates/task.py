@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..chains.chain import ChainSettings
 from ..native import Checked, Compiler
+from ..steps.settings import ChainSettings
 from .approximation import ModelSplit
 from .factory import SamplerFactory
 from .settings import TrainingSettings

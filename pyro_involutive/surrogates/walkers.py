@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
+from ..steps.settings import ChainSettings
 from .approximation import SurrogatePotential, TemperedPotential
 from .factory import SamplerFactory, approximate_chain
-from .solves import BATCH
 
 WARMUP, MEASURED = 300, 200
 FORGOTTEN, MAX_MOVES = 0.15, 24  # the autocorrelation at which a chain has forgotten its start
@@ -28,22 +27,19 @@ class Walkers:
         self._tempered = TemperedPotential(potential, start)
         sampler = factory.hamiltonian(self._tempered)
         self._chain = approximate_chain(sampler, start, settings, WARMUP)
-        self._untuned = self._chain.snapshot()
-        self.positions, self.moves = self._chain.state.position.repeat(BATCH, 1), 1
+        self._untuned, (self._leaf,) = self._chain.snapshot(), self._chain.leaves
+        self.positions, self.moves = homes.clone(), 1
 
     def warm_up(self, starts: Tensor, sd: Tensor) -> None:
         """Tune on the surrogate as it is now, from the first start, and let all forget theirs."""
-        chain, self.positions = self._chain, starts.clone()
+        self.positions = starts.clone()
         self._tempered.temperature.fill_(1.0)
-        chain.restore(self._untuned)
-        chain.tuner.reset(sd)
-        valid = (x for x in starts if not chain.transition.evaluate(x, chain.state.values).failure)
-        chain.move_to_position(next(valid, starts[0]).clone())
-        draws = []
-        for _ in range(WARMUP + MEASURED):
-            chain.step()
-            draws.append(chain.state.position.clone())
-        ranks = torch.stack(draws[WARMUP:]).argsort(0).argsort(0).to(sd)
+        self._chain.restore(self._untuned)
+        self._leaf.adapter.restart(sd)
+        self._leaf.place(next(filter(self._is_valid, starts), starts[0]))
+        self._chain.warm_up(WARMUP)
+        self._chain.end_warmup()
+        ranks = self._walk(MEASURED).argsort(0).argsort(0).to(sd)
         noise = math.sqrt(2 * math.log(len(sd)) / MEASURED)  # in the largest of many estimates
         slowest = 1 - float((ranks.diff(dim=0).square().mean(0) / ranks.var(0)).min()) / 2
         slowest = min(max(slowest - noise * (1 - slowest), FORGOTTEN), 0.99)
@@ -53,12 +49,24 @@ class Walkers:
     def advance(self, temperature: float, moves: int) -> Tensor:
         """Move each walker, and return the surrogate's potential there."""
         self._tempered.temperature.fill_(temperature)
-        chain, potentials = self._chain, []
+        potentials = []
         for walker in self.positions:
-            if not chain.transition.evaluate(walker, chain.state.values).failure:
-                chain.move_to_position(walker.clone())
-            for _ in range(moves):
-                chain.step()
-            walker.copy_(chain.state.position)
-            potentials.append(chain.state.potential * temperature)
+            if self._is_valid(walker):
+                self._leaf.place(walker)
+            walker.copy_(self._walk(moves)[-1])
+            point = self._leaf.state.point
+            potentials.append((point.potential + point.log_jacobian) * temperature)
         return torch.stack(potentials)
+
+    def _is_valid(self, position: Tensor) -> bool:
+        return not self._leaf.target.model(position, self._leaf.state.values).failure
+
+    def _walk(self, moves: int) -> Tensor:
+        """Make so many moves, and return the flat position after each."""
+        positions = []
+        while moves:
+            batch = self._chain.run(moves)
+            positions.append(batch.traces[0].position[: batch.size].clone())
+            moves -= batch.size
+        values = self._leaf.state.values.expand(sum(map(len, positions)), -1)
+        return self._leaf.target.transform.forward(torch.cat(positions), values)[0]

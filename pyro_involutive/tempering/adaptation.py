@@ -12,9 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..moves.mass import Dense
 from ..posterior.layout import Values
-from ..snapshots import Snapshot, Stateful, plain, saved_as, tensors
-from .draws import ReferenceDraws
+from ..snapshots import Snapshot, plain, refilled, saved_as, tensors
+from ..steps.step import Reached
+from ..tuning.adapter import Adapter, Tuner, Turn
+from .estimates import Estimates
 from .ladder import Legs, equalised, first_legs
 from .modes import ModeFitter
 from .path import TARGET
@@ -30,21 +33,25 @@ FIRST_ROUND = 12
 MAX_KEPT = 2**22  # numbers
 
 
-class Adaptation(Stateful):
-    """`legs` is None during the search. `time` counts the scans of the current stage."""
+class Adaptation(Adapter):
+    """The adapter of a scan, which also rearranges its replicas and keeps its estimates.
 
-    _saved = saved_as(time="time", _rejections="rejections")
+    `legs` is None during the search. `time` counts the scans of the current stage.
+    """
 
-    def __init__(
-        self, scan: Scan, draws: ReferenceDraws, fitter: ModeFitter, steps: int, wanted: int | None
-    ) -> None:
-        self._scan, self._draws, self._fitter, self._wanted = scan, draws, fitter, wanted
-        self._path, self._steps, self.time = scan.path, steps, 0
+    _saved = saved_as(time="time", _rejections="rejections", estimates="estimates")
+    _saved |= saved_as(_draws="references")
+    watches = True
+
+    def __init__(self, scan: Scan, fitter: ModeFitter, steps: int, wanted: int | None) -> None:
+        self._scan, self._draws, self._fitter, self._wanted = scan, scan.references, fitter, wanted
+        self._path, self._steps, self.time, self.params = scan.path, steps, 0, scan.rungs
         search = int(SEARCH_SHARE * steps) * bool(self._path.layout.size)
         self._search = search if search >= MIN_SEARCH else 0
         self.legs: Legs | None = None
-        self.tuners = RungTuners(scan.explorer, self._search, 0)
-        self._rejections = scan.ladder.swaps.new_zeros(2, len(scan.ladder.swaps))  # sums and counts
+        self.tuners = RungTuners(scan, self._search, 0)
+        self.estimates = Estimates(capacity := len(scan.rungs.swaps))
+        self._rejections = scan.rungs.swaps.new_zeros(2, capacity)  # sums and counts
         self._kept: list[Tensor] = []  # recent draws
         self._prior: list[Tensor] = []  # its centre and scales in coordinates, and its spread
 
@@ -57,7 +64,7 @@ class Adaptation(Stateful):
             self._raise_ladder(flat[None])
             return
         values = torch.cat([flat[None], values[likelihoods.isfinite()], flat.expand(STARTS, -1)])
-        self.tuners = RungTuners(scan.explorer, self._search, STARTS)
+        self.tuners = RungTuners(scan, self._search, STARTS)
         for rung in range(STARTS):
             self.tuners.reset(rung, sd)
         self._search_from(values[:STARTS])
@@ -67,26 +74,60 @@ class Adaptation(Stateful):
         stops = [x - self.time for x in (self._search // 2,) if not self.legs and x > self.time]
         return min([self.tuners.schedule.held_for(self.time), *stops])
 
-    def update(self, outcomes: Outcome) -> bool:
-        """Say whether the references have changed."""
-        ends_hold = len(outcomes.draw) == self.held_for()
+    def adapt(self, turns: Turn) -> None:
+        outcomes: Outcome = turns.trace
+        ends_hold = len(outcomes.values) == self.held_for()
         self.tuners.update(outcomes.records)
-        self.time += len(outcomes.draw)
-        has_changed = self._follow_ladder(outcomes) if self.legs else self._follow_search(outcomes)
+        self.time += len(outcomes.values)
+        self._follow_ladder(outcomes) if self.legs else self._follow_search(outcomes)
         if ends_hold:
             self.tuners.publish()
-        return has_changed
+
+    def watch(self, turns: Turn, is_warm: bool) -> None:
+        """A user's involution is tested at the posterior's rung, wherever it had a turn."""
+        scan, outcomes = self._scan, turns.trace
+        if is_warm and self.legs:
+            self.estimates.add(self.legs, outcomes)
+        for place, adapter in scan.inner.adapters():
+            if adapter.watches:
+                had_turn = outcomes.records[scan.places.index(place)][:, self._target, 0] != 0
+                values = outcomes.moved[had_turn, self._target]
+                adapter.watch(turns._replace(trace=Reached(values)), is_warm)
+
+    def summary(self) -> dict[str, Any]:
+        if not self.legs:
+            return {}
+        path, (tuner, *others) = self._path, self._target_tuners
+        ladder = self.estimates.summary(self.legs, len(path.mixture.components), path.improper)
+        return ({} if others else tuner.summary()) | {"tempering": ladder}
+
+    def step_size(self) -> float | None:
+        return next(filter(None, (tuner.step_size() for tuner in self._target_tuners)), None)
+
+    def describe(self) -> list[str]:
+        return [x for tuner in self._target_tuners for x in tuner.describe("the posterior's rung")]
+
+    @property
+    def _target(self) -> int:
+        return self.legs.target if self.legs else 0
+
+    @property
+    def _target_tuners(self) -> list[Tuner]:
+        return self.tuners.rungs[self._target]
 
     def snapshot(self) -> Snapshot:
         own = {"legs": self.legs and [x.tolist() for x in self.legs], "tuners": self.tuners}
-        return super().snapshot() | plain(own | {"kept": self._kept, "prior": self._prior})
+        return super().snapshot() | plain(
+            own | {"kept": self._kept, "prior": self._prior, "rungs": self.params[:-1]}
+        )
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
+        refilled(self.params[:-1], saved["rungs"])
         self.legs = saved["legs"] and Legs(*map(np.array, saved["legs"]))
         self._kept, self._prior = tensors([saved["kept"], saved["prior"]], self._rejections)
         steps = self._steps - self._search if self.legs else self._search
-        self.tuners = RungTuners(self._scan.explorer, steps, 0)
+        self.tuners = RungTuners(self._scan, steps, 0)
         self.tuners.restore(saved["tuners"])
 
     def _summary(self, values: Tensor, likelihoods: Tensor) -> list[Tensor]:
@@ -107,36 +148,35 @@ class Adaptation(Stateful):
         weights, nowhere = np.tile(TARGET, (len(values), 1)), np.zeros(len(values))
         self._install(values, weights, nowhere, nowhere, 0)
 
-    def _follow_search(self, outcomes: Outcome) -> bool:
-        scan, count = self._scan, int(self._scan.ladder.rungs)
+    def _follow_search(self, outcomes: Outcome) -> None:
+        scan, count = self._scan, int(self._scan.rungs.used)
         if self.time == self._search // 2:  # Many a second mode is the first with other signs.
-            here = self._fitter.states(values := scan.replicas.values[:count].clone())
+            here = self._fitter.states(values := scan.state.replicas.values[:count].clone())
             there = self._fitter.states(values, 2 * self._prior[0] - here.position)
             mirrored = there.values.where(there.potential.isfinite()[:, None], values)
             self.tuners.rearrange([*range(count)] * 2)
             self._search_from(torch.cat([values, mirrored]))
-        for time, values in enumerate(outcomes.values, self.time - len(outcomes.values) + 1):
+        for time, values in enumerate(outcomes.moved, self.time - len(outcomes.values) + 1):
             if 5 * time > 4 * self._search and self._has_room(time, self._search // 5, 2 * STARTS):
                 self._kept.append(values[:count].clone())
         if self.time < self._search:
-            return False
+            return
         runs, self._kept = torch.stack(self._kept, 1), []
         is_good = self._fitter.find(runs)
-        components = self._path.mixture.components
+        weights = self._path.mixture.log_weights.exp().tolist()
         logger.info(
             "After %d scans, %d of %d replicas lie in %d mode(s), which get weights of [%s].",
             self.time,
             int(is_good.sum()),
             len(runs),
-            len(components),
-            ", ".join(f"{float(x.log_weight.exp()):.2g}" for x in components),
+            len(weights),
+            ", ".join(f"{weight:.2g}" for weight in weights),
         )
         self._raise_ladder(runs[is_good, -1] if is_good.any() else runs[:1, -1])
-        return True
 
     def _has_room(self, time: int, scans: int, rungs: int) -> bool:
         """Whether to keep this one of so many scans."""
-        numbers = scans * rungs * self._scan.replicas.values.size(1)
+        numbers = scans * rungs * self._scan.state.replicas.values.size(1)
         return time % min(1 + numbers // MAX_KEPT, max(scans // 2, 1)) == 0
 
     def _raise_ladder(self, values: Tensor) -> None:
@@ -153,18 +193,20 @@ class Adaptation(Stateful):
             "the prior",
         )
         self.tuners, self.time = (
-            RungTuners(self._scan.explorer, self._steps - self._search, legs.rungs),
+            RungTuners(self._scan, self._steps - self._search, legs.rungs),
             0,
         )
         if components:
-            root = max(components, key=lambda x: float(x.log_weight)).root
-            precision = root.square() if root.dim() == 1 else root.square().sum(1)
+            root = components[int(self._path.mixture.log_weights.argmax())].root
+            precision = (
+                root.factor.inverse().square().sum(0) if isinstance(root, Dense) else root.sd**-2
+            )
             for rung, power in enumerate([*legs.prior, *[1] * (1 + len(legs.fitted))]):
                 sd = torch.lerp(widest**-2, precision, float(power)).rsqrt()
                 self.tuners.reset(rung, self._path.layout.unpack(sd))
         self._use(legs, values[torch.arange(legs.rungs) % len(values)])
 
-    def _follow_ladder(self, outcomes: Outcome) -> bool:
+    def _follow_ladder(self, outcomes: Outcome) -> None:
         """A swap with a replica of zero likelihood fails however close the rungs are."""
         assert self.legs
         schedule, count = self.tuners.schedule, self.legs.rungs
@@ -174,11 +216,11 @@ class Adaptation(Stateful):
             [(1 - outcomes.chances) * is_counted, is_counted.to(outcomes.chances)], 1
         ):
             self._rejections += row
-        for time, draw in enumerate(outcomes.draw, self.time - len(outcomes.draw) + 1):
+        for time, draw in enumerate(outcomes.values, self.time - len(outcomes.values) + 1):
             if time <= schedule.last_update and self._has_room(time, self._steps, 1):
                 self._kept.append(draw.clone())
         if self.time not in schedule.updates or self.time < FIRST_ROUND:
-            return False
+            return
         if self._path.layout.size and self._kept:
             self._fitter.update(torch.stack(self._kept))
         self._kept = [] if self.time == schedule.last_update else self._kept[len(self._kept) // 3 :]
@@ -200,21 +242,26 @@ class Adaptation(Stateful):
         )
         sources = self.legs.nearest(legs)
         self.tuners.rearrange(sources)
-        self._use(legs, self._scan.replicas.values[sources], self._scan.replicas.marks[sources])
-        return True
+        self._use(
+            legs,
+            self._scan.state.replicas.values[sources],
+            self._scan.state.replicas.marks[sources],
+        )
 
     def _use(self, legs: Legs, values: Tensor, marks: Any = 0) -> None:
         swaps, self.legs = np.arange(legs.rungs) < legs.rungs - 1, legs
         self._install(values, legs.weights(), legs.kinds(), swaps, legs.target)
-        self._scan.replicas.marks[: legs.rungs] = marks
+        self._scan.state.replicas.marks[: legs.rungs] = marks
 
     def _install(self, values: Tensor, weights: Any, kinds: Any, swaps: Any, target: int) -> None:
-        ladder, replicas, count = self._scan.ladder, self._scan.replicas, len(values)
-        for tensor in (*ladder, replicas.marks, self._rejections):
+        ladder, replicas, count = self._scan.rungs, self._scan.state.replicas, len(values)
+        for tensor in (*ladder[:-1], replicas.marks, self._rejections):
             tensor.zero_()
         for tensor, part in zip(ladder, (weights, kinds, swaps), strict=False):
             tensor[:count] = torch.as_tensor(part)
         ladder.is_target[target], replicas.values[:count] = 1, values
-        ladder.rungs.fill_(count)
+        ladder.used.fill_(count)
+        self._scan.state.values.copy_(values[target])
+        self._draws.discard()
         replicas.terms[:count] = self._scan.terms_at.on_rows(values)
         self.tuners.publish()

@@ -8,7 +8,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
 from ..native import Checked, Unsupported, attempt, is_traced, trace
 from ..posterior.density import coordinates_of, white
 from ..posterior.edges import draw_coordinates
@@ -16,20 +15,45 @@ from ..posterior.gaussians import gaussian_of
 from ..posterior.layout import Values
 from ..posterior.pyro_program import Message
 from ..posterior.structures import dtype_of
-from .path import Path
+from ..snapshots import Stateful, saved_as
+from ..steps.settings import ChainSettings
+from .path import RUNG, Path
+
+BLOCK = 64  # scans, for which the references are drawn from at once
 
 
 class _AllDrawn(Exception):
     """Ends a run of the model before its likelihood."""
 
 
-class ReferenceDraws:
-    """Each method gives a row of flat values per draw, which is NaN where the model fails."""
+class ReferenceDraws(Stateful):
+    """Draws rows of flat values, which are NaN where the model fails."""
+
+    _saved = saved_as(_block="block", _used="used")
 
     def __init__(self, path: Path, start: Values, settings: ChainSettings) -> None:
         self._path, self._start, self._settings = path, start, settings
+        self._block, self._used = path.density.layout.pack(start).repeat(BLOCK, 2, 1), BLOCK
         self._programs: dict[tuple[str, ...], Checked] = {}
         self._is_product = not (path.density.summed or path.density.whitened or self._has_parents())
+
+    def take(self, most: int, has_prior: bool, has_fitted: bool) -> Tensor:
+        """Return a draw of the prior and one of the fitted reference for up to `most` scans.
+
+        They are made in blocks of a fixed size, so that the size of a batch changes no draw.
+        """
+        if self._used == BLOCK:
+            self._used = 0
+            if has_prior:
+                self._block[:, 0] = self.prior(BLOCK)
+            if has_fitted:
+                self._block[:, 1] = self.fitted(BLOCK)
+        first, self._used = self._used, min(self._used + most, BLOCK)
+        return self._block[first : self._used]
+
+    def discard(self) -> None:
+        """Drop the draws that have not been taken, since the references have changed."""
+        self._used = BLOCK
 
     def prior(self, count: int) -> Tensor:
         path = self._path
@@ -49,7 +73,10 @@ class ReferenceDraws:
                     partial(self._one, key), coordinates[0]
                 )
             return self._programs[key].on_rows(coordinates)
-        rows, values = path.layout.unpack_rows(coordinates), {}
+        rows, values = (
+            path.layout.unpack_rows(coordinates),
+            {RUNG: path.target.expand(len(coordinates), -1)},
+        )
         with torch.no_grad(), density.program.numerics():
             for name, fn in density.priors(self._start, density.names).items():
                 if name in names or name in density.located:
@@ -61,7 +88,7 @@ class ReferenceDraws:
         return density.layout.pack_rows(values)
 
     def _one(self, names: Collection[str], coordinates: Tensor) -> Tensor:
-        path, density, values = self._path, self._path.density, {}
+        path, density, values = self._path, self._path.density, {RUNG: self._path.target}
 
         def supply(site: Message) -> None:
             name, fn = site["name"], site["fn"]

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..chains.chain import Infos
-from ..chains.mixing import variance_of_mean
 from ..snapshots import Stateful, saved_as
+from ..tuning.mixing import variance_of_mean
 from .ladder import Legs
-from .scan import gaps
+from .scan import Outcome, gaps
 
 MAX_BATCHES, MIN_BATCHES = 256, 8
 DISAGREEMENT = 3.0  # errors, beyond which estimates get an error that covers their spread
@@ -31,12 +30,12 @@ class Estimates(Stateful):
         self._chances = torch.zeros(capacity, dtype=torch.float64, device="cpu")
         self._length, self._scans, self._trips = 1, 0, [0, 0]
 
-    def add(self, legs: Legs, infos: Infos) -> None:
-        terms, pairs = torch.from_numpy(infos["terms"]), legs.rungs - 1
+    def add(self, legs: Legs, outcomes: Outcome) -> None:
+        terms, pairs = outcomes.terms[:, : legs.rungs].cpu(), legs.rungs - 1
         changes = torch.from_numpy(np.diff(legs.weights(), axis=0))
         halves = torch.stack([gaps(changes, terms[:, :-1]), -gaps(changes, terms[:, 1:])], 1) / 2
         sums, chances = self._sums.numpy()[..., :pairs], self._chances.numpy()[:pairs]
-        for row, own in zip(halves.numpy(), infos["chances"], strict=True):
+        for row, own in zip(halves.numpy(), outcomes.chances[:, :pairs].cpu().numpy(), strict=True):
             if self._scans == MAX_BATCHES * self._length:
                 sums[: MAX_BATCHES // 2] = np.logaddexp(sums[::2], sums[1::2])
                 sums[MAX_BATCHES // 2 :], self._length = -math.inf, 2 * self._length
@@ -44,12 +43,13 @@ class Estimates(Stateful):
             np.logaddexp(batch, row, out=batch)
             chances += own
             self._scans += 1
-        self._trips = (self._trips + infos["trips"].sum(0).astype(int)).tolist()
+        self._trips = (self._trips + outcomes.trips.cpu().numpy().sum(0).astype(int)).tolist()
 
-    def summary(self, legs: Legs) -> dict[str, Any]:
+    def summary(self, legs: Legs, components: int, improper: list[str]) -> dict[str, Any]:
+        """Return the diagnostics of a ladder. With an `improper` prior there is no evidence."""
         rates = self._chances.numpy()[: legs.rungs - 1] / max(self._scans, 1)
         barriers = [float((1 - part).sum()) for part in legs.split(rates)]
-        log_z, error = self._evidence(legs)
+        log_z, error = (None, None) if improper else self._evidence(legs)
         return {
             "rungs": legs.rungs,
             "powers": [*legs.prior.tolist(), 1.0, *legs.fitted[::-1].tolist()],
@@ -60,6 +60,8 @@ class Estimates(Stateful):
             "fitted round trips": self._trips[1],
             "log z": log_z,
             "log z error": error,
+            "components": components,
+            "improper": improper,
         }
 
     def _evidence(self, legs: Legs) -> tuple[float, float]:

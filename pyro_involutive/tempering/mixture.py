@@ -2,35 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..native import Rows, live, while_loop
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense, Diagonal, Scale
+from ..native import Rows, live, tree_map, while_loop
 from ..snapshots import Snapshot, Stateful, plain, tensors
 
 MAX_COMPONENTS, MAX_DENSE = 32, 200
-
-
-class Component(NamedTuple):
-    log_weight: Tensor
-    mean: Tensor
-    root: Tensor  # lower triangular A with precision A Aᵀ, or in many dimensions its diagonal
-
-    @property
-    def log_peak(self) -> Tensor:
-        diagonal = self.root if self.root.dim() == 1 else self.root.diagonal()
-        return diagonal.log().sum() - len(self.mean) * math.log(2 * math.pi) / 2
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        """Without the weight."""
-        return self.log_peak - _times(x - self.mean, self.root).square().sum(-1) / 2
-
-    def colour(self, noise: Tensor) -> Tensor:
-        if self.root.dim() == 1:
-            return self.mean + noise / self.root
-        return self.mean + torch.linalg.solve_triangular(self.root, noise, upper=False, left=False)
 
 
 def _times(x: Tensor, root: Tensor) -> Tensor:
@@ -42,35 +24,46 @@ class GaussianMixture(Stateful):
 
     def __init__(self, like: Tensor) -> None:
         size = len(like)
-        self.is_dense, self.components = size <= MAX_DENSE, list[Component]()
+        self.is_dense, self.components = size <= MAX_DENSE, list[Gaussian[Scale]]()
+        self.log_weights = like[:0]
         self._shape = (size, size) if self.is_dense else (size,)
         self._rows = Rows(like.new_zeros(1 + size + math.prod(self._shape)), MAX_COMPONENTS)
         self._count = live(like.new_zeros(()))
 
-    def use(self, components: Sequence[Component]) -> None:
-        """The layout in memory is made that of restored ones, since it decides the rounding."""
-        self.components = [x._replace(root=x.root.contiguous()) for x in components]
+    def use(self, components: Sequence[Gaussian[Scale]], log_weights: Tensor) -> None:
+        """Each row gets the log density at the mean, the mean, and the matrix that whitens.
+
+        The layout in memory is made that of restored components, since it decides the rounding.
+        """
+        self.components = tree_map(Tensor.contiguous, list(components))
+        self.log_weights = log_weights
         self._count.fill_(len(components))
-        for row, x in zip(self._rows.data, components, strict=False):
-            row.copy_(torch.cat([(x.log_weight + x.log_peak)[None], x.mean, x.root.flatten()]))
+        for row, x, weight in zip(self._rows.data, self.components, log_weights, strict=False):
+            ones = torch.ones_like(x.mean)
+            whitening = x.root.whiten(ones.diag() if self.is_dense else ones)
+            row.copy_(torch.cat([weight + x.log_prob(x.mean[None]), x.mean, whitening.flatten()]))
 
     def log_prob(self, x: Tensor, is_wanted: Tensor) -> Tensor:
         """Zero where it is not wanted. Second derivatives are taken to be zero."""
         return _WithSlope.apply(x, *self._with_slope(x.detach(), self._count * is_wanted))
 
     def sample(self, count: int) -> Tensor:
-        weights = torch.stack([x.log_weight for x in self.components]).exp()
-        chosen = torch.multinomial(weights, count, replacement=True)
-        noise = weights.new_empty(count, len(self.components[0].mean)).normal_()
+        chosen = torch.multinomial(self.log_weights.exp(), count, replacement=True)
+        noise = self.log_weights.new_empty(count, self._shape[0]).normal_()
         for index, component in enumerate(self.components):
-            noise[chosen == index] = component.colour(noise[chosen == index])
+            noise[chosen == index] = component.forward(noise[chosen == index])[0]
         return noise
 
     def snapshot(self) -> Snapshot:
-        return {"components": plain(self.components)}
+        return plain({"components": self.components, "log_weights": self.log_weights})
 
     def restore(self, saved: Snapshot) -> None:
-        self.use([Component(*x) for x in tensors(saved["components"], self._count)])
+        own = tensors(saved, self._count)
+        components: list[Gaussian[Scale]] = [
+            Gaussian(mean, Dense(root) if root.dim() == 2 else Diagonal(root))
+            for mean, (root,) in own["components"]
+        ]
+        self.use(components, own["log_weights"])
 
     def _with_slope(self, x: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         def add(carried: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:

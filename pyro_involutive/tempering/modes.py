@@ -7,16 +7,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Diagonal, Scale
 from ..native import Checked, tree_map
 from ..posterior.layout import Values
 from ..posterior.potential import Potential
 from ..posterior.state import State
+from ..search.modes import Heights, Mode, Search
+from ..steps.settings import ChainSettings
 from .gaussians import fitted
-from .mixture import MAX_COMPONENTS, Component
+from .mixture import MAX_COMPONENTS
 from .path import Path
 
-DIP = 1.0  # of the log density between two points, beyond which they are in different modes
 MIN_DRAWS = 6
 NEWCOMERS = 8  # draws of each round that are tested for being in a new mode
 NEGLIGIBLE, FAINT = -25.0, -7.0  # log weights, for dropping a mode and for giving it no floor
@@ -47,42 +49,41 @@ class ModeFitter:
         return states._replace(potential=states.potential.where(states.failure == 0, math.inf))
 
     def find(self, runs: Tensor) -> Tensor:
-        """Fit to short runs from many starts, by run and draw. Return those that count."""
+        """Fit to short runs from many starts, by run and draw. Return which runs count."""
         states = self.states(runs.flatten(0, 1))
         runs_of = torch.arange(len(runs), device=runs.device).repeat_interleave(runs.size(1))
-        centres = self.states(runs[:, -1], states.position.view(*runs.shape[:2], -1).mean(1))
+        positions = states.position.view(*runs.shape[:2], -1)
+        centres = self.states(runs[:, -1], positions.mean(1))
         typical = states.potential.view(runs.shape[:2]).median(1)[0]
-        leaders: list[State] = []
-        labels = torch.full_like(typical, -1).long()
-        for run in typical.argsort().tolist():
+        search, labels = Search(), torch.full_like(typical, -1).long()
+        for run in filter(lambda run: typical[run].isfinite(), typical.argsort().tolist()):
             centre = min(
                 _row(centres, run), _row(states, (run + 1) * runs.size(1) - 1), key=_height
             )
-            if typical[run].isfinite() and (label := self._mode_of(centre, leaders)) is not None:
-                leaders += [centre] * (label == len(leaders))
-                best = typical[labels == label].min() if (labels == label).any() else typical[run]
-                labels[run] = label if typical[run] < best + self._reach else -1
-        kept = self._refit([None] * len(leaders), states, labels[runs_of], is_weighed=False)
+            # The steps of a run show the width of its mode, even while it is still drifting.
+            steps = positions[run].diff(dim=0).square().mean(0).sqrt().clamp(min=1e-100)
+            label = search.add(*self._at(centre, Diagonal(steps / 2**0.5)))
+            best = typical[labels == label].min() if (labels == label).any() else typical[run]
+            if label < MAX_COMPONENTS and typical[run] < best + self._reach:
+                labels[run] = label
+        kept = self._refit([None] * (int(labels.max()) + 1), states, labels[runs_of], False)
         return torch.isin(labels, labels.new_tensor(kept))
 
     def update(self, draws: Tensor) -> None:
-        """Fit to draws of the target."""
+        """Fit to draws of the target. The least expected of them may show a new mode."""
         states = self.states(draws)
-        states, old = _row(states, states.potential.isfinite()), self._path.mixture.components
+        states, old = _row(states, states.potential.isfinite()), list(self._path.mixture.components)
         if not old:
             self._refit([None], states, torch.zeros_like(states.potential).long(), True)
             return
-        old, means = list(old), torch.stack([x.mean for x in old])
-        known = self.states(draws[-1:].expand(len(old), -1), means)
-        leaders = [_row(known, index) for index in range(len(old))]
-        scores = torch.stack([x.log_prob(states.position) for x in old], 1)
-        surprise = torch.stack([x.log_peak for x in old]) - scores
-        for draw in surprise.amin(1).argsort(descending=True)[:NEWCOMERS].tolist():
-            is_far = surprise[draw].min() > len(means[0]) / 2 + self._reach
-            if is_far and self._mode_of(point := _row(states, draw), leaders) == len(leaders):
-                leaders.append(point)
-                like = old[int(surprise[draw].argmin())]
-                old.append(like._replace(mean=point.position))
+        known = self.states(draws[-1:].expand(len(old), -1), torch.stack([x.mean for x in old]))
+        search = Search(map(Mode, old, known.potential.tolist()))
+        distances = torch.stack([x.inverse(states.position)[0].square().sum(1) for x in old], 1)
+        for draw in distances.amin(1).argsort(descending=True)[:NEWCOMERS].tolist():
+            point, nearest = _row(states, draw), old[int(distances[draw].argmin())]
+            is_far = len(old) < MAX_COMPONENTS and not nearest.holds(point.position)
+            if is_far and search.add(*self._at(point, nearest.root)) == len(old):
+                old.append(nearest._replace(mean=point.position))
         scores = torch.stack([x.log_prob(states.position) for x in old], 1)
         self._refit(old, states, scores.argmax(1), is_weighed=True)
 
@@ -100,19 +101,16 @@ class ModeFitter:
         position = self._potential.position_of(self._flat)
         return self._settings.compiled(evaluate, self._flat, position, position.new_zeros(()))
 
-    def _mode_of(self, point: State, leaders: Sequence[State]) -> int | None:
-        """The nearest leader that no dip of the density parts it from, or else a new number."""
-        shares = point.position.new_tensor([[0.25], [0.5], [0.75]])
-        distances = [float((x.position - point.position).norm()) for x in leaders]
-        for index in sorted(range(len(leaders)), key=distances.__getitem__):
-            between = torch.lerp(point.position, leaders[index].position, shares)
-            highest = self.states(point.values.expand(3, -1), between).potential.max()
-            if highest <= max(_height(point), _height(leaders[index])) + DIP:
-                return index
-        return len(leaders) if len(leaders) < MAX_COMPONENTS else None
+    def _at(self, point: State, root: Scale) -> tuple[Mode, Heights]:
+        """Return a point as a mode, and the potential around it with its other sites held."""
+
+        def heights(positions: Tensor) -> Tensor:
+            return self.states(point.values.expand(len(positions), -1), positions).potential
+
+        return Mode(Gaussian(point.position, root), _height(point)), heights
 
     def _refit(
-        self, old: Sequence[Component | None], states: State, labels: Tensor, is_weighed: bool
+        self, old: Sequence[Gaussian[Scale] | None], states: State, labels: Tensor, is_weighed: bool
     ) -> list[int]:
         """Return the modes that are kept. With `is_weighed`, their shares of the draws mean
         something."""
@@ -137,11 +135,10 @@ class ModeFitter:
         is_kept = shares > NEGLIGIBLE
         weights = (shares.exp() + floors)[is_kept]
         kept = [index for index, keep in zip(fits, is_kept, strict=True) if keep]
-        pairs = zip(kept, (weights / weights.sum()).log(), strict=True)
-        self._path.mixture.use([fits[index]._replace(log_weight=x) for index, x in pairs])
+        self._path.mixture.use([fits[index] for index in kept], (weights / weights.sum()).log())
         return kept
 
-    def _log_mass(self, fit: Component, own: State, values: Tensor) -> Tensor:
+    def _log_mass(self, fit: Gaussian[Scale], own: State, values: Tensor) -> Tensor:
         """It is exact for a Gaussian mode. Beside other sites it only tells the negligible ones."""
         if not len(own.potential):
             own = self.states(values, fit.mean[None])
@@ -149,7 +146,7 @@ class ModeFitter:
             return -own.potential.median() / self._reach * 2
         return -(own.potential + fit.log_prob(own.position)).median()
 
-    def _gaussian(self, own: State, before: Component | None) -> Component | None:
+    def _gaussian(self, own: State, before: Gaussian[Scale] | None) -> Gaussian[Scale] | None:
         draws, size = own.position, self._path.layout.size
         needed = MIN_DRAWS if before is None else MIN_DRAWS + size
         if not len(draws) or len(draws.unique(dim=0)) < needed:

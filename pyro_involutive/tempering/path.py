@@ -6,32 +6,37 @@ prior has no sampler that is known to be right, a wide normal stands in P, and L
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..chains.block import Block, keeps_coordinates
-from ..native import Rows, attempt, live, require
-from ..posterior.density import Density, ModelRun, coordinates_of
+from ..native import attempt, live, require
+from ..posterior.density import Density, ModelRun, Site, coordinates_of
 from ..posterior.gaussian_field import gaussian_sites
 from ..posterior.layout import Layout, Values, quoted
 from ..posterior.pyro_program import Message, latent_sites, log_prob, scored_sites
 from ..posterior.state import Failure
-from ..posterior.supports import Chart, Unconstrained, is_periodic
+from ..posterior.supports import Unconstrained, is_periodic
 from ..snapshots import Stateful, saved_as
+from ..steps.block import Block, keeps_coordinates
 from .mixture import GaussianMixture
 from .samplers import follows_density, has_sampler, is_standard, trial_draws
 
-TARGET = (1.0, 1.0, 0.0)
+TARGET = (1.0, 1.0, 0.0)  # the weights a, b and c of the posterior
+RUNG = "(rung)"  # the held entry of a state that has those weights
 WIDE, NARROW = 10.0, 1.5  # of the normal that stands in for an improper prior, and for another
 
 
 class Path(Stateful):
-    """`rung` holds a, b, c and the number of the rung that the density is now at."""
+    """Splits a model into its terms, and weights them.
+
+    The weights are part of the values. To a kernel they are one more site that it holds fixed, so
+    one program serves all the rungs, and learned coordinates follow the rung by themselves.
+    """
 
     _saved = saved_as(mixture="mixture", widths="widths")
 
@@ -59,15 +64,29 @@ class Path(Stateful):
                 "which is masked or scaled, or has no sampler that follows its log_prob. Give it "
                 "a plain prior."
             )
-        is_located = density.program.corrects and keeps_coordinates(blocks)
-        self.density = density.locating(start) if is_located else density
+        density = density.locating(start) if keeps_coordinates(blocks) else density
+        self.target = like.new_tensor(TARGET)
+        rung = Site(dist.Normal(self.target, 1.0), self.target.shape, like.dtype, like.device)
+        self.density = replace(density, sites=density.sites | {RUNG: rung}, held=frozenset([RUNG]))
+        self.tempered = replace(self.density, weighting=self)
         self.mixture = GaussianMixture(like.new_zeros(self.layout.size))
         self.widths = live(like.new_full((self.layout.size,), NARROW))
-        self.rung = Rows(like.new_zeros(4), 1)
-        self.move_to_target()
 
-    def move_to_target(self) -> None:
-        self.rung[self.widths.new_zeros(())] = self.widths.new_tensor([*TARGET, -1])
+    def completed(self, values: Values) -> Values:
+        """Add to the model's values what a replica at the posterior's rung holds besides."""
+        return self.density.with_coordinates(values) | {RUNG: self.target}
+
+    def at_rung(self, flat: Tensor, weights: Tensor) -> Tensor:
+        """Return the same values under other weights."""
+        return self.density.layout.pack(self.density.layout.unpack(flat) | {RUNG: weights})
+
+    def __call__(self, density: Density, run: ModelRun) -> Tensor:
+        a, b, c = run.values[RUNG]
+        rest, prior, likelihood, mixture = self.terms(density, run, c != 0)
+        return rest + a * prior + b * likelihood + (c * mixture).where(c != 0, 0)
+
+    def of_likelihood(self, values: Values) -> Tensor:
+        return values[RUNG][1]
 
     def widen(self, start: Values) -> None:
         """Let each stand-in reach past these values, and as far as its prior's own draws do."""
@@ -89,20 +108,16 @@ class Path(Stateful):
         name = site["name"]
         fn = density.sites[name].fn if name in density.sites else site["fn"]
         with density.program.numerics():
-            if is_standard(fn) or not density.program.corrects:
+            if is_standard(fn):
                 return has_sampler(fn)
             return name not in self.charts and has_sampler(fn) and follows_density(fn)
-
-    def tempered(self) -> "TemperedDensity":
-        own = {x.name: getattr(self.density, x.name) for x in fields(Density)}
-        return TemperedDensity(**own, path=self)
 
     def terms_at(self, flat: Tensor) -> Tensor:
         """P, L and Q at these values. Where the model fails, the likelihood is zero."""
 
         def compute() -> Tensor:
             run = self.density.run(self.density.layout.unpack(flat))
-            terms = torch.stack(self.terms(self.density, run, {}, flat.new_ones(()))[1:])
+            terms = torch.stack(self.terms(self.density, run, flat.new_ones(()))[1:])
             require(terms.isfinite(), Failure.NOT_FINITE, "the density is not finite")
             return terms
 
@@ -110,9 +125,10 @@ class Path(Stateful):
             return attempt(compute, flat.new_tensor([0, -math.inf, 0]))[1]
 
     def terms(
-        self, density: Density, run: ModelRun, known: Values, has_mixture: Tensor
+        self, density: Density, run: ModelRun, has_mixture: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The rest of the prior, P, L and Q. `known` are the coordinates of some of the sites."""
+        """Return the rest of the prior, P, L and Q."""
+        known = {n: x for n, x in run.coordinates.items() if run.charts[n] == self.charts.get(n)}
         zero, nodes = self.widths.new_zeros(()), run.trace.nodes
         prior, mixture, coordinates = zero, zero, {}
         with density.program.numerics():
@@ -131,31 +147,6 @@ class Path(Stateful):
         if coordinates:
             mixture = mixture + self.mixture.log_prob(self.layout.pack(coordinates), has_mixture)
         return zero + rest, prior, zero + likelihood, mixture
-
-
-@dataclass(frozen=True)
-class TemperedDensity(Density):
-    path: Path = field(kw_only=True)
-
-    def run(
-        self,
-        given: Values,
-        coordinates: Values | None = None,
-        charts: Mapping[str, Chart] | None = None,
-        until: Collection[str] = (),
-        seen: dict[str, Any] | None = None,
-    ) -> ModelRun:
-        run = super().run(given, coordinates, charts, until, seen)
-        placed = (n for n, chart in (charts or {}).items() if chart == self.path.charts.get(n))
-        run.trace.coordinates = {name: coordinates[name] for name in placed} if coordinates else {}
-        return run
-
-    def log_density(self, run: ModelRun) -> Tensor:
-        a, b, c, _ = self.path.rung.data[0]
-        rest, prior, likelihood, mixture = self.path.terms(self, run, run.trace.coordinates, c != 0)
-        with self.program.numerics():
-            untempered = rest + run.log_weight + self.log_extra(run.values)
-        return untempered + a * prior + b * likelihood + (c * mixture).where(c != 0, 0)
 
 
 def _split(density: Density, trace: Any, left_out: Values) -> tuple[Any, Any]:

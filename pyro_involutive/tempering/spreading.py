@@ -9,52 +9,59 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..chains.chain import ChainSettings
-from ..native import copy_tree, tree_map
+from ..native import Rows, copy_tree, tree_map
 from ..posterior.black_box import Solve, current_log
+from ..steps.settings import ChainSettings
 from ..workers import WORTH_SENDING, Payload
-from .scan import Outcome, Scan
 
 REMEMBERED_PER_RUNG, REMEMBERED_WHILE_SPREADING = 4, 4096
 
 
 class Spreader:
-    """The draws are the same with and without workers."""
+    """Runs scans, and sends slow solves to workers. The draws are the same either way."""
 
-    def __init__(self, scan: Scan, settings: ChainSettings) -> None:
-        self._scan, self._workers, self._warn = scan, settings.workers, settings.warn
+    def __init__(self, like: Tensor, settings: ChainSettings) -> None:
+        self._workers, self._warn = settings.workers, settings.warn
         self._payloads: dict[int, Payload[Callable[..., Any]]] = {}
-        self._is_slow = False
+        self._rung, self._is_slow = Rows(like.new_zeros(()), 1), False
 
-    def advance(self, count: int) -> Outcome:
-        scan, log = self._scan, current_log()
-        spreads = self._is_slow and self._workers and self._workers.jobs > 1
-        log.memory = int(scan.ladder.rungs) * (
-            REMEMBERED_WHILE_SPREADING if spreads else REMEMBERED_PER_RUNG
-        )
-        if spreads:
-            return self._spread()
+    def note(self, rung: Tensor) -> Tensor:
+        """Tell it whose solves come next. The result is true, and a move that depends on it cannot
+        be placed before this call by the compiler."""
+        self._rung[0 * rung] = rung
+        return self._rung[0 * rung] == rung
+
+    def supervise(self, run: Callable[[], None], state: Any, rungs: int) -> None:
+        """Call `run`, which advances `state` in place."""
+        log = current_log()
+        if self._is_slow and self._workers and self._workers.jobs > 1:
+            log.memory = rungs * REMEMBERED_WHILE_SPREADING
+            self._spread(run, state)
+            log.forget(rungs * REMEMBERED_PER_RUNG)
+            return
+        log.memory = rungs * REMEMBERED_PER_RUNG
         start, before = time.perf_counter(), log.calls.total()
-        outcomes, solves = scan.advance(count), log.calls.total() - before
+        run()
+        solves = log.calls.total() - before
         self._is_slow = 0 < WORTH_SENDING * solves < time.perf_counter() - start
-        return outcomes
 
-    def _spread(self) -> Outcome:
-        scan, log, missing = self._scan, current_log(), dict[float, Solve]()
-        before: Any = copy_tree(scan.replicas)
+    def _spread(self, run: Callable[[], None], state: Any) -> None:
+        log, missing = current_log(), dict[float, Solve]()
+        before, random = copy_tree(state), torch.get_rng_state()
         while True:
-            log.defer = lambda solve: missing.setdefault(float(scan.path.rung.data[0, 3]), solve)
+            log.defer = lambda solve: missing.setdefault(float(self._rung.data), solve)
             try:
-                outcomes = scan.advance(1)
+                run()
             finally:
                 log.defer = None
             if not missing:
-                log.forget(REMEMBERED_PER_RUNG * int(scan.ladder.rungs))
-                return outcomes
-            tree_map(Tensor.copy_, scan.replicas, before)
+                return
+            tree_map(Tensor.copy_, state, before)
             self._make(list({solve.key: solve for solve in missing.values()}.values()))
+            torch.set_rng_state(random)
             missing.clear()
 
     def _make(self, solves: list[Solve]) -> None:

@@ -1,64 +1,65 @@
-"""A tuner of each block for each rung, since step and mass belong to the rung."""
+"""A tuner of each move for each rung, since the step size and the mass belong to the rung."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..moves.info import Info
 from ..posterior.layout import Values
 from ..snapshots import Snapshot, Stateful, plain
+from ..steps.metropolis import Metropolis
+from ..tuning.adapter import Tuner
 from ..tuning.schedule import Schedule
-from ..tuning.tuner import Tuner
-from .explorer import Explorer, ExplorerBlock
+from .scan import Scan
 
 GROWTH, HOLD = 1.7, 1.4  # With so many tuners, estimates are rarer and steps are held for longer.
 
 
 class RungTuners(Stateful):
-    def __init__(self, explorer: Explorer, steps: int, count: int) -> None:
-        self._blocks, self.schedule = explorer.blocks, Schedule(steps, GROWTH, HOLD)
+    """For each rung, a list with a tuner for each leaf of the inner step."""
+
+    def __init__(self, scan: Scan, steps: int, count: int) -> None:
+        self._scan, self.schedule = scan, Schedule(steps, GROWTH, HOLD)
         self.rungs = [self._fresh() for _ in range(count)]
 
     def reset(self, rung: int, sd: Values) -> None:
-        """To these scales of the sites' coordinates, where it knows them."""
-        for block, tuner in zip(self._blocks, self.rungs[rung], strict=True):
-            layout = block.transition.potential.layout
-            is_known = all(n in sd and sd[n].shape == x for n, x in layout.shapes.items())
-            tuner.reset(layout.pack(sd) if is_known and layout.size else None)
+        for tuner in self.rungs[rung]:
+            tuner.reset(sd)
 
     def rearrange(self, sources: Sequence[int]) -> None:
-        """Each new rung carries on from one of the old."""
+        """Let each new rung carry on from one of the old."""
         old, self.rungs = self.rungs, []
         for rung, source in enumerate(sources):
             is_first = source not in sources[:rung]
             self.rungs.append(old[source] if is_first else self._copy(plain(old[source])))
 
     def update(self, records: Sequence[Tensor]) -> None:
-        """For each block a tensor by scan and rung."""
-        for index, (block, table) in enumerate(zip(self._blocks, records, strict=True)):
+        """Learn from the records of each leaf, by scan and rung."""
+        for index, (leaf, table) in enumerate(zip(self._scan.leaves(), records, strict=True)):
             for tuners, rows in zip(self.rungs, table.unbind(1), strict=False):
-                _feed(block, tuners[index], rows[rows[:, 0] != 0])
+                _feed(leaf, tuners[index], rows[rows[:, 0] != 0])
 
     def publish(self) -> None:
-        for index, block in enumerate(self._blocks):
-            rows = [block.flat(tuners[index].tuning) for tuners in self.rungs]
-            block.tunings.data[: len(rows)] = torch.stack(rows)
+        """Write each rung's tuning into its row of the scan's params."""
+        scan, rows = self._scan, []
+        for tuners in self.rungs:
+            params = list(scan.inner.params)
+            for place, tuner in zip(scan.places, tuners, strict=True):
+                params[place] = tuner.params
+            rows.append(scan.flattened(tuple(params)))
+        scan.rungs.tunings[: len(rows)] = torch.stack(rows)
 
     def snapshot(self) -> Snapshot:
-        tables = [block.tunings.data[: len(self.rungs)] for block in self._blocks]
-        return {"rungs": plain(self.rungs), "tables": plain(tables)}
+        table = self._scan.rungs.tunings[: len(self.rungs)]
+        return {"rungs": plain(self.rungs), "table": plain(table)}
 
     def restore(self, saved: Snapshot) -> None:
         self.rungs = list(map(self._copy, saved["rungs"]))
-        for block, table in zip(self._blocks, saved["tables"], strict=True):
-            block.tunings.data[: len(table)] = torch.tensor(table)
+        self._scan.rungs.tunings[: len(self.rungs)] = torch.tensor(saved["table"])
 
     def _fresh(self) -> list[Tuner]:
-        steps = self.schedule.warmup_steps
-        tuners = [block.chain.sampler.tuner(steps, block.chain.state) for block in self._blocks]
-        for tuner in tuners:
-            tuner.follow(self.schedule)
-        return tuners
+        return [leaf.new_tuner(self.schedule) for leaf in self._scan.leaves()]
 
     def _copy(self, saved: Sequence[Snapshot]) -> list[Tuner]:
         for tuner, own in zip(tuners := self._fresh(), saved, strict=True):
@@ -66,15 +67,12 @@ class RungTuners(Stateful):
         return tuners
 
 
-def _feed(block: ExplorerBlock, tuner: Tuner, rows: Tensor) -> None:
-    state, (_, numbers, positions, gradients) = block.chain.state, rows.split(block.record_sizes, 1)
-    infos = [dict(zip(block.transition.statistics, x, strict=True)) for x in numbers.tolist()]
-    gradients, done = gradients.reshape(len(rows), *state.gradient.shape), 0
-    while done < len(infos):
-        if count := tuner.held_for():
-            part = slice(done, done + count)
-            tuner.update_many(positions[part], gradients[part], infos[part])
-        else:
-            own = state._replace(position=positions[done], gradient=gradients[done])
-            tuner.update(own, infos[done])
-        done += count or 1
+def _feed(leaf: Metropolis, tuner: Tuner, rows: Tensor) -> None:
+    """Within a mixture a tuner has fewer turns than there are scans, and so its own batches."""
+    point, done = leaf.state.point, 0
+    sizes = [len(Info._fields), len(point.position), point.gradient.numel()]
+    numbers, positions, gradients = rows.split_with_sizes(sizes, 1)
+    infos, gradients = numbers.tolist(), gradients.reshape(len(rows), *point.gradient.shape)
+    while done < len(rows):
+        part = slice(done, done := min(done + tuner.held_for(), len(rows)))
+        tuner.take(positions[part], gradients[part], infos[part])

@@ -1,32 +1,43 @@
 """The warm-up of delayed acceptance: how far to trust the surrogate in one go."""
 
+from collections.abc import Sequence
+
+from torch import Tensor
+
 from ..moves.delayed_acceptance import Tuning
+from ..moves.info import Info
+from ..posterior.layout import Layout
 from ..posterior.state import State
 from ..snapshots import saved_as
+from .adapter import Tuner
 from .schedule import Schedule
 from .step_size import RobbinsMonro, probability
-from .tuner import Info, Tuner
 
 # As in a random walk, an exact evaluation costs the same however far the proposal went.
 ACCEPTANCE = 0.25
 
 
 class DelayedAcceptanceTuner(Tuner):
-    _saved = saved_as(_inner="inner", _time="time", _factor="length_factor", tuning="tuning")
+    """Shortens the trajectories on the surrogate, down to the share `shortest` of their length,
+    until the exact model accepts enough of them. The `inner` tuner has already finished."""
 
-    def __init__(self, inner: Tuner, shortest: float, warmup_steps: int, state: State) -> None:
-        self._inner, self._schedule, self._time = inner, Schedule(warmup_steps), 0
-        self._factor = RobbinsMonro(1.0, ACCEPTANCE, shortest, 1.0)
-        self.tuning = Tuning(inner.tuning, state.potential.new_ones(()))
+    _saved = Tuner._saved | saved_as(_factor="length_factor", params="params")
 
-    def update(self, state: State, info: Info) -> None:
-        self._time += 1
-        if info["judged surrogate"]:
-            is_settled = self._schedule.is_settled(self._time)
-            self._factor.update(probability(info["log_ratio"]), is_settled)
-        if self._time == self._schedule.warmup_steps:
-            self._factor.freeze()
-        self.tuning.length_factor.fill_(self._factor.value)
+    def __init__(
+        self, inner: Tuner, shortest: float, schedule: Schedule, layout: Layout, state: State
+    ) -> None:
+        super().__init__(schedule, layout, state)
+        self._inner, self._factor = inner, RobbinsMonro(1.0, ACCEPTANCE, shortest, 1.0)
+        self.params = Tuning(inner.params, state.potential.new_ones(()))
+
+    def update(self, positions: Tensor, gradients: Tensor, infos: Sequence[Info[float]]) -> None:
+        for time, info in enumerate(infos, self.time + 1):
+            if info.exact_values and info.surrogate_calls:  # The surrogate was put to the test.
+                self._factor.update(probability(info.log_ratio), self.schedule.is_settled(time))
+            if time == self.schedule.warmup_steps:
+                self._factor.freeze()
+        if len(infos) == self.held_for():
+            self.params.length_factor.fill_(self._factor.value)
 
     def describe_mass(self) -> str:
         return self._inner.describe_mass()

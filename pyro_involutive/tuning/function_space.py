@@ -6,12 +6,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..moves.function_space import FittedGaussian, Tuning
-from ..moves.mass import Dense
+from ..moves.function_space import Reference, Tuning
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Dense, LowRank
 from ..native import tree_map
+from ..posterior.layout import Layout
 from ..posterior.state import State
 from ..snapshots import saved_as
 from . import mass
+from .schedule import Schedule, Window
 from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
@@ -22,10 +25,10 @@ WIDENING = 0.7  # Over the root of the rank, it costs about the same acceptance 
 INFORMED = 0.02  # a direction along which DΦ varies less than this is left to the prior
 
 
-def prior_reference(like: Tensor, rank: int = 0) -> FittedGaussian:
-    return FittedGaussian(
-        like.new_zeros(rank, len(like)), like.new_ones(rank), like.new_zeros(rank)
-    )
+def prior_reference(like: Tensor, rank: int = 0) -> Reference:
+    """Return N(0, I), with room for so many directions."""
+    root = LowRank(like.new_ones(()), like.new_zeros(rank, len(like)), like.new_ones(rank))
+    return Gaussian(torch.zeros_like(like), root)
 
 
 def informed_directions(gradients: Tensor, rank: int, threshold: float = INFORMED) -> Tensor:
@@ -41,20 +44,28 @@ class ReferenceTuner(WindowedTuner):
     _saved = WindowedTuner._saved | saved_as(_directions="directions")
 
     def __init__(
-        self, settings: TuningSettings, directions: Tensor | int, warmup_steps: int, state: State
+        self,
+        settings: TuningSettings,
+        directions: Tensor | int,
+        schedule: Schedule,
+        layout: Layout,
+        state: State,
     ) -> None:
         self._directions = directions if isinstance(directions, Tensor) else None
         rank = len(directions) if isinstance(directions, Tensor) else directions
         self.rank = min(rank, len(state.position))
-        super().__init__(settings, warmup_steps, state, 600 if rank else 0)
-        self.tuning = Tuning(self.trajectory.current, prior_reference(state.position, self.rank))
+        super().__init__(settings, schedule, layout, state)
+        self._window = Window(600, state.position) if rank else None
+        self.params = Tuning(self.trajectory.current, prior_reference(state.position, self.rank))
 
-    def reset(self, sd: Tensor | None) -> None:
-        super().reset(sd)
-        tree_map(Tensor.copy_, self.tuning.reference, prior_reference(self._previous, self.rank))
+    def restart(self, sd: Tensor | None) -> None:
+        super().restart(sd)
+        tree_map(Tensor.copy_, self.params.reference, prior_reference(self._previous, self.rank))
 
     def summary(self) -> dict[str, float]:
-        learned = {"rank": int((self.tuning.reference.sd != 1).sum())} if self.rank else {}
+        learned = (
+            {"rank": int((self.params.reference.root.stretch != 1).sum())} if self.rank else {}
+        )
         return self.trajectory.summary() | learned
 
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
@@ -63,10 +74,10 @@ class ReferenceTuner(WindowedTuner):
             basis = informed_directions(gradients, self.rank)
         if not len(basis):
             return
-        old, draws = self.tuning.reference, draws @ basis.mT
+        old, draws = self.params.reference.root, draws @ basis.mT
         overlap = basis @ old.directions.mT
         identity = torch.ones_like(draws[0]).diag()
-        before = Dense(identity + overlap * (old.sd - 1) @ overlap.mT)
+        before = Dense(identity + overlap * (old.stretch - 1) @ overlap.mT)
         try:
             slopes = draws + gradients @ basis.mT if self._directions is None else None
             after = mass.estimate(before, draws, slopes)
@@ -80,10 +91,12 @@ class ReferenceTuner(WindowedTuner):
             return
         if slopes is None:  # Draws alone may give too narrow a reference, whose tails trap a chain.
             sd = torch.minimum(sd * (1 + WIDENING / len(sd) ** 0.5), sd.clamp(min=1))
-        new = prior_reference(old.directions[0], self.rank)
-        learned = FittedGaussian(axes.mT @ basis, sd.clamp(max=2), draws.mean(0) @ axes)
-        tree_map(lambda padded, part: padded[: len(part)].copy_(part), new, learned)
-        tree_map(Tensor.copy_, old, new)
+        new = prior_reference(basis[0], self.rank)._replace(mean=draws.mean(0) @ basis)
+        new.root.directions[: len(sd)], new.root.stretch[: len(sd)] = (
+            axes.mT @ basis,
+            sd.clamp(max=2),
+        )
+        tree_map(Tensor.copy_, self.params.reference, new)
         self.trajectory.rescale_step(factor, limit=0.5)
         if not self.settings.single_step:
             self._turning_time.update(draws, jumps @ basis.mT, after.whiten(draws))

@@ -9,8 +9,10 @@ from torch import Tensor
 from ..moves.leapfrog import Tuning
 from ..moves.mass import Dense, LowRank, Scale
 from ..native import tree_map
+from ..posterior.layout import Layout
 from ..posterior.state import State
 from . import mass
+from .schedule import Schedule, Window
 from .trajectory import TuningSettings
 from .windowed import WindowedTuner
 
@@ -24,28 +26,32 @@ ANTITHETIC, SLOW = -0.3, 0.3  # autocorrelations; a slow coordinate needs the lo
 
 
 class LeapfrogTuner(WindowedTuner):
+    """Tunes a step size, a trajectory length and a mass matrix."""
+
     has_mass = True
 
-    def __init__(self, settings: TuningSettings, warmup_steps: int, state: State) -> None:
-        max_rows = 1000 if len(state.position) <= mass.MAX_DENSE else 200
-        super().__init__(settings, warmup_steps, state, max_rows)
+    def __init__(
+        self, settings: TuningSettings, schedule: Schedule, layout: Layout, state: State
+    ) -> None:
+        super().__init__(settings, schedule, layout, state)
+        self._window = Window(1000 if layout.size <= mass.MAX_DENSE else 200, state.position)
         self.adapts_mass = settings.adapt_mass_matrix and bool(self.schedule.updates)
         sd = torch.ones_like(state.position)
         if self.adapts_mass:
             sd = state.gradient.abs().clamp(min=1).rsqrt()
         scale = mass.initial_scale(sd, settings.full_mass if self.adapts_mass else False)
-        self.tuning = Tuning(self.trajectory.current, scale)
+        self.params = Tuning(self.trajectory.current, scale)
 
-    def reset(self, sd: Tensor | None) -> None:
-        super().reset(sd)
+    def restart(self, sd: Tensor | None) -> None:
+        super().restart(sd)
         if self.adapts_mass and sd is not None:
             self.use(mass.initial_scale(sd, self.settings.full_mass))
 
     def use(self, scale: Scale) -> None:
-        tree_map(Tensor.copy_, self.tuning.scale, scale)
+        tree_map(Tensor.copy_, self.params.scale, scale)
 
     def describe_mass(self) -> str:
-        scale, size = self.tuning.scale, len(self._previous)
+        scale, size = self.params.scale, len(self._previous)
         if not self.adapts_mass:
             return "a mass matrix that was not adapted"
         if isinstance(scale, LowRank):
@@ -58,7 +64,7 @@ class LeapfrogTuner(WindowedTuner):
         return f"{form}, under full_mass={self.settings.full_mass}"
 
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
-        scale = self.tuning.scale
+        scale = self.params.scale
         try:
             if self.adapts_mass:
                 # A field that forces short trajectories is too wrong to say anything of the mass.

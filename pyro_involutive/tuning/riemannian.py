@@ -5,7 +5,9 @@ from torch import Tensor
 
 from ..moves.leapfrog import Tuning
 from ..moves.mass import Diagonal
+from ..posterior.layout import Layout
 from ..posterior.state import State
+from .schedule import Schedule, Window
 from .trajectory import TuningSettings
 from .turning_time import TurningTime
 from .windowed import WindowedTuner
@@ -18,16 +20,22 @@ class RiemannianTuner(WindowedTuner):
     """With `adapts_scale` it also finds the units in which SoftAbs floors the eigenvalues."""
 
     def __init__(
-        self, settings: TuningSettings, adapts_scale: bool, warmup_steps: int, state: State
+        self,
+        settings: TuningSettings,
+        adapts_scale: bool,
+        schedule: Schedule,
+        layout: Layout,
+        state: State,
     ) -> None:
-        super().__init__(settings, warmup_steps, state, 1000)
+        super().__init__(settings, schedule, layout, state)
+        self._window = Window(1000, state.position)
         self._adapts_scale = adapts_scale
         self._sd = torch.ones_like(state.position)
-        self.tuning = Tuning(self.trajectory.current, Diagonal(self._sd))
+        self.params = Tuning(self.trajectory.current, Diagonal(self._sd))
         self._turning_time = TurningTime(MAX_DETOUR)
 
-    def reset(self, sd: Tensor | None) -> None:
-        super().reset(sd)
+    def restart(self, sd: Tensor | None) -> None:
+        super().restart(sd)
         if self._adapts_scale and sd is not None:
             self._sd.copy_(sd)
 

@@ -48,7 +48,7 @@ class Window(Stateful):
     def __init__(self, max_rows: int, like: Tensor) -> None:
         self._like = like
         self._max_rows = max(16, min(max_rows, MAX_NUMBERS // max(3 * len(like), 1)))
-        self._rows: list[tuple[int, Tensor]] = []
+        self.rows: list[tuple[int, Tensor]] = []
         self._stride = 1
 
     def add(self, first_time: int, *parts: Tensor) -> None:
@@ -58,24 +58,24 @@ class Window(Stateful):
                 self._append(time, row)
 
     def _append(self, time: int, row: Tensor) -> None:
-        self._rows.append((time, row))
-        if 2 * self._rows[0][0] < time:
-            del self._rows[0]
-        if len(self._rows) > self._max_rows:
+        self.rows.append((time, row))
+        if 2 * self.rows[0][0] < time:
+            del self.rows[0]
+        if len(self.rows) > self._max_rows:
             self._stride *= 2
-            self._rows = [row for row in self._rows if row[0] % self._stride == 0]
+            self.rows = [row for row in self.rows if row[0] % self._stride == 0]
 
     def clear(self) -> None:
-        self._rows = []
+        self.rows = []
 
     def columns(self) -> tuple[Tensor, ...]:
         """One matrix for each part, with a row per draw."""
-        return torch.stack([row for _, row in self._rows], 1).unbind()
+        return torch.stack([row for _, row in self.rows], 1).unbind()
 
     def snapshot(self) -> Snapshot:
-        rows = plain(torch.stack([row for _, row in self._rows])) if self._rows else []
-        return {"stride": self._stride, "times": [time for time, _ in self._rows], "rows": rows}
+        rows = plain(torch.stack([row for _, row in self.rows])) if self.rows else []
+        return {"stride": self._stride, "times": [time for time, _ in self.rows], "rows": rows}
 
     def restore(self, saved: Snapshot) -> None:
         self._stride = saved["stride"]
-        self._rows = list(zip(saved["times"], tensors(saved["rows"], self._like), strict=True))
+        self.rows = list(zip(saved["times"], tensors(saved["rows"], self._like), strict=True))

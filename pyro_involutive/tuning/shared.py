@@ -2,18 +2,20 @@
 
 import math
 import statistics
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..moves.info import Info
 from ..moves.leapfrog import Tuning
 from ..moves.mass import Diagonal
 from ..posterior.layout import Layout, Values
 from ..posterior.state import State
 from ..snapshots import Stateful, saved_as
+from .adapter import Tuner
 from .schedule import Schedule
 from .trajectory import TrajectoryTuner, TuningSettings
-from .tuner import Info, Tuner
 
 MEMORY = 30  # draws
 
@@ -37,7 +39,7 @@ class SharedTuning(Stateful):
             return statistics.geometric_mean(self._precisions.values() or [1.0]) ** -0.5
         return self._precisions[name] ** -0.5
 
-    def update(self, positions: Values, gradients: Values, info: Info) -> None:
+    def update(self, positions: Values, gradients: Values, info: Info[float]) -> None:
         if self.is_frozen or self.trajectory.is_warm:
             return
         self.trajectory.update(info)
@@ -66,23 +68,26 @@ def _blended(average: float, new: float) -> float:
 class StructureTuner(Tuner):
     """The shared tuning as one structure's move needs it."""
 
-    _saved = saved_as(_time="time", evaluations="uses", _sd="sd")
+    _saved = saved_as(_refreshed_at="refreshed_at", _sd="sd")
 
-    def __init__(self, shared: SharedTuning, layout: Layout, steps: int, state: State) -> None:
-        self._shared, self._layout, self._time = shared, layout, -1
-        self.evaluations = 0  # which the chain counts until the structure is compiled
+    def __init__(
+        self, shared: SharedTuning, schedule: Schedule, layout: Layout, state: State
+    ) -> None:
+        super().__init__(schedule, layout, state)
+        self._shared, self._refreshed_at = shared, -1
         self._sd = torch.ones_like(state.position)
-        self.tuning = Tuning(shared.trajectory.current, Diagonal(self._sd))
+        self.params = Tuning(shared.trajectory.current, Diagonal(self._sd))
 
     def refresh(self) -> None:
-        if self._time != self._shared.trajectory.time:
-            self._time = self._shared.trajectory.time
-            for name, part in self._layout.unpack(self._sd).items():
+        """Take over the scales that other structures may have changed since its last turn."""
+        if self._refreshed_at != self._shared.trajectory.time:
+            self._refreshed_at = self._shared.trajectory.time
+            for name, part in self.layout.unpack(self._sd).items():
                 part.fill_(self._shared.sd(name))
 
-    def update(self, state: State, info: Info) -> None:
-        unpack = self._layout.unpack
-        self._shared.update(unpack(state.position), unpack(state.gradient), info)
+    def update(self, positions: Tensor, gradients: Tensor, infos: Sequence[Info[float]]) -> None:
+        for position, gradient, info in zip(positions, gradients, infos, strict=True):
+            self._shared.update(self.layout.unpack(position), self.layout.unpack(gradient), info)
 
     def summary(self) -> dict[str, float]:
         return self._shared.trajectory.summary()

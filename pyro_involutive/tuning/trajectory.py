@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..moves.info import Info
 from ..moves.retry import BLOWN_UP
 from ..moves.trajectory import Trajectory
 from ..snapshots import Snapshot, Stateful, saved_as
 from .schedule import Schedule
 from .step_size import RobbinsMonro, probability
-from .tuner import Info
 
 MAX_STEPS = 1024
 SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest.
@@ -91,16 +91,16 @@ class TrajectoryTuner(Stateful):
     def adapts_step(self) -> bool:
         return self.settings.adapt_step_size or self.is_searching
 
-    def update(self, info: Info) -> None:
+    def update(self, info: Info[float]) -> None:
         """The move sees the result after the next `publish`."""
         self.time += 1
         settings, settled = self.settings, self.schedule.is_settled(self.time)
-        step_error = -info["log_ratio"] if settings.single_step else info["step_error"]
+        step_error = -info.log_ratio if settings.single_step else info.step_error
         if self.adapts_step:
             self.step.update(probability(-step_error), settled)
         if not settings.single_step:
             if step_error < BLOWN_UP and not settings.finds_own_length:
-                self.length_factor.update(probability(info["log_ratio"] + step_error), settled)
+                self.length_factor.update(probability(info.log_ratio + step_error), settled)
             if self.adapts_step:
                 longest_step = self.turning_time / self._fixed_count()
                 self.step.scale(min(1.0, longest_step / self.step.value))

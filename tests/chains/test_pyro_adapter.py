@@ -11,7 +11,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
 from pyro_involutive.chains.draw_buffer import AHEAD_ONE_IN
-from pyro_involutive.chains.metropolis import MetropolisChain
+from pyro_involutive.steps import batches
 from tests import zoo
 from tests.statistics import assert_mean, assert_moments, run, samples
 
@@ -56,7 +56,7 @@ def test_draws_made_in_advance_are_those_of_single_steps(monkeypatch):
 
     seed = int(torch.randint(2**31, ()))
     ahead = chain()
-    monkeypatch.setattr(MetropolisChain, "step_many", lambda self, most: None)
+    monkeypatch.setattr(batches, "MAX_NUMBERS", 0)
     single = chain()
     assert torch.equal(ahead[0], single[0])
     assert ahead[1:] == single[1:]

@@ -11,7 +11,7 @@ import torch
 from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
-from pyro_involutive.chains.mixing import r_hat_and_ess
+from pyro_involutive.tuning.mixing import r_hat_and_ess
 from tests.running.runs import quietly
 from tests.statistics import assert_mean, assert_moments, run, samples
 

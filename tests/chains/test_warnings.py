@@ -60,7 +60,7 @@ def skewed():
 @pytest.mark.parametrize("model", [regression, schools, rare_event, skewed, steep_wall])
 def test_a_well_behaved_run_is_quiet(driver, model):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        driver(pi.NUTS(model), num_chains=2 if driver is under_ours else 1)
+        driver(pi.NUTS(model), draws=3000, num_chains=2 if driver is under_ours else 1)
     assert not [str(x.message) for x in caught if issubclass(x.category, pi.PyroInvolutiveWarning)]
 
 

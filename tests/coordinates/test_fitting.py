@@ -7,11 +7,12 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive.coordinates import fitting
-from pyro_involutive.coordinates.fitting import Analysis, Sample
+from pyro_involutive.coordinates.fitting import Analysis, Sample, pulled_back, pushed_forward
 from pyro_involutive.posterior.binding import bind
 from pyro_involutive.posterior.initialization import Requirements
 from pyro_involutive.posterior.potential import Potential
 from pyro_involutive.posterior.pyro_program import PyroProgram
+from pyro_involutive.posterior.transform import Composed
 from tests import hierarchies
 
 
@@ -28,12 +29,12 @@ def fitted(model, count=12, is_alternative=False):
     potential = Potential(density, density.unconstrained(density.continuous), start, gradient=True)
     values = density.layout.pack(start)
     analysis = Analysis(potential, scattered(potential, values, count, 0.3))
-    *_, (coordinates, _) = (analysis.alternative() if is_alternative else analysis).fits()
-    return coordinates, scattered(potential, values, 5, 0.8)
+    *_, (stages, _) = (analysis.alternative() if is_alternative else analysis).fits()
+    return Composed(stages), scattered(potential, values, 5, 0.8)
 
 
 def assert_standard_normal(coordinates, sample):
-    new, is_latent = coordinates.pulled_back(sample), torch.tensor(coordinates.stages[0].is_latent)
+    new, is_latent = pulled_back(sample, coordinates), torch.tensor(coordinates.stages[0].is_latent)
     assert is_latent.sum() >= 6
     torch.testing.assert_close(*(x[:, is_latent] for x in new[:2]), rtol=1e-4, atol=1e-4)
 
@@ -56,14 +57,16 @@ def test_gaussian_latents_become_standard_normal_at_any_hyperparameters(model):
 def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model):
     coordinates, sample = fitted(model, is_alternative=model is hierarchies.all_supports)
     position, values = sample.positions[0], sample.values[0]
-    flat, log_jacobian = coordinates.to_flat(position, values)
+    flat, log_jacobian = coordinates.forward(position, values)
     matrix = torch.autograd.functional.jacobian(
-        lambda x: coordinates.to_flat(x, values)[0], position
+        lambda x: coordinates.forward(x, values)[0], position
     )
     assert abs(log_jacobian) > 0.1
     torch.testing.assert_close(log_jacobian, matrix.slogdet()[1])
-    torch.testing.assert_close(coordinates.from_flat(flat, values), (position, -log_jacobian))
-    torch.testing.assert_close(coordinates.pushed_forward(coordinates.pulled_back(sample)), sample)
+    torch.testing.assert_close(coordinates.inverse(flat, values), (position, -log_jacobian))
+    torch.testing.assert_close(
+        pushed_forward(pulled_back(sample, coordinates), coordinates), sample
+    )
 
 
 def test_the_maps_of_supports_are_exact_far_into_the_tails():
@@ -101,9 +104,9 @@ def test_effects_stay_near_the_origin_however_narrow_their_prior_gets(prior, cen
 
     coordinates, sample = fitted(model)
     flat = torch.tensor([0.4, 0.0, -12.0, *[centre(torch.tensor(0.4).sigmoid())] * 6])
-    position = coordinates.from_flat(flat, sample.values[0])[0]
+    position = coordinates.inverse(flat, sample.values[0])[0]
     deviations = (
-        position - coordinates.from_flat(flat - 1e-5 * (torch.arange(9) > 2), sample.values[0])[0]
+        position - coordinates.inverse(flat - 1e-5 * (torch.arange(9) > 2), sample.values[0])[0]
     )[3:]
     assert deviations.min() > 0.3  # So the unit is about the prior's sd.
     assert position[3:].abs().max() < 1
@@ -152,7 +155,9 @@ def test_terms_that_are_too_costly_keep_their_diagonal(monkeypatch):
     monkeypatch.setattr(fitting, "WORK_RATIO", 0)
     coordinates, sample = fitted(hierarchies.crossed)
     assert coordinates.stages[0].work < 0.6 * whole.work
-    torch.testing.assert_close(coordinates.pushed_forward(coordinates.pulled_back(sample)), sample)
+    torch.testing.assert_close(
+        pushed_forward(pulled_back(sample, coordinates), coordinates), sample
+    )
 
 
 def test_a_covariance_that_is_too_large_to_linearise_is_not_expanded(monkeypatch):

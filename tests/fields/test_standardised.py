@@ -9,9 +9,10 @@ import torch
 
 import pyro_involutive as pi
 from benchmarks import hyperparameters
-from pyro_involutive.chains.whitened import with_white_noise
 from pyro_involutive.fields import fitting, standardised
 from pyro_involutive.fields.predictor import find_roles
+from pyro_involutive.moves.gaussian import Informed
+from pyro_involutive.posterior.extension import with_white_noise
 from pyro_involutive.posterior.pyro_program import PyroProgram
 from tests.statistics import assert_mean, cases, run
 
@@ -84,7 +85,7 @@ def wrong_pseudo_data(monkeypatch):
 
     scored = fitting.Fitter.fit
     monkeypatch.setattr(fitting.Fitter, "fit", fit)
-    monkeypatch.setattr("pyro_involutive.chains.standardising.MARGIN", np.inf)
+    monkeypatch.setattr("pyro_involutive.steps.coordinates.MARGIN", 0.0)
 
 
 @pytest.mark.slow
@@ -96,7 +97,7 @@ def test_wrong_pseudo_data_cost_only_time(kernel, wrong_pseudo_data):
 
 
 def test_a_dropped_jacobian_is_seen(monkeypatch):
-    monkeypatch.setattr(standardised.Conditional, "log_jacobian", 0.0)
+    monkeypatch.setattr(Informed, "log_det", 0.0)
     with pytest.raises(AssertionError, match="is not"):
         assert_right_length(run(pi.PCN(SAME_POSTERIOR["observed"]), warmup=300))
 
@@ -104,12 +105,12 @@ def test_a_dropped_jacobian_is_seen(monkeypatch):
 def test_the_map_and_its_inverse():
     rows, residuals, u = 5 * torch.randn(3, 7), torch.randn(3), torch.randn(7)
     mean, sd = torch.randn(7), 0.5 + torch.rand(7)
-    gaussian = standardised.Conditional.of(rows, residuals, mean, sd)
-    root, precision = torch.func.jacrev(gaussian.colour)(u), (sd**-2).diag() + rows.T @ rows
+    gaussian = standardised.informed(rows, residuals, mean, sd)
+    root, precision = torch.func.jacrev(gaussian.forward)(u)[0], (sd**-2).diag() + rows.T @ rows
     torch.testing.assert_close(root @ root.T, precision.inverse())
     torch.testing.assert_close(precision @ gaussian.mean, mean / sd**2 - rows.T @ residuals)
-    torch.testing.assert_close(gaussian.log_jacobian, root.slogdet()[1])
-    torch.testing.assert_close(gaussian.standardise(gaussian.colour(u)), u)
+    torch.testing.assert_close(gaussian.forward(u)[1], root.slogdet()[1])
+    torch.testing.assert_close(gaussian.inverse(gaussian.forward(u)[0])[0], u)
 
 
 def test_gaussian_sites_that_are_scales_count_as_hyperparameters():

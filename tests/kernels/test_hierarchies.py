@@ -15,7 +15,8 @@ from pyro_involutive.coordinates.conditional import ConditionalWhitening
 from pyro_involutive.coordinates.fitting import Sample
 from pyro_involutive.moves import refinement
 from pyro_involutive.posterior.state import Failure
-from pyro_involutive.tuning import coordinates
+from pyro_involutive.steps import coordinates
+from pyro_involutive.steps.hierarchies import SparseMap
 from tests import hierarchies
 from tests.hierarchies import funnel, schools, vector
 from tests.running.runs import quietly
@@ -97,8 +98,12 @@ def test_a_model_that_is_nearly_gaussian_keeps_its_coordinates():
 
 
 def test_a_failure_of_the_analysis_costs_only_the_coordinates(monkeypatch):
-    monkeypatch.setattr(coordinates, "Analysis", None)
+    monkeypatch.setattr("pyro_involutive.steps.hierarchies.Analysis", None)
+    with pytest.raises(TypeError):  # The tests see such a failure, and users do not.
+        run(pi.NUTS(funnel), draws=20, warmup=300)
+    monkeypatch.setattr(coordinates, "RAISES", False)
     mcmc = run(pi.NUTS(funnel), draws=20, warmup=300)
+    assert "TypeError" in mcmc.kernel.diagnostics()["reparam"]["failure"]
     assert not mcmc.kernel.diagnostics()["reparam"]["whitened"]
     assert mcmc.get_samples()["v"].std() > 0
 
@@ -128,10 +133,11 @@ def with_arbitrary_map(chain):
     """The map of another model, fitted to noise."""
     other = pi.HMC(lambda: mild_funnel(0.5 + torch.arange(3.0), 0.7), compile=False)
     other.setup(0)
-    rows, potential = torch.randn(10, 4), other._buffer.run.chain.sampler.potential
-    fit = coordinates.refitted(potential, Sample(rows, torch.randn(10, 4), rows), stages=1)
-    assert chain._use(fit, chain._position_in(fit))
-    chain.tuner.reset(torch.ones(4))
+    rows, potential = torch.randn(10, 4), other._buffer.run.chain.step.core.potential
+    found = SparseMap.fitted(potential, Sample(rows, torch.randn(10, 4), rows), 1, False)
+    assert chain.step.core.use(found.transform)
+    chain.step.core.adapter.restart(torch.ones(4))
+    chain.assemble()
 
 
 @pytest.mark.parametrize("kernel", [pi.NUTS, pi.HMC, pi.MALA])
@@ -152,7 +158,7 @@ def test_it_does_not_without_its_jacobian(monkeypatch):
 
 def drift_with_long_leaves():
     def lengthen(chain):
-        chain.tuner.trajectory.current.step_size.fill_(3.0)
+        chain.step.core.adapter.trajectory.current.step_size.fill_(3.0)
 
     kernel = pi.NUTS(mild_funnel, compile=True, reparam=False)
     return drift(kernel, exact_draw, features, particles=4000, steps=10, change=lengthen)

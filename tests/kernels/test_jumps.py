@@ -12,8 +12,8 @@ import torch
 import pyro_involutive as pi
 from benchmarks.data import FOLDER
 from examples import change_points, mixture
-from pyro_involutive.chains import per_structure
 from pyro_involutive.moves.jacobian import log_abs_det
+from pyro_involutive.steps import per_structure
 from tests.statistics import assert_mean, assert_moments, cases, needs_data, run, samples
 
 TARGET = torch.tensor([0.1, 0.25, 0.05, 0.4, 0.2])
@@ -40,9 +40,10 @@ def test_detailed_balance_of_a_state_dependent_mixture(is_open):
         ratios, counts = {}, torch.zeros(2)
         for _ in range(200):
             kernel._buffer.run.chain.move_to({"state": torch.tensor(float(state))})
-            report = kernel._buffer.run.chain.step()
-            ratios[report["block"]] = report["log_ratio"]
-            counts[report["block"]] += 1
+            batch = kernel._buffer.run.chain.run(1)
+            (block,) = batch.table[1:, 0, 0].nonzero()[0]  # Each block says whether it had a turn.
+            ratios[block] = batch.info.log_ratio[0]
+            counts[block] += 1
         assert (
             (counts - 200 * chances[state]).abs() <= 4.5 * (200 * chances[state].prod()).sqrt()
         ).all()

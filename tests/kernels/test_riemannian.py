@@ -99,7 +99,7 @@ def test_the_fisher_metric_is_the_variance_of_the_score_plus_the_priors_curvatur
     kernel = pi.HMC(model, compile=False)
     kernel.setup(0, y[:3])
     metric = hessians.fisher(
-        kernel._buffer.run.chain.sampler.potential, x.clone().requires_grad_(), x
+        kernel._buffer.run.chain.step.core.potential, x.clone().requires_grad_(), x
     ).detach()
     products, expected = scores[:, :, None] * scores[:, None], (metric - torch.eye(2) / 4) / 2
     assert ((products.mean(0) - expected).abs() <= 4.5 * products.std(0) / 20000**0.5 + 1e-9).all()

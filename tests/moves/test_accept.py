@@ -13,8 +13,8 @@ def outcome(log_ratio, uniform, rule=metropolis, failure=0.0):
     state, report = accept(
         here, Proposal(there, torch.as_tensor(log_ratio)), torch.tensor(uniform), rule
     )
-    assert bool(state.position) == bool(report["accepted"])
-    return bool(report["accepted"]), int(report["failure"])
+    assert bool(state.position) == bool(report.accepted)
+    return bool(report.accepted), int(report.failure)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ from torch.autograd.functional import jacobian
 from torch.distributions import MultivariateNormal
 
 from pyro_involutive.moves import function_space
+from pyro_involutive.moves.gaussian import Gaussian
+from pyro_involutive.moves.mass import LowRank
 from pyro_involutive.posterior.state import State
 
 SIZE = 4
@@ -31,7 +33,8 @@ MOVES = {
 @pytest.mark.parametrize("name", MOVES)
 def test_involution_ratio_and_velocity(name):
     move, directions = MOVES[name], torch.linalg.qr(torch.randn(SIZE, 2))[0].T
-    reference = function_space.FittedGaussian(directions, torch.tensor([0.4, 1.3]), torch.randn(2))
+    sd = torch.tensor([0.4, 1.3])
+    reference = Gaussian(torch.randn(2) @ directions, LowRank(torch.ones(()), directions, sd))
 
     def evaluate(q, values=None):
         gradient = torch.func.grad(phi)(q)
@@ -41,7 +44,7 @@ def test_involution_ratio_and_velocity(name):
     def precision(q):
         if name == "local":
             return torch.eye(SIZE) + rows(q).T @ rows(q)
-        return torch.eye(SIZE) + directions.T * (reference.sd**-2 - 1) @ directions
+        return torch.eye(SIZE) + directions.T * (sd**-2 - 1) @ directions
 
     def propose(z):
         state = move.prepare(evaluate(z[:SIZE]))
@@ -67,5 +70,5 @@ def test_involution_ratio_and_velocity(name):
     torch.testing.assert_close(
         propose(z)[0].log_ratio, log_density(involution(z)) - log_density(z) + volume
     )
-    root = jacobian(move.geometry(evaluate(z[:SIZE]), reference)[0].velocity, torch.zeros(SIZE))
+    root = jacobian(move.geometry(evaluate(z[:SIZE]), reference).root.push, torch.zeros(SIZE))
     torch.testing.assert_close(root @ root.T, precision(z[:SIZE]).inverse())

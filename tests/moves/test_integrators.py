@@ -223,9 +223,9 @@ def test_a_step_that_does_not_reverse_is_rejected():
 @pytest.mark.parametrize(("size", "speed"), [(1, 0.3), (3, 1.0), (40, None)])
 def test_relativistic_momenta_follow_their_density(size, speed, persistence):
     kinetic, v, lengths = Relativistic(speed, 0.8), torch.zeros(size), []
-    kinetic.refresh(v)
+    v = kinetic.refreshed(v, torch.randn(size), 0.0)
     for _ in range(6000):
-        kinetic.refresh(v, persistence)
+        v = kinetic.refreshed(v, torch.randn(size), persistence)
         lengths.append(float(v.norm()))
     grid, c = torch.linspace(1e-4, 120, 100_000), speed or 2 * size**0.5
     weights = ((size - 1) * grid.log() - c * (grid**2 + (0.8 * c) ** 2).sqrt()).softmax(0)

@@ -17,7 +17,7 @@ def log_prob(program, values, *args):
 def test_involution_and_ratio(name):
     kernel = zoo.KERNELS[name](compile=False, init_strategy=pyro.infer.autoguide.init_to_sample)
     kernel.setup(0)
-    chain, q = kernel._buffer.run.chain, kernel.initial_params
+    step, q = kernel._buffer.run.chain.step.core, kernel.initial_params
     forward = Auxiliary(kernel.auxiliary).draw(q)
     v = forward.values
     image = kernel.involution(q, v)
@@ -47,5 +47,5 @@ def test_involution_and_ratio(name):
     volume = torch.linalg.slogdet(
         jacobian(lambda z: free(kernel.involution(*full(z))), free((q, v)))
     )[1]
-    proposal = chain.sampler.move.propose(chain.sampler.potential, chain.state, forward)
+    proposal = step.move.propose(step.potential, step.state.point, forward)
     torch.testing.assert_close(proposal.log_ratio, log_density(*image) - log_density(q, v) + volume)

@@ -99,5 +99,6 @@ def test_exact_regression_beyond_the_size_that_gpytorch_factorises():
 
 
 def test_random_determinants_that_the_model_asks_for_are_named():
-    with pytest.raises(ValueError, match="fast_computations"):
+    """Importing BoTorch raises the size from which GPyTorch estimates them, so it is set again."""
+    with gpytorch.settings.max_cholesky_size(800), pytest.raises(ValueError, match="fast_comp"):
         samples(pi.RandomWalk(regression), True)

@@ -9,8 +9,8 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive.chains import convergence
-from pyro_involutive.chains.counts import Counts
 from pyro_involutive.chains.tails import Tails
+from pyro_involutive.steps.counts import Counts
 
 X = torch.linspace(-1, 1, 20, dtype=torch.float64)
 Y = 2 * X + (5 * X).sin()

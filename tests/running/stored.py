@@ -64,6 +64,7 @@ RUNS = {
     "bounded_ladder": lambda: pi.Tempering(pi.NUTS(bounded)),
 }
 STORED = sorted((version, x.name) for version, folder in FOLDERS.items() for x in folder.iterdir())
+WITH_DRAWS = [(v, name) for v, name in STORED if (FOLDERS[v] / name / "draws-0.f64").exists()]
 
 
 def run(name, checkpoint, num_samples):

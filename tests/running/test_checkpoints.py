@@ -20,11 +20,12 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive import archive
-from pyro_involutive.running import store
+from pyro_involutive.running import segments, store
 from pyro_involutive.running.migrations import migrated
 from tests import zoo
 from tests.running import killed, stored, terminated
 from tests.running.runs import Y, assert_identical, quietly, regression
+from tests.statistics import assert_moments
 
 OPTIONS = {"num_samples": 30, "warmup_steps": 30, "seed": 1}
 
@@ -174,17 +175,60 @@ def test_older_versions_still_open(version, name, tmp_path):
         np.testing.assert_array_equal(draws[:count], rows[:, : int(np.prod(shape))])
 
 
-def test_version_1_carries_on_in_its_old_coordinates(tmp_path):
-    """It was stopped early in warm-up, where a new run has yet to learn other ones."""
+def test_version_1_learns_todays_coordinates(tmp_path):
+    """It was stopped early in warm-up, by a release that had none."""
     shutil.copytree(stored.FOLDERS[1] / "funnel", tmp_path, dirs_exist_ok=True)
-    before = archive.read(tmp_path / "state.npz")["chains"][0]["state"]["pieces"]
-    old, new = (stored.run("funnel", folder, 40) for folder in (tmp_path, None))
-    old, new = (json.loads(x.sample_stats.diagnostics)[0]["reparam"] for x in (old, new))
-    assert 0 < before < 40
-    assert (old["whitened"], new["whitened"]) == ([], ["x"])
+    data = stored.run("funnel", tmp_path, 4000)
+    assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
+    assert_moments(torch.tensor(data.posterior["v"].values[0]), 0.0, 9.0)
 
 
-def test_version_3_says_that_it_keeps_a_declared_support(tmp_path):
+@pytest.mark.parametrize(("version", "name"), [x for x in stored.WITH_DRAWS if x[0] < 5])
+def test_an_older_chain_goes_on_from_its_values(version, name, tmp_path, monkeypatch):
+    def take_over(run, *earlier):
+        original(run, *earlier)
+        found.append(run.values())
+
+    shutil.copytree(stored.FOLDERS[version] / name, tmp_path, dirs_exist_ok=True)
+    saved, original, found = archive.read(tmp_path / "state.npz"), segments.take_over, []
+    count = saved["chains"][0]["rows"]
+    monkeypatch.setattr(segments, "take_over", take_over)
+    data = stored.run(name, tmp_path, count)
+    for site, value in found[0].items():
+        np.testing.assert_allclose(value, data.posterior[site].values[0, -1], 1e-9)
+    assert contents(tmp_path)["state.npz"] == contents(stored.FOLDERS[version] / name)["state.npz"]
+
+
+def test_an_older_ladder_keeps_its_evidence(tmp_path):
+    """The model has no data, so log Z is zero."""
+    shutil.copytree(stored.FOLDERS[3] / "tempering", tmp_path, dirs_exist_ok=True)
+    count = archive.read(tmp_path / "state.npz")["chains"][0]["rows"]
+    for draws in (count, count + 1, 20 * count):
+        log_z, error = pi.evidence(stored.run("tempering", tmp_path, draws))
+        assert abs(log_z) <= 4.5 * error < 1
+
+
+@pytest.mark.parametrize(("version", "name"), [x for x in stored.STORED if x[1] == "surrogate"])
+def test_an_older_surrogate_is_not_trained_again(version, name, tmp_path, monkeypatch):
+    shutil.copytree(stored.FOLDERS[version] / name, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("pyro_involutive.surrogates.rounds.fit", None)
+    diagnostics = json.loads(stored.run(name, tmp_path, 40).sample_stats.diagnostics)[0]
+    assert diagnostics["surrogate"] == "in use"
+    assert diagnostics["solver calls"] < 100
+
+
+@pytest.mark.parametrize(("version", "name"), [(1, "training"), (3, "training")])
+def test_an_older_training_keeps_its_solves(version, name, tmp_path):
+    shutil.copytree(stored.FOLDERS[version] / name, tmp_path, dirs_exist_ok=True)
+    state = archive.read(tmp_path / "state.npz")["chains"][0]["state"]
+    learner = migrated(state, version, [])["earlier"]["surrogates"][0]["learner"]
+    before = (learner["solves"] or learner["inherited"])[0]
+    quietly(kernel := stored.learning(), num_samples=5, warmup_steps=200, checkpoint=tmp_path)
+    assert len(before) > 30
+    assert np.isin(before, kernel.surrogate._solves.position).mean() > 0.9
+
+
+def test_version_3_says_that_its_draws_had_a_declared_support(tmp_path):
     shutil.copytree(stored.FOLDERS[3] / "bounded", tmp_path, dirs_exist_ok=True)
     with pytest.warns(pi.ModelWarning, match='support of site "x" as torch declares it'):
         stored.run("bounded", tmp_path, 40)
@@ -199,23 +243,26 @@ def structure(node, path=""):
     return {path}
 
 
-def test_version_2_keeps_its_learned_coordinates(tmp_path):
+def test_version_2_learns_its_coordinates_again(tmp_path):
     """It was stopped after the last time at which they are fitted."""
     shutil.copytree(stored.FOLDERS[2] / "coordinates", tmp_path, dirs_exist_ok=True)
     data = stored.run("coordinates", tmp_path, 40)
     assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
 
 
-@pytest.mark.parametrize(
-    ("version", "name"), [(1, "nuts"), (1, "gibbs"), (2, "surrogate"), (3, "nuts")]
-)
-def test_todays_keys_are_those_that_the_migration_gives(version, name, tmp_path):
+@pytest.mark.parametrize("name", [name for version, name in stored.WITH_DRAWS if version == 5])
+def test_todays_keys_are_those_of_the_stored_checkpoints(name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""
-    saved = archive.read(stored.FOLDERS[version] / name / "state.npz")
-    old = saved["chains"][0]
-    stored.run(name, tmp_path, old["rows"])
+    old = archive.read(stored.FOLDERS[5] / name / "state.npz")["chains"][0]
+    shutil.copytree(stored.FOLDERS[5] / name, tmp_path, dirs_exist_ok=True)
+    stored.run(name, tmp_path, old["rows"] + 1)
     new = archive.read(tmp_path / "state.npz")["chains"][0]
-    states = new["state"], migrated(old["state"], version, saved["columns"])
-    optional = "/coordinates", "/surrogate/"  # The surrogate's format has a test of its own.
-    found, expected = ({k for k in structure(x) if not any(map(k.count, optional))} for x in states)
+    found, expected = (
+        {
+            key
+            for key in structure(chain["state"])
+            if "/cache/" not in key and "/compiled/" not in key
+        }
+        for chain in (new, old)
+    )
     assert found == expected

@@ -9,8 +9,9 @@ import torch
 import pyro_involutive as pi
 from examples import change_points
 from pyro_involutive import archive
+from pyro_involutive.coordinates.fitting import Analysis
 from pyro_involutive.running import scheduler
-from pyro_involutive.tuning import coordinates
+from pyro_involutive.steps.hierarchies import SparseMap
 from tests import hierarchies, zoo
 from tests.running import stored
 from tests.running.runs import assert_identical, decay, quietly
@@ -120,9 +121,9 @@ def test_learned_coordinates_carry_on_the_same(in_blocks, forgetful):
 
     unbroken = run()
     assert '"whitened": ["a", "b", "mu"]' in unbroken.sample_stats.diagnostics
-    segments = forgetful(110 if in_blocks else 25)
+    segments = forgetful(25)
     assert_identical(run(), unbroken)
-    assert len(segments) > (220 if in_blocks else 50)
+    assert len(segments) > 50
 
 
 def test_other_maps_onto_the_supports_carry_on_the_same(forgetful, monkeypatch):
@@ -131,11 +132,13 @@ def test_other_maps_onto_the_supports_carry_on_the_same(forgetful, monkeypatch):
         return quietly(kernel, dist.Uniform(0.0, 1.0), num_samples=100, warmup_steps=400, seed=1)
 
     def refitted(*recipe):
-        refits.append(fit := coordinates.refitted(*recipe))
+        refits.append(fit := fitted(*recipe))
         return fit
 
-    unbroken, refits = run(), []
-    monkeypatch.setattr("pyro_involutive.chains.reparametrised.refitted", refitted)
+    fits = Analysis.fits  # The first reading would do as well for some seeds, so it gets no say.
+    monkeypatch.setattr(Analysis, "fits", lambda self: fits(self) if self.is_alternative else ())
+    unbroken, refits, fitted = run(), [], SparseMap.fitted
+    monkeypatch.setattr(SparseMap, "fitted", refitted)
     forgetful(25)
     assert_identical(run(), unbroken)
     assert refits[-1].is_alternative

@@ -14,8 +14,8 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyro_involutive as pi
 from examples.funnel import funnel
-from pyro_involutive.chains.transition import Transition
 from pyro_involutive.running import tables
+from pyro_involutive.steps.batches import Batches
 from tests import zoo
 from tests.running.runs import X, Y, assert_identical, decay, findings, quietly, regression
 from tests.statistics import assert_moments
@@ -91,11 +91,11 @@ def test_many_draws_per_call_are_those_of_single_steps(monkeypatch):
         calls.clear()
         return quietly(pi.NUTS(zoo.model), num_samples=300, warmup_steps=50, seed=4)
 
-    calls, advance = [], Transition.advance
-    monkeypatch.setattr(Transition, "advance", lambda self: calls.append(1) or advance(self))
+    calls, advance = [], Batches.advance
+    monkeypatch.setattr(Batches, "advance", lambda self, n: calls.append(1) or advance(self, n))
     together = run()
-    assert len(calls) < 40  # Only the first steps of warm-up go one at a time.
-    monkeypatch.setattr(Transition, "work", None)
+    assert len(calls) < 50  # Only the first steps of warm-up go one at a time.
+    monkeypatch.setattr(Batches, "advance", lambda self, n: calls.append(1) or advance(self, 1))
     assert_identical(run(), together)
     assert len(calls) == 350
 

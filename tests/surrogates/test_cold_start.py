@@ -11,7 +11,7 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive import archive
-from pyro_involutive.moves.mode_jump import Modes
+from pyro_involutive.moves.mode_jump import ModeJump
 from tests.running.runs import quietly
 from tests.statistics import assert_mean, assert_moments, run, samples
 from tests.surrogates.test_surrogates import SEEN, assert_posterior, model, simulator
@@ -68,8 +68,8 @@ def test_modes_of_unequal_width_get_their_weights():
 
 @pytest.mark.slow
 def test_a_jump_without_its_jacobian_is_seen(monkeypatch):
-    of = Modes.of
-    monkeypatch.setattr(Modes, "of", lambda *x: of(*x)._replace(log_volumes=0 * of(*x)[3]))
+    of = ModeJump.between
+    monkeypatch.setattr(ModeJump, "between", lambda x: of(x)._replace(log_volumes=0 * of(x)[3]))
     with pytest.raises(AssertionError, match="is not"):
         draws = samples(pi.SurrogateHMC(two_modes), draws=8000, warmup=200)["x"]
         assert_mean(draws < 0, chance_of_the_lower_mode())
@@ -77,8 +77,8 @@ def test_a_jump_without_its_jacobian_is_seen(monkeypatch):
 
 @pytest.mark.slow
 def test_chains_start_in_different_modes_and_say_if_they_cannot_cross(monkeypatch):
-    jump = Modes.jump
-    monkeypatch.setattr(Modes, "jump", lambda *x: jump(*x)._replace(log_ratio=-1e3 + 0 * x[3]))
+    jump = ModeJump.jump
+    monkeypatch.setattr(ModeJump, "jump", lambda *x: jump(*x)._replace(log_ratio=-1e3 + 0 * x[3]))
     monkeypatch.setattr("pyro_involutive.moves.delayed_acceptance.BLIND_SHARE", 0)
     with pytest.warns(UserWarning, match="found 2 modes"):
         options = {"num_samples": 20, "warmup_steps": 200, "num_chains": 2, "n_jobs": 1}

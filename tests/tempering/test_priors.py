@@ -12,7 +12,7 @@ from scipy import special
 
 import pyro_involutive as pi
 from tests import hierarchies
-from tests.statistics import assert_follows, assert_mean, quadrature, run
+from tests.statistics import assert_follows, assert_mean, assert_moments, quadrature, run
 from tests.tempering.test_tempering import assert_evidence
 
 
@@ -131,6 +131,7 @@ def test_a_gamma_prior_with_half_its_mass_below_the_least_double():
     assert_evidence(mcmc, 0.001 * math.log(0.001 / 1.001))
 
 
-def test_the_conditional_metric_is_refused():
-    with pytest.raises(ValueError, match=r'"conditional" metric.*Tempering'):
-        run(pi.Tempering(pi.RMHMC(hierarchies.funnel, "conditional")))
+def test_the_conditional_metric_is_learned():
+    mcmc = run(pi.Tempering(pi.RMHMC(hierarchies.funnel, "conditional")))
+    assert mcmc.kernel.diagnostics()["reparam"] == {"whitened": ["x"], "given": ["v"]}
+    assert_moments(mcmc.get_samples()["v"], 0.0, 9.0)

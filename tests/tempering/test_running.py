@@ -12,7 +12,7 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive.running import scheduler, segments
-from pyro_involutive.tempering.scan import Scan
+from pyro_involutive.steps import batches
 from tests import zoo
 from tests.running.runs import assert_identical, quietly
 from tests.statistics import assert_mean
@@ -33,7 +33,7 @@ def test_rebuilt_at_every_stage_and_scan_by_scan_it_gives_the_same(name, monkeyp
     monkeypatch.setattr(zoo, "model", observed_zoo)
     whole = sample()
     monkeypatch.setattr(scheduler, "run_segment", forgetting)
-    monkeypatch.setattr(Scan, "most_at_once", lambda self: 1)
+    monkeypatch.setattr(batches, "MAX_NUMBERS", 0)
     assert_identical(broken := sample(checkpoint=tmp_path), whole)
     assert pi.evidence(broken) == pi.evidence(whole) == pi.evidence(sample(checkpoint=tmp_path))
     with pytest.raises(pi.CheckpointError):

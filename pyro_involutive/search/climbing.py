@@ -13,13 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..moves.gaussian import Gaussian
+from ..moves.mass import Diagonal
 from ..posterior.probes import probes
+from .modes import PATIENCE, Mode
 
 MEMORY = 8  # pairs of L-BFGS
 FIRST_STEPS, STEPS_GROWTH = 3, 1.5  # of L-BFGS between two looks at the scales
-PATIENCE = 2  # rounds without progress
 RESCALING = 1e-3, 10.0  # the least and the most in one go; a flat tail would allow any
-MAX_LENGTH, MAX_HALVINGS = 100.0, 24
+MAX_LENGTH = 100.0
+MAX_HALVINGS = 52  # of the spread, after which it is lost in rounding
 PROBES = 2
 FIRST_SD = 0.1
 LEAST_GAIN = 0.1
@@ -31,8 +34,8 @@ class Stopped(Exception):
     """The climb cannot go on, for want of evaluations or of room."""
 
 
-class Point(NamedTuple):
-    """A Gaussian. Its potential and gradient are the means of those at two opposite points."""
+class Iterate(NamedTuple):
+    """Where a climb stands. Its potential and gradient are means over two opposite points."""
 
     position: Tensor
     potential: float
@@ -41,9 +44,9 @@ class Point(NamedTuple):
     spread: float = 0.0  # how far those two points are from the mean, in units of `sd`
 
     @property
-    def score(self) -> float:
-        """Minus the lower bound, up to a constant."""
-        return self.potential - float((self.spread * self.sd).log().sum())
+    def mode(self) -> Mode:
+        """The Gaussian whose lower bound the two points estimate."""
+        return Mode(Gaussian(self.position, Diagonal(self.spread * self.sd)), self.potential)
 
 
 class Objective:
@@ -53,19 +56,23 @@ class Objective:
         self._evaluate, self.budget = evaluate, budget
         self._signs = probes(like, 1 + PROBES).sign()
 
-    def moved(self, point: Point, position: Tensor) -> Point:
+    def moved(self, point: Iterate, position: Tensor) -> Iterate:
         if self.budget < 2:
             raise Stopped
         offset, self.budget = point.spread * point.sd * self._signs[0], self.budget - 2
         (a, a_gradient), (b, b_gradient) = map(
             self._evaluate, (position + offset, position - offset)
         )
-        return Point(position, (a + b) / 2, (a_gradient + b_gradient) / 2, *point[3:])
+        return Iterate(position, (a + b) / 2, (a_gradient + b_gradient) / 2, *point[3:])
 
-    def with_gradient(self, point: Point) -> Point:
+    def heights(self, positions: Tensor) -> Tensor:
+        self.budget -= len(positions)
+        return positions.new_tensor([self._evaluate(x)[0] for x in positions])
+
+    def with_gradient(self, point: Iterate) -> Iterate:
         return point
 
-    def widened(self, point: Point, sd: Tensor) -> Point:
+    def widened(self, point: Iterate, sd: Tensor) -> Iterate:
         """With these scales, and as much spread as walls and steep tails allow."""
         highest = point.potential + 10 + 2 * len(sd) + 1e-3 * abs(point.potential)
         for halvings in range(0, MAX_HALVINGS, 2):
@@ -74,7 +81,7 @@ class Objective:
                 return self.with_gradient(wide)
         raise Stopped
 
-    def scales(self, point: Point) -> Tensor:
+    def scales(self, point: Iterate) -> Tensor:
         """Two steps towards the scales under which each row of the Hessian has length one."""
         sd = point.sd
         for _ in range(2):
@@ -87,16 +94,16 @@ class Objective:
 class FiniteDifferences(Objective):
     """For a potential that has only values."""
 
-    def with_gradient(self, point: Point) -> Point:
+    def with_gradient(self, point: Iterate) -> Iterate:
         steps = 1e-3 * point.sd + 1e-12 * point.position.abs()
         return point._replace(gradient=(self._rises(point, steps) / steps).nan_to_num(0, 0, 0))
 
-    def scales(self, point: Point) -> Tensor:
+    def scales(self, point: Iterate) -> Tensor:
         reach = max(0.3, math.sqrt(1e-12 * abs(point.potential)))  # Less would drown in rounding.
         rises = self._rises(point, steps := reach * point.sd)
         return _rescaled(point.sd, 2 * (rises - steps * point.gradient).abs() / reach**2)
 
-    def _rises(self, point: Point, steps: Tensor) -> Tensor:
+    def _rises(self, point: Iterate, steps: Tensor) -> Tensor:
         if self.budget < 2 * len(steps):
             raise Stopped
         others = (self.moved(point, point.position + step) for step in steps.diag())
@@ -108,25 +115,25 @@ def _rescaled(sd: Tensor, curvature: Tensor) -> Tensor:
     return sd * curvature.nan_to_num(math.inf).rsqrt().clamp(*RESCALING)
 
 
-def climb(objective: Objective, point: Point) -> Point:
-    """The best point on the way, which is the first if the budget allows for no other."""
-    best, steps, idle = point, float(FIRST_STEPS), 0
+def climb(objective: Objective, point: Iterate) -> Mode | None:
+    """Return the heaviest Gaussian on the way from a point, or None if the budget allows none."""
+    best, steps, idle = point.mode, float(FIRST_STEPS), 0
     with suppress(Stopped):
         point = objective.widened(point, FIRST_SD * point.sd)
         while True:
             point = objective.widened(point, objective.scales(point))
-            idle = 0 if point.score < best.score - 1 else idle + 1
-            best = min(best, point, key=lambda point: point.score)
+            idle = 0 if point.mode.log_mass > best.log_mass + 1 else idle + 1
+            best = max(best, point.mode, key=lambda mode: mode.log_mass)
             if idle == PATIENCE:
                 break
             reached, steps = _lbfgs(objective, point, round(steps)), steps * STEPS_GROWTH
             if idle and point.potential - reached.potential < LEAST_GAIN:
                 break
             point = reached
-    return best
+    return best if best.log_mass > -math.inf else None
 
 
-def _lbfgs(objective: Objective, point: Point, steps: int) -> Point:
+def _lbfgs(objective: Objective, point: Iterate, steps: int) -> Iterate:
     """It works in units of `point.sd`."""
     pairs: list[tuple[Tensor, Tensor, float]] = []
     for _ in range(steps):
@@ -155,14 +162,14 @@ def _newton_step(pairs: list[tuple[Tensor, Tensor, float]], gradient: Tensor) ->
 
 
 def _line_search(
-    objective: Objective, point: Point, direction: Tensor, slope: float
-) -> tuple[float, Point]:
+    objective: Objective, point: Iterate, direction: Tensor, slope: float
+) -> tuple[float, Iterate]:
     """A length that lowers the potential, or zero. It grows while the slope hardly flattens."""
 
-    def at(length: float) -> Point:
+    def at(length: float) -> Iterate:
         return objective.moved(point, point.position.add(direction, alpha=length))
 
-    def share(length: float, there: Point) -> float:
+    def share(length: float, there: Iterate) -> float:
         """Of the fall that the slope promises. The minimum of a parabola has a half."""
         return (there.potential - point.potential) / (length * slope)
 

@@ -1,29 +1,35 @@
-"""A chain of jumps between structures. Those that it proposes often are compiled."""
+"""Jumps between structures. Those that it proposes often are compiled."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from ..moves.accept import decide
+from ..moves.accept import Noise, decide
 from ..moves.jumps import UNIFORMS, Jump
 from ..native import Abort, Specialised, status_of
+from ..posterior.auxiliary import Scored
 from ..posterior.density import Density
 from ..posterior.layout import Layout, Packed, Values
 from ..posterior.state import Failure
 from ..posterior.structures import ScoredTrace, scored_trace_at
-from ..snapshots import Snapshot, plain, tensors
-from ..tuning.tuner import Info
-from .chain import Chain, ChainSettings
-from .samplers import Inspect
+from ..snapshots import Snapshot, plain
+from ..tuning.adapter import Turn
+from .dispatch import Dispatcher
+from .settings import ChainSettings
+from .step import Diagnostics, Params, Reached, Turns
 
 RARE = "each jump has been too rare to be worth compiling"
 STATISTICS = ("accepted", "log_ratio", "failure")
 
+# Called before each step, with a way to score the current values and whether warm-up is over.
+Inspect = Callable[[Callable[[], Scored], bool], None]
 
-class JumpChain(Chain):
-    """Eagerly it keeps the trace of its values, and runs the model once per proposal."""
+
+class ReversibleJump(Dispatcher):
+    """Proposes a jump, and accepts or rejects it. Eagerly it keeps the trace of the current values,
+    so that it runs the model once per proposal."""
 
     def __init__(
         self,
@@ -34,42 +40,39 @@ class JumpChain(Chain):
         inspect: Inspect | None = None,
     ) -> None:
         self._jump, self._density, self._inspect = jump, density, inspect
-        self._settings, self._warming_up = settings, settings.warmup_steps > 0
+        self._settings, self._is_warm = settings, False
         self._compiled = Specialised(self._from_flat, settings.compiler)
         self._paths = Counter({"native": 0, "eager": 0})
+        self._at: Packed
         self._trace: ScoredTrace | None
-        self._keep(scored_trace_at(density, start))
+        self._keep(trace := scored_trace_at(density, start))
+        super().__init__(trace.values)
 
-    def values(self, dtype: torch.dtype = torch.float64) -> Values:
-        return self._at.values(dtype)
-
-    def move_to(self, values: Values) -> None:
-        self.move_to_packed(Packed.of(values))
-
-    def packed(self) -> Packed:
-        return self._at
-
-    def move_to_packed(self, packed: Packed) -> None:
-        self._at, self._trace = packed, None
-
-    def step(self) -> Info:
+    def __call__(self, state: Reached, params: Params, noise: Noise) -> tuple[Reached, Turns]:
+        if state.values is not self._at:
+            self._at, self._trace = state.values, None
         if self._inspect:
-            self._inspect(lambda: self._here().scored, self._warming_up)
+            self._inspect(lambda: self._here().scored, self._is_warm)
         uniforms = self._at.flat.new_empty(UNIFORMS).uniform_()
         numbers = self._step_natively(uniforms) if self._settings.compile else None
         self._paths["native" if numbers else "eager"] += 1
-        return dict(zip(STATISTICS, numbers or self._step_eagerly(uniforms), strict=True)) | {
-            "exact values": 1
-        }
+        found = dict(zip(STATISTICS, numbers or self._step_eagerly(uniforms), strict=True))
+        info, trace = self.idle[0]
+        return Reached(self._at), (
+            Turn(info._replace(had_turn=1.0, exact_values=1.0, **found), trace),
+        )
+
+    def enter(self, values: Packed, old: Reached) -> Reached:
+        return Reached(Packed(*values))  # As a new object it matches no trace that has been kept.
 
     def end_warmup(self) -> None:
-        self._warming_up, self._paths = False, Counter(dict.fromkeys(self._paths, 0))
+        self._is_warm, self._paths = True, Counter(dict.fromkeys(self._paths, 0))
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self, counts: Iterator[Diagnostics]) -> Diagnostics:
         is_native = self._paths["native"] > self._paths["eager"]
         reason = self._settings.compiler.reason or self._compiled.reason or RARE
         reason = reason if self._settings.compile else "compile=False"
-        return {
+        return next(counts) | {
             "path": "native" if is_native else "eager",
             "draws by path": dict(self._paths),
             "fallback reason": None if is_native else reason,
@@ -77,25 +80,19 @@ class JumpChain(Chain):
         }
 
     def snapshot(self) -> Snapshot:
-        compiled = self._compiled.snapshot(), dict(self._paths)
-        return plain(
-            {"values": self.values(), "warming_up": self._warming_up, "compiled": compiled}
-        )
+        own = {"is_warm": self._is_warm, "paths": dict(self._paths)}
+        return plain(own | {"compiled": self._compiled.snapshot()})
 
     def restore(self, saved: Snapshot) -> None:
-        self._warming_up = saved["warming_up"]
-        self.move_to(tensors(saved["values"], self._at.flat))
-        if saved["compiled"]:
-            self._compiled.restore(saved["compiled"][0])
-            self._paths = Counter(saved["compiled"][1])
+        self._is_warm, self._paths = saved["is_warm"], Counter(saved["paths"])
+        self._compiled.restore(saved["compiled"])
 
     def _here(self) -> ScoredTrace:
-        self._trace = self._trace or scored_trace_at(self._density, self.values())
+        self._trace = self._trace or scored_trace_at(self._density, self._at.values())
         return self._trace
 
     def _keep(self, trace: ScoredTrace) -> None:
-        self.move_to(trace.values)
-        self._trace = trace
+        self._at, self._trace = Packed.of(trace.values), trace
 
     def _step_natively(self, uniforms: Tensor) -> list[float] | None:
         try:
@@ -105,7 +102,7 @@ class JumpChain(Chain):
         if found is None:
             return None
         if (numbers := found[1][: len(STATISTICS)].tolist())[0]:
-            self.move_to_packed(Packed(found[0], found[1][len(STATISTICS) :]))
+            self._at, self._trace = Packed(found[0], found[1][len(STATISTICS) :]), None
         return numbers
 
     def _step_eagerly(self, uniforms: Tensor) -> list[float]:
@@ -128,7 +125,7 @@ class JumpChain(Chain):
         there, log_ratio = self._jump(self._density, here, uniforms[1:])
         failure = (log_ratio == -torch.inf).to(uniforms) * Failure.OUTSIDE_SUPPORT
         info = decide(log_ratio, failure, uniforms[0], self._settings.rule)
-        return there, torch.stack([info[name].double() for name in STATISTICS])
+        return there, torch.stack([getattr(info, name) for name in STATISTICS])
 
 
 def _rejection(error: Exception) -> list[float]:
