@@ -97,23 +97,29 @@ class LinearEmulator:
         Both are judged by their lower bounds, since in a neck Laplace's own estimate is wrong.
         """
         tree_map(Tensor.copy_, self._current, expansion)
-        (centre, root), zeros = peak.gaussian, torch.zeros_like(self.axes[:, 0])
-
-        def along(axes: Tensor, offset: Tensor) -> tuple[Objective, Iterate]:
-            def evaluate(x: Tensor) -> tuple[float, Tensor]:
-                return self._at(centre + x @ axes, axes)
-
-            return Objective(evaluate, zeros, BUDGET), Iterate(offset, *evaluate(offset), zeros + 1)
-
-        bound, (objective, point) = -math.inf, along(root.factor.mT, zeros)
+        (centre, root), bound = peak.gaussian, -math.inf
+        objective, point = self._objective(centre, root.factor.mT)
         with suppress(Stopped):
             bound = objective.widened(point, point.sd).mode.log_mass + float(root.log_det)
-        if found := climb(*along(self.axes, torch.linalg.pinv(self.axes.mT) @ (start - centre))):
-            offset, (sd,) = found.gaussian
-            gaussian = Gaussian(centre + offset @ self.axes, Dense(self.axes.mT * sd))
-            if (other := Mode(gaussian, found.height)).log_mass > bound + tolerance(len(zeros)):
-                return other
-        return peak
+        other = self.climbed(expansion, start)
+        return other if other and other.log_mass > bound + tolerance(len(self.axes)) else peak
+
+    def climbed(self, expansion: Expansion, start: Tensor) -> Mode | None:
+        """Return the Gaussian that the shared climb finds from `start`, if it finds one."""
+        tree_map(Tensor.copy_, self._current, expansion)
+        if (found := climb(*self._objective(start, self.axes))) is None:
+            return None
+        offset, (sd,) = found.gaussian
+        return Mode(Gaussian(start + offset @ self.axes, Dense(self.axes.mT * sd)), found.height)
+
+    def _objective(self, centre: Tensor, axes: Tensor) -> tuple[Objective, Iterate]:
+        """Return the potential as a function of steps along `axes`, and its value at `centre`."""
+
+        def evaluate(x: Tensor) -> tuple[float, Tensor]:
+            return self._at(centre + x @ axes, axes)
+
+        zeros = torch.zeros_like(axes[:, 0])
+        return Objective(evaluate, zeros, BUDGET), Iterate(zeros, *evaluate(zeros), zeros + 1)
 
     def _curvature(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the eigenvalues and axes of the Hessian, from differences of the gradient."""

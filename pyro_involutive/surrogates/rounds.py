@@ -103,7 +103,11 @@ class Rounds:
             batches.append((yield from self._explore(solves, 0.0)))
         fresh = joined(*(examples for examples, _ in batches))
         errors = fresh.potential - torch.cat([expected for _, expected in batches])
-        report = replace(report_on(errors, trained_on), moves=self.walkers.moves)
+        # A walker that is stuck repeats its point, and would seem to agree with itself.
+        is_repeat = (fresh.position == fresh.position.roll(BATCH, 0)).all(1)
+        is_repeat[:BATCH] = False
+        report = report_on(errors[~is_repeat], trained_on)
+        report = replace(report, held_out_points=len(errors), moves=self.walkers.moves)
         self._follow(fresh)
         # Where the surrogate was right, a walker has a better home than it had.
         is_right = (errors - errors.median()).abs()[-BATCH:] < 2

@@ -142,9 +142,9 @@ def _with_factor_priors(
     if not (is_flat := layout.pack(flags) != 0).any():
         return positions
     constant = emulator.blank._replace(centre=known.position, intercept=known.outputs)
-    for _ in range(3):
-        constant = constant._replace(centre=emulator.minimum(constant, 0.1)[0])
-    gaussian = emulator.laplace(constant, constant.centre)
+    if (found := emulator.climbed(constant, known.position)) is None:
+        return positions
+    gaussian = found.gaussian
     drawn = gaussian.forward(positions.new_empty(len(positions), len(emulator.axes)).normal_())[0]
     is_held = gaussian.root.factor.norm(dim=1) < 2 * emulator.axes.norm(dim=0)
     return torch.where(is_flat & is_held, drawn, positions)

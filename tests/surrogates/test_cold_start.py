@@ -46,6 +46,32 @@ def test_a_narrow_posterior_far_from_the_start_takes_few_solves(kind):
     assert len(calls) < 1000 + (1000 if kind == "outputs" else 1500)
 
 
+def test_flat_priors_are_not_started_in_the_neck_of_a_hierarchy():
+    def growth():
+        mean = pyro.sample("mean", dist.Normal(0.0, 100.0))
+        scale = pyro.sample("scale", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        noise = pyro.sample("noise", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        size = pyro.sample("size", dist.Normal(mean, scale).expand([20]).to_event(1))
+        pyro.sample("y", dist.Normal(box(size), noise).to_event(1), obs=seen.ravel())
+
+    box = pi.black_box(lambda size: np.repeat(size, 5))
+    seen = 240 + 15 * torch.randn(20, 1) + 5 * torch.randn(20, 5)
+    draws = samples(pi.SurrogateHMC(growth), draws=1000, warmup=500)
+    # The sizes are far better known than their spread, so the noise is that within the groups.
+    assert_mean(draws["noise"] ** 2, 80 * seen.var(1).mean() / 77)
+
+
+def test_a_prior_that_is_a_factor_guides_the_guesses():
+    def far():
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (2,)))
+        pyro.factor("prior", dist.Normal(50.0, 0.1).log_prob(x).sum())
+        pyro.sample("y", dist.Normal(box(x), 0.1).to_event(1), obs=torch.full((2,), 50.0))
+
+    box, calls = counted(lambda x: x)
+    assert_moments(samples(pi.SurrogateHMC(far), draws=1000, warmup=200)["x"], 50.0, 0.005)
+    assert np.mean(np.abs(np.array(calls[:40]) - 50) < 1) > 0.8
+
+
 def two_modes():
     x = pyro.sample("x", dist.Normal(0.7, 1.5))
     pyro.sample("y", dist.Normal(SQUARE(x), 0.1).to_event(1), obs=torch.tensor([2.0, 2.0]))
@@ -221,7 +247,7 @@ def test_a_training_that_cannot_be_replayed_keeps_its_solves(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         quietly(pi.SurrogateHMC(model), box, num_samples=5, **options)
     saved = archive.read(tmp_path / "state.npz")
-    learner = saved["chains"][0]["state"]["run"]["chain"]["learner"]
+    learner = saved["chains"][0]["state"]["run"]["chain"]["adapters"][0]["learner"]
     learner["seed"] += 1
     archive.write(tmp_path / "state.npz", saved)
     quietly(kernel := pi.SurrogateHMC(model), box, num_samples=5, **options)

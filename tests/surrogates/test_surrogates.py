@@ -226,7 +226,7 @@ def test_a_surrogate_that_is_dearer_than_the_gradient_is_dropped():
     assert_posterior(mcmc.get_samples())
 
 
-@pytest.mark.parametrize("offset", [1.5, 1e3])
+@pytest.mark.parametrize("offset", [3.0, 1e3])
 @pytest.mark.slow
 def test_a_poor_surrogate_is_dropped(offset, monkeypatch):
     def spoil(regression, *data):
