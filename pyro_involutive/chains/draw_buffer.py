@@ -52,7 +52,7 @@ class DrawBuffer:
         self._current = [("", torch.zeros(()), -1)]
 
     def finish(self) -> list[Warning]:
-        """The last checks, and their warnings."""
+        """Run the last checks of the chain, and give their warnings."""
         self.run.inspect_draws(self.kept.extremes())
         self.run.finish()
         return list(map(ResultsWarning, self.kept.rounding_warnings(self._dtype)))
@@ -101,7 +101,7 @@ class DrawBuffer:
         return values
 
     def _is_current(self, params: Values) -> bool:
-        """Whether `params` are the very tensors that were handed out last, and unchanged."""
+        """Return whether `params` are the very tensors that were handed out last, and unchanged."""
         for name, value, version in self._current:
             if params.get(name) is not value or value._version != version:
                 return False

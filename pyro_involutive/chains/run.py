@@ -190,7 +190,10 @@ class ChainRun(Stateful):
             self._extremes = np.stack([seen.min(0), seen.max(0)])
 
     def _warn_of_bounds(self) -> None:
-        """The test evaluates the model, for which a surrogate's budget of solves has no room."""
+        """Warn of failures that gather at one end of a site.
+
+        The test evaluates the model, so it is left out where a surrogate has a budget of solves.
+        """
         if self._extremes is None or self.counts.draws < MIN_DRAWS:
             return
         if any(block.learns for block in self.blocks):
@@ -243,7 +246,10 @@ class ChainRun(Stateful):
         return {"step size": f"{step_size:.2e}", "acc. prob": acceptance}
 
     def diagnostics(self) -> dict[str, Any]:
-        """Of a chain that had to tune again, they show the tuning that has made most draws."""
+        """Return the counts and the tuned values.
+
+        A chain that had to tune again shows the tuning that has made most of its draws.
+        """
         diagnostics = self.chain.diagnostics(self.counts)
         if self.counts.draws < 2 * self.earlier.get("draws", 0):
             diagnostics |= self.earlier | {"draws": self.counts.draws}

@@ -56,9 +56,12 @@ class Specification:
         chains: int = 1,
         only_cpu: bool = False,
     ) -> ChainRun:
-        """The chain is built at the first finite point, so that a checkpoint finds the chain that
-        it left. The driver of a new run then calls `find_start`. A checkpoint gives the
-        `room` that its draws have."""
+        """Bind the model to its data, and return a run that stands at the first finite point.
+
+        The driver of a new run then calls `find_start`. That is a step of its own, so that a
+        resumed run builds the very chain that it left. A checkpoint gives the padded shapes of its
+        draws as `room`.
+        """
         is_given = self.init_strategy is not None or initial_params is not None
         settings = self.settings._replace(
             warmup_steps=warmup_steps,
@@ -140,7 +143,7 @@ class Specification:
     def _shapes_for_jumps(
         self, density: Density, start: Values, steps: int, room: Shapes | None
     ) -> Shapes | None:
-        """The padded shapes of the draws, if the chain could change the model's structure."""
+        """Return the padded shapes of the draws, if the chain may change the model's structure."""
         may_jump = any(b.discrete for b in self.blocks) and all(b.allows_jumps for b in self.blocks)
         if not may_jump or density.summed or density.whitened:
             return None

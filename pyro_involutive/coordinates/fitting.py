@@ -56,7 +56,7 @@ def _carried(sample: Sample, there: Map, back: Map) -> Sample:
 
 
 def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool:
-    """Whether some coordinates are scales of others."""
+    """Return whether some coordinates are scales of others."""
     try:
         graph = record(potential, position, values)[0]
     except Exception as error:  # The analysis is optional, so no model may fail on its account.
@@ -68,8 +68,11 @@ def is_hierarchy(potential: Potential, position: Tensor, values: Tensor) -> bool
 
 
 def _with_held_entries_varied(potential: Potential, sample: Sample) -> Sample:
-    """The expansion takes whatever is the same in all draws for a constant. The weights of a
-    tempered density are, but the coordinates are to follow them from rung to rung."""
+    """Return the sample with the entries that no kernel moves made to differ slightly.
+
+    The expansion takes whatever is the same in all draws for a constant. That would include the
+    weights of a tempered density, which the coordinates are to follow from rung to rung.
+    """
     layout, values = potential.density.layout, sample.values.clone()
     for name in potential.density.held:
         entries = layout.unpack_rows(values)[name]

@@ -130,7 +130,9 @@ class DelayedAcceptance(Move):
         return 2 if self.modes is None else 6
 
     def _short_share(self, error: Tensor) -> Tensor:
-        """The chance of a short trajectory, which enters the ratio as in a mixture of kernels."""
+        """Return the chance of a short trajectory, which enters the ratio as in a mixture of
+        kernels.
+        """
         usual = 0.0 if self.is_learned else SHORT_SHARE
         is_stuck = (2 * (STUCK_ERROR - error)).sigmoid().nan_to_num(0.0) * self.is_learned
         return usual + (STUCK_SHARE - usual) * is_stuck
@@ -138,7 +140,7 @@ class DelayedAcceptance(Move):
     def _for_inner(
         self, tuning: Tuning, noise: Noise, blind: Tensor, is_short: Tensor
     ) -> tuple[Any, Tensor]:
-        """The tuning of the inner moves, and a row of uniforms for each."""
+        """Return the tuning of the inner moves, and a row of uniforms for each."""
         uniforms = noise.uniform[self._own_uniforms :].view(self.moves, -1)
         if isinstance(self.inner, DelayedAcceptance):  # A blind proposal is blind at every level.
             is_flag = torch.arange(uniforms.size(1), device=uniforms.device) == 1

@@ -57,7 +57,7 @@ def rotate(position: Tensor, velocity: Tensor, angle: Tensor) -> tuple[Tensor, T
 
 
 def kick(velocity: Tensor, field: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-    """The shifted velocity, and the log of the Cameron-Martin density of that shift."""
+    """Return the shifted velocity, and the log of the Cameron-Martin density of that shift."""
     return velocity - time * field, time * (velocity - time / 2 * field) @ field
 
 

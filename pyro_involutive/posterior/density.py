@@ -58,12 +58,12 @@ class StructureError(ValueError):
 
 
 def white(name: str) -> str:
-    """The name under which the state holds the white noise behind a Gaussian site."""
+    """Return the name under which the state holds the white noise behind a Gaussian site."""
     return f"{name} (white)"
 
 
 def coordinates_of(name: str) -> str:
-    """The name under which the state holds the unconstrained coordinates of a site."""
+    """Return the name under which the state holds the unconstrained coordinates of a site."""
     return f"{name} (coordinates)"
 
 
@@ -120,7 +120,7 @@ class Density:
 
     @cached_property
     def supports(self) -> dict[str, Any]:
-        """Of the continuous sites. Their bounds may change from run to run; their kind does not."""
+        """The supports of the continuous sites. Their bounds may vary, but never their kind."""
         return {name: self.sites[name].support for name in map(self.moved, self.continuous)}
 
     @property
@@ -140,11 +140,13 @@ class Density:
         return reduce(torch.promote_types, dtypes, torch.float32 if self.has_jumps else dtypes[0])
 
     def keeps_edge_mass(self, name: str, fn: Any = None) -> bool:
-        """Whether the site's prior is computed from its coordinates, where it has any."""
+        """Return whether the site's prior is computed from its coordinates, where it has any."""
         return keeps_edge_mass(fn or self.sites[name].fn) and name not in (self.transforms or {})
 
     def moved(self, name: str) -> str:
-        """The name of what a kernel moves for this site: the site itself, or its white noise."""
+        """Return the name of what a kernel moves for this site: the site itself, or its white
+        noise.
+        """
         return white(name) if name in self.whitened else name
 
     def values(self, flat: Tensor) -> Values:
@@ -162,21 +164,24 @@ class Density:
         return value.to(self.dtype) if value.is_floating_point() else value
 
     def whitening(self, names: Collection[str]) -> "Density":
-        """The same posterior with these Gaussian sites non-centred."""
+        """Return the same posterior with these Gaussian sites non-centred."""
         fresh = (name for name in names if name not in self.whitened)
         new = {white(name): white_site(self.sites[name], self.sites[name].shape) for name in fresh}
         return replace(self, sites=self.sites | new, whitened=self.whitened | set(names))
 
     def locating(self, values: Values) -> "Density":
-        """The same posterior, with a state that also holds the coordinates of the sites that keep
-        their edge mass. Values that round to the edge can then pass from one chain to another."""
+        """Return the same posterior, with a state that also holds the coordinates of the sites that
+        keep their edge mass.
+
+        Values that round to the edge can then pass from one chain to another.
+        """
         names = [name for name in self.continuous if self.keeps_edge_mass(name)]
         located = self.locate(values, self.unconstrained(names))
         new = {coordinates_of(n): white_site(self.sites[n], x.shape) for n, x in located.items()}
         return replace(self, sites=self.sites | new, located=frozenset(names))
 
     def with_coordinates(self, values: Values) -> Values:
-        """The model's own `values`, together with the coordinates that the state holds too."""
+        """Return the model's own `values`, with the coordinates that the state holds too."""
         found = {n: Unconstrained().locate(self.sites[n].fn, values[n]) for n in self.located}
         return values | {coordinates_of(name): x for name, x in found.items()}
 
@@ -186,7 +191,7 @@ class Density:
             return terms + (run.log_weight + self.log_extra(run.values))
 
     def log_sites(self, trace: poutine.Trace) -> Tensor:
-        """The sum of the sites' terms, with whatever is enumerated summed out."""
+        """Return the sum of the sites' terms, with whatever is enumerated summed out."""
         if not self.summed:
             return torch.stack([log_prob(site) for site in scored_sites(trace)]).sum()
         for site in scored_sites(trace):
@@ -199,7 +204,10 @@ class Density:
         return sum(f({name: self.typed(name, x) for name, x in own}) for f in self.extra_terms)
 
     def log_prior(self, given: Values, coordinates: Values, charts: Mapping[str, Chart]) -> Tensor:
-        """The terms of the charted sites alone. The model is run no further than they need."""
+        """Return the terms of the charted sites alone.
+
+        The model is run no further than they need.
+        """
         priors: dict[str, Any] = {}
         names = [name for name in self.names if self.moved(name) in charts]
         run = self.run(given, coordinates, charts, until=names, seen=priors)
@@ -209,7 +217,7 @@ class Density:
             return sum(terms, run.log_weight + next(iter(coordinates.values())).new_zeros(()))
 
     def locate(self, values: Values, charts: Mapping[str, Chart]) -> Values:
-        """The coordinates of `values` in the charts."""
+        """Return the coordinates of `values` in the charts."""
         priors = self.priors(values, [name for name in charts if name in self.names])
         with self.program.numerics():
             return {
@@ -220,7 +228,7 @@ class Density:
             }
 
     def priors(self, values: Values, names: Collection[str]) -> dict[str, Any]:
-        """The distributions that these sites have, given `values`."""
+        """Return the distributions that these sites have, given `values`."""
         found: dict[str, Any] = {}
         if names:
             self.run(values, until=names, seen=found)

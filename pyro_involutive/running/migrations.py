@@ -115,7 +115,10 @@ def _updated(values: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unpacked(run: ChainRun, values: Any, fingerprint: Snapshot) -> dict[str, Any]:
-    """A flat vector may also hold white noise, or under tempering some coordinates."""
+    """Return stored values by name.
+
+    A flat vector may also hold white noise, or under tempering some coordinates.
+    """
     if not isinstance(values, np.ndarray):
         return values
     density, own = run.density, {name: x.shape for name, x in fingerprint["values"].items()}
@@ -169,7 +172,10 @@ def _learning_chains(chain: dict[str, Any] | None) -> Iterator[dict[str, Any]]:
 
 
 def _learning(old: dict[str, Any]) -> dict[str, Any]:
-    """Before version 3, a training that was under way kept its solves in batches."""
+    """Return what an old chain had of a surrogate, in the keys of a `SurrogateLearner`.
+
+    Before version 3, a training that was under way kept its solves in batches.
+    """
     learner = old.get("learner")
     if trainer := old.get("trainer"):
         batches = [batch for batch in (trainer["examples"], *trainer["round"]) if batch]
@@ -183,7 +189,7 @@ def _learning(old: dict[str, Any]) -> dict[str, Any]:
 def in_columns_of_version_1(
     rows: np.ndarray, columns: list[Any], old: list[Any]
 ) -> np.ndarray | None:
-    """A run that began in version 1 keeps its columns, or None if they are of another model.
+    """Return the rows in the columns of version 1, or None if those are of another model.
 
     Version 1 lacks `lp` and the sites that `reparam` replaces. It counts those as observations,
     each with a log-likelihood of zero.
@@ -202,7 +208,10 @@ def in_columns_of_version_1(
 
 
 def _from_1(node: Any, key: str = "") -> Any:
-    """Version 1 has other keys, and holds tuples by name. Site names must stay as they are."""
+    """Return a state of version 1 in the format of version 2.
+
+    Version 1 has other keys, and holds tuples by name. Site names must stay as they are.
+    """
     if key in HOLD_SITE_NAMES:
         return node
     if key in TUPLES_IN_2:

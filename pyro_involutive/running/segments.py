@@ -149,7 +149,7 @@ class Clock:
 
 
 def branched(state: Snapshot) -> Snapshot:
-    """The state from which another chain goes its own way, with its own random numbers."""
+    """Return the state from which another chain goes its own way, with its own random numbers."""
     return state | {"random": None}
 
 
@@ -204,7 +204,10 @@ class ChainRunner:
         self._columns, self._stored = _selection(columns, names)
 
     def find_start(self, interrupt: Interrupt, deadline: float) -> None:
-        """The search cannot be saved half way, so a request to stop ends it at once."""
+        """Move the chain to a better start.
+
+        The search cannot be saved half way, so a request to stop ends it at once.
+        """
 
         def poll() -> None:
             if interrupt.is_made or os.path.exists(self._job.stop_file):

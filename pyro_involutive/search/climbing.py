@@ -73,7 +73,7 @@ class Objective:
         return point
 
     def widened(self, point: Iterate, sd: Tensor) -> Iterate:
-        """With these scales, and as much spread as walls and steep tails allow."""
+        """Return the point with these scales, and as much spread as walls and steep tails allow."""
         highest = point.potential + 10 + 2 * len(sd) + 1e-3 * abs(point.potential)
         for halvings in range(0, MAX_HALVINGS, 2):
             wide = self.moved(point._replace(sd=sd, spread=0.5**halvings), point.position)
@@ -82,7 +82,7 @@ class Objective:
         raise Stopped
 
     def scales(self, point: Iterate) -> Tensor:
-        """Two steps towards the scales under which each row of the Hessian has length one."""
+        """Return new scales, two steps nearer to those that give the Hessian rows of length one."""
         sd = point.sd
         for _ in range(2):
             others = [self.moved(point, point.position + 0.01 * sd * x) for x in self._signs[1:]]
@@ -111,7 +111,7 @@ class FiniteDifferences(Objective):
 
 
 def _rescaled(sd: Tensor, curvature: Tensor) -> Tensor:
-    """`curvature` is in units of `sd`."""
+    """Return the scales that suit a curvature, which is given in units of `sd`."""
     return sd * curvature.nan_to_num(math.inf).rsqrt().clamp(*RESCALING)
 
 
@@ -134,7 +134,7 @@ def climb(objective: Objective, point: Iterate) -> Mode | None:
 
 
 def _lbfgs(objective: Objective, point: Iterate, steps: int) -> Iterate:
-    """It works in units of `point.sd`."""
+    """Take up to so many steps of L-BFGS, in units of `point.sd`, and return where they end."""
     pairs: list[tuple[Tensor, Tensor, float]] = []
     for _ in range(steps):
         direction = _newton_step(pairs, whitened := point.sd * point.gradient)
@@ -164,13 +164,16 @@ def _newton_step(pairs: list[tuple[Tensor, Tensor, float]], gradient: Tensor) ->
 def _line_search(
     objective: Objective, point: Iterate, direction: Tensor, slope: float
 ) -> tuple[float, Iterate]:
-    """A length that lowers the potential, or zero. It grows while the slope hardly flattens."""
+    """Return a length that lowers the potential, or zero, and the point that it reaches.
+
+    The length grows while the slope hardly flattens.
+    """
 
     def at(length: float) -> Iterate:
         return objective.moved(point, point.position.add(direction, alpha=length))
 
     def share(length: float, there: Iterate) -> float:
-        """Of the fall that the slope promises. The minimum of a parabola has a half."""
+        """Return the share of the promised fall. The minimum of a parabola has a half."""
         return (there.potential - point.potential) / (length * slope)
 
     if not -math.inf < slope < -LEAST_GAIN / 100:

@@ -30,15 +30,17 @@ class Block:
         return [name for name in density.continuous if self.updates(name)]
 
     def potential(self, density: Density, start: Values) -> Potential:
-        """The potential on the unconstrained coordinates of the block's continuous sites."""
+        """Return the potential on the unconstrained coordinates of the block's continuous sites."""
         if not (names := self.continuous_sites(density)):
             raise ValueError("This kernel moves continuous sites, and was given none.")
         return Potential(density, density.unconstrained(names), start, self.needs_gradient)
 
 
 def keeps_coordinates(blocks: Collection[Block]) -> bool:
-    """Whether every move of a continuous site is made in its coordinates. A user's involution
-    works on the values, and may change discrete and continuous sites alike."""
+    """Return whether every move of a continuous site is made in its coordinates.
+
+    A user's involution works on the values, and may change discrete and continuous sites alike.
+    """
     return not any(block.discrete and block.continuous for block in blocks)
 
 

@@ -55,7 +55,7 @@ class Counts(Stateful):
 
 
 def stuck_warning(diagnostics: dict[str, Any], subject: str = "The chain") -> str | None:
-    """A warning if the chain, or one of its blocks, accepted nothing."""
+    """Return a warning if the chain, or one of its blocks, accepted nothing."""
     if diagnostics["draws"] >= MIN_DRAWS_TO_BE_STUCK and not diagnostics["acceptance rate"]:
         failures = {cause: count for cause, count in diagnostics["failures"].items() if count}
         return (

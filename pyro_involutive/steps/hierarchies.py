@@ -196,7 +196,10 @@ class HierarchyLearner(CoordinateLearner[Candidate]):
         return candidates, self._costs(candidates, analysis)
 
     def _fitted(self, analysis: Analysis, rows: Sample, draws: Sample) -> Iterator[Candidate]:
-        """The `rows` are too few to show what a dense mass can do, so that gets all the `draws`."""
+        """Yield a scored candidate for each fit of the analysis.
+
+        The `rows` are too few to show what a dense mass can do, so that gets all the `draws`.
+        """
         may_gain = isinstance(self._scale, Dense) and len(draws.positions) > len(rows.positions)
         for stages, sample in analysis.fits():
             found = self._judged(SparseMap(stages, rows, analysis.is_alternative), sample)

@@ -122,7 +122,7 @@ class PerStructure(Dispatcher):
         return next(counts) | self._shared.trajectory.summary() | own
 
     def snapshot(self) -> Snapshot:
-        """It includes the cache, which decides when compiled code and its rounding take over."""
+        """Return the state, with the cache, which decides when compiled code takes over."""
         cache = [(x.example, x.runner, x.evaluations) for x in self._structures.values()]
         return super().snapshot() | {"cache": plain(cache)}
 
@@ -154,13 +154,13 @@ class PerStructure(Dispatcher):
         return is_new
 
     def _find_constants(self, packed: Packed) -> tuple[list[str], Tensor]:
-        """The deciding sites, and where their values are."""
+        """Return the deciding sites, and where their values are."""
         names = self._deciding_sites(packed.values())
         places = packed.layout.unpack(torch.arange(len(packed.flat), device=packed.flat.device))
         return names, Packed.of({name: places[name] for name in names}).flat.long()
 
     def _deciding_sites(self, values: Values) -> list[str]:
-        """The fewest discrete sites that must be constants for the model to be traced."""
+        """Return the fewest discrete sites that must be constants for the model to be traced."""
         if not self._settings.compile:
             return []
         there = scored_trace_at(self._density, values)

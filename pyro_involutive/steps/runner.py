@@ -176,7 +176,10 @@ class Runner(Stateful):
         return self.step.state
 
     def _restore_state(self, saved: Any) -> None:
-        """On another machine a learned map may come out differently. The values are what counts."""
+        """Restore the step's state, and place a leaf anew if it has lost the stored values.
+
+        On another machine a learned map may come out differently.
+        """
         refilled(self.step.state, saved)
         for leaf in self.leaves:
             point, target = leaf.state.point, leaf.target

@@ -107,7 +107,7 @@ class Step(ABC):
         return [adapter.snapshot() for _, adapter in self.adapters()]
 
     def restore_adapters(self, saved: Sequence[Snapshot]) -> None:
-        """An adapter may rebuild the steps within its own, which the walk then goes on into."""
+        """Restore each adapter, from the outside in, since one may rebuild the steps within it."""
         for (_, adapter), own in zip(self.adapters(), saved, strict=True):
             adapter.restore(own)
 

@@ -104,7 +104,7 @@ class ModelSplit:
         return (potential - self._base(position, values)).detach().reshape(1)
 
     def values_at(self, position: Tensor) -> Values:
-        """Of all the sites. The model runs no further than those of the position."""
+        """Return the values of all sites. The model is run no further than the position needs."""
         density = self.exact.density
         names = [name for name in density.names if density.moved(name) in self.exact.charts]
         with torch.no_grad():
@@ -130,7 +130,7 @@ class ModelSplit:
         return Example(position, infinity, zeros, zeros, 0 * position, infinity)
 
     def _given(self, outputs: Tensor, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The potential if these were the outputs, and the sum over the inputs."""
+        """Return the potential if these were the outputs, and the sum over the inputs."""
         sums = [position.new_zeros(())]
         if not self.shapes:
             return self._base(position, values) + outputs[0], sums[0]
@@ -197,8 +197,11 @@ class SurrogatePotential(Potential):
             return potential.detach(), gradient_of(potential, position), values
 
     def for_analysis(self, position: Tensor) -> Potential:
-        """A network has no structure to read, so the black boxes answer with its tangent. Where it
-        stands for the potential as a whole, the model itself shows the structure."""
+        """Return a potential whose structure the learner of coordinates can read.
+
+        A network has no structure to read, so the black boxes answer with its tangent. Where it
+        stands for the potential as a whole, the model itself shows the structure.
+        """
         split, centre = self.split, position.detach()
         if split.cheaper is not None:
             return _Answered(split.cheaper, split.start, lambda position: _uncounted)
@@ -217,7 +220,7 @@ class SurrogatePotential(Potential):
         return _Answered(split.exact, split.start, tangent)
 
     def start_among(self, positions: Tensor | None) -> Values:
-        """The values at the first of these where it is finite, and else those of the split."""
+        """Return the values at the first of these where it is finite, or else the split's."""
         valid = (
             x
             for x in (() if positions is None else positions)

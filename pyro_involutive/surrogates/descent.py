@@ -89,13 +89,13 @@ class Descent:
                 self._damping = max(4 * self._damping, promised / float(step @ step))
 
     def _is_at_minimum(self, expansion: Expansion, promised: float) -> bool:
-        """A small gain may also be due to the damping."""
+        """Return whether a small promised gain is due to the minimum, and not to the damping."""
         if promised < 1e-3 or self._damping < 0.01:
             return True
         return self._emulator.minimum(expansion, 0.0)[1] < LEAST_GAIN
 
     def _expansion(self) -> Generator[Tensor, Example, Expansion]:
-        """By finite differences. One that fails is taken the other way."""
+        """Expand the outputs by finite differences. One that fails is taken the other way."""
         here, blank, steps = self._here, self._emulator.blank, self._steps.clone()
         near = yield here.position + (moves := steps[:, None] * self._emulator.basis)
         if (has_failed := ~near.potential.isfinite()).any():

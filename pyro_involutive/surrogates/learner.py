@@ -88,8 +88,11 @@ class Learner(Stateful):
         return plain(saved | {"inherited": self._inherited, "debt": self._debt})
 
     def restore(self, saved: Snapshot) -> None:
-        """On another machine or release the work may go another way. It then starts again, and
-        inherits the solves."""
+        """Replay the work up to where it was saved.
+
+        On another machine or release it may go another way. It then starts again, and inherits the
+        solves.
+        """
         columns = tensors([saved["solves"], saved["inherited"]], self._task.split.position)
         solves, inherited = (x and Example(*x) for x in columns)
         self._begin(saved["seed"], inherited, saved["debt"])
@@ -161,7 +164,7 @@ class Learner(Stateful):
         return surrogate
 
     def _from_cold(self, levels: Levels | None) -> Work[Surrogate]:
-        """The first points come from the posterior of the search's linear emulators."""
+        """Search for the modes, and train from draws of the Gaussians that the search finds."""
         task, self._phase = self._task, "search"
         logger.info("The surrogate's search begins, with a budget of %.0f solves.", self._budget)
         basis, modes = yield from search(task, self.solves, levels.coarsest if levels else None)
@@ -209,7 +212,7 @@ class Learner(Stateful):
         return surrogate
 
     def _with(self, earlier: Example | None, first: Example, surrogate: Surrogate) -> Example:
-        """The search's solves crowd at the modes, so only some of them join the first points."""
+        """Return the first points with some of the search's solves, which crowd at the modes."""
         if earlier is None:
             return first
         radius = float(surrogate.regression.features(first.position).norm(dim=1).max())

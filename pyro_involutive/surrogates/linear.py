@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
         return torch.where(self.logarithmic != 0, outputs.log(), outputs)
 
     def through(self, example: Example, basis: Tensor) -> "Expansion":
-        """Moved to a new point, with the least change of slope that fits both (Broyden)."""
+        """Move the expansion to a new point, with the least change of slope (Broyden's update)."""
         x, targets = basis @ (example.position - self.centre), self.targets(example.outputs)
         slope = self.slope + x[:, None] * (targets - self.intercept - self.change(x)) / (x @ x)
         slope = slope + (self.curvature @ x)[:, None] if self.curvature.numel() else slope
@@ -60,11 +60,11 @@ class LinearEmulator:
         self._potential = task.compiled(potential, split.position, split.values)
 
     def height(self, example: Example) -> Tensor:
-        """Minus the log density."""
+        """Return minus the log density of each example."""
         return example.potential + self._has_reference * example.position.square().sum(-1) / 2
 
     def minimum(self, expansion: Expansion, damping: float) -> tuple[Tensor, float]:
-        """A position, and the gain that it promises. `damping` holds it near the centre."""
+        """Return the best position and its promised gain. `damping` holds it near the centre."""
         tree_map(Tensor.copy_, self._current, expansion)
         offset = torch.zeros_like(self.axes[:, 0])
 

@@ -56,7 +56,7 @@ class Adaptation(Adapter):
         self._prior: list[Tensor] = []  # its centre and scales in coordinates, and its spread
 
     def begin(self, flat: Tensor, sd: Values) -> None:
-        """From the chain's start, which stays one of the replicas."""
+        """Set up the replicas from draws of the prior. The chain's start stays one of them."""
         scan, values = self._scan, self._draws.prior(PRIOR_DRAWS)
         likelihoods = scan.terms_at.on_rows(values)[:, 1]
         self._prior = self._summary(values, likelihoods)
@@ -70,7 +70,7 @@ class Adaptation(Adapter):
         self._search_from(values[:STARTS])
 
     def held_for(self) -> int:
-        """The scans until something changes."""
+        """Return the number of scans until something changes."""
         stops = [x - self.time for x in (self._search // 2,) if not self.legs and x > self.time]
         return min([self.tuners.schedule.held_for(self.time), *stops])
 
@@ -84,7 +84,10 @@ class Adaptation(Adapter):
             self.tuners.publish()
 
     def watch(self, turns: Turn, is_warm: bool) -> None:
-        """A user's involution is tested at the posterior's rung, wherever it had a turn."""
+        """Add scans to the estimates, and show the posterior's rung to the adapters that watch.
+
+        That is how a user's involution is tested, wherever it had a turn.
+        """
         scan, outcomes = self._scan, turns.trace
         if is_warm and self.legs:
             self.estimates.add(self.legs, outcomes)
@@ -149,6 +152,7 @@ class Adaptation(Adapter):
         self._install(values, weights, nowhere, nowhere, 0)
 
     def _follow_search(self, outcomes: Outcome) -> None:
+        """Keep the last draws of the search. At its end, fit the modes and build the ladder."""
         scan, count = self._scan, int(self._scan.rungs.used)
         if self.time == self._search // 2:  # Many a second mode is the first with other signs.
             here = self._fitter.states(values := scan.state.replicas.values[:count].clone())
@@ -175,12 +179,15 @@ class Adaptation(Adapter):
         self._raise_ladder(runs[is_good, -1] if is_good.any() else runs[:1, -1])
 
     def _has_room(self, time: int, scans: int, rungs: int) -> bool:
-        """Whether to keep this one of so many scans."""
+        """Return whether to keep this one of so many scans."""
         numbers = scans * rungs * self._scan.state.replicas.values.size(1)
         return time % min(1 + numbers // MAX_KEPT, max(scans // 2, 1)) == 0
 
     def _raise_ladder(self, values: Tensor) -> None:
-        """Each rung's scales start between the prior's and those of the heaviest mode."""
+        """Build the first ladder, with these values as its replicas.
+
+        Each rung's scales start between the prior's and those of the heaviest mode.
+        """
         components, (_, widest, spread) = self._path.mixture.components, self._prior
         size = self._path.layout.size or values.size(1)
         self.legs = legs = first_legs(float(spread), size, bool(components), self._wanted)
@@ -207,7 +214,11 @@ class Adaptation(Adapter):
         self._use(legs, values[torch.arange(legs.rungs) % len(values)])
 
     def _follow_ladder(self, outcomes: Outcome) -> None:
-        """A swap with a replica of zero likelihood fails however close the rungs are."""
+        """Count the rejected swaps. At the end of a round, refit the modes and move the rungs.
+
+        A swap with a replica of zero likelihood is not counted, since it fails however close the
+        rungs are.
+        """
         assert self.legs
         schedule, count = self.tuners.schedule, self.legs.rungs
         is_finite = outcomes.terms[..., 1].isfinite()

@@ -65,7 +65,7 @@ class ReferenceDraws(Stateful):
         return self._given(self._path.charts, self._path.mixture.sample(count))
 
     def _given(self, names: Collection[str], coordinates: Tensor) -> Tensor:
-        """These sites are at the coordinates, and the others drawn from their priors."""
+        """Return values with these sites at the coordinates, and the others from their priors."""
         path, density = self._path, self._path.density
         if not self._is_product:
             if (key := tuple(names)) not in self._programs:
@@ -113,7 +113,7 @@ class ReferenceDraws(Stateful):
         return attempt(draw, coordinates.new_full((density.layout.size,), math.nan))[1]
 
     def _has_parents(self) -> bool:
-        """Whether some prior depends on other sites, so that they must be drawn in turn."""
+        """Return whether some prior depends on other sites, so that they must be drawn in turn."""
         path, density, found = self._path, self._path.density, []
         located = density.locate(self._start, path.charts)
 

@@ -38,7 +38,7 @@ class ModeFitter:
         self._uses_gradient = has_gradient and self._is_joint
 
     def states(self, values: Tensor, positions: Tensor | None = None) -> State:
-        """A row for each row of `values`, whose continuous sites may be moved to `positions`."""
+        """Return a state for each row of `values`, with its continuous sites at any `positions`."""
         given = values.new_full((len(values),), positions is not None)
         positions = (
             values.new_zeros(len(values), self._path.layout.size)
@@ -89,7 +89,7 @@ class ModeFitter:
 
     @property
     def _reach(self) -> float:
-        """By how much the potential varies within a mode."""
+        """Return by how much the potential varies within a mode."""
         return 5 + 3 * math.sqrt(self._path.layout.size)
 
     @cached_property
@@ -139,7 +139,10 @@ class ModeFitter:
         return kept
 
     def _log_mass(self, fit: Gaussian[Scale], own: State, values: Tensor) -> Tensor:
-        """It is exact for a Gaussian mode. Beside other sites it only tells the negligible ones."""
+        """Estimate the log mass of a mode, which is exact if the mode is Gaussian.
+
+        Beside other sites, the estimate only tells which modes are negligible.
+        """
         if not len(own.potential):
             own = self.states(values, fit.mean[None])
         if not self._is_joint:

@@ -102,7 +102,7 @@ class Path(Stateful):
             widths[name].copy_(width)
 
     def _can_draw(self, density: Density, site: Message) -> bool:
-        """Whether the reference may take this site from its own sampler."""
+        """Return whether the reference may take this site from its own sampler."""
         if _is_weighted(site):
             return False
         name = site["name"]
@@ -150,7 +150,7 @@ class Path(Stateful):
 
 
 def _split(density: Density, trace: Any, left_out: Values) -> tuple[Any, Any]:
-    """The prior but for some terms, and the likelihood. Factors count to the likelihood."""
+    """Return the prior but for some terms, and the likelihood. Factors count to the likelihood."""
     sites = [site for site in scored_sites(trace) if site["name"] not in left_out]
     if not density.summed:
         prior = sum(log_prob(site) for site in sites if not site["is_observed"])

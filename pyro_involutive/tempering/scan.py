@@ -166,7 +166,10 @@ class Scan(Step):
         return values, terms, state, turns
 
     def enter(self, values: Tensor, old: ScanState) -> ScanState:
-        """The data may have changed too, so the terms of all the replicas are computed again."""
+        """Put new values on the posterior's rung.
+
+        The data may have changed too, so the terms of all the replicas are computed again.
+        """
         target, replicas = self.rungs.is_target.argmax(), old.replicas
         replicas = replicas._replace(values=with_row(replicas.values, target, values))
         count = int(self.rungs.used)
@@ -187,7 +190,7 @@ class Scan(Step):
         return next(counts) | {key: x for key, x in inner.items() if key in OF_INNER} | own
 
     def probe(self) -> tuple[Any, Params, Noise]:
-        """It has a reference and one rung that moves, both at the current draw."""
+        """Return arguments to trace with: a reference and one rung, both at the current draw."""
         state, rungs, flat = copy_tree(self.state), copy_tree(self.rungs), self.state.values
         state.replicas.values[:2], state.replicas.terms[:2] = flat, self.terms_at(flat)
         for column in rungs[:4]:
@@ -200,7 +203,7 @@ class Scan(Step):
         return state, (rungs._replace(used=0 * rungs.used + 2),), Noise(normal, uniform)
 
     def draw_noise(self, rows: NoiseRows, count: int) -> int:
-        """The references' draws follow the normals. Only the rungs in use get random numbers."""
+        """Draw random numbers for the rungs in use. The references' draws follow the normals."""
         kinds, used = self.rungs.kinds.tolist(), int(self.rungs.used)
         fresh = self.references.take(count, FROM_PRIOR in kinds, FROM_FITTED in kinds)
         rows.noise.normal[: len(fresh), self._shares[0].normals :] = fresh.flatten(1)
@@ -229,8 +232,10 @@ class Scan(Step):
 
 
 def gaps(weights: Any, terms: Any) -> Any:
-    """How much higher the next rung's log density is, where a weight that stays counts nothing,
-    even of an infinite term."""
+    """Return how much higher the next rung's log density is.
+
+    A term whose weight does not change counts nothing, even if it is infinite.
+    """
     return (weights * terms).masked_fill(weights == 0, 0).sum(-1)
 
 
@@ -247,7 +252,7 @@ def _swapped(
 
 
 def _marked(replicas: Replicas, rungs: Rungs) -> tuple[Replicas, Tensor]:
-    """A round trip goes from a reference to the target, and on to either reference."""
+    """Return the marks that track round trips, from a reference to the target and back."""
     marks, is_end = replicas.marks, rungs.kinds != EXPLORES
     ends = [(is_end & (marks == origin + ARRIVED)).sum() for origin in (FROM_PRIOR, FROM_FITTED)]
     arrives = (rungs.is_target != 0) & (marks > 0) & (marks <= ARRIVED)

@@ -76,7 +76,7 @@ class Spreader:
 
 
 def _solve(payload: Payload[Callable[..., Any]], arrays: list[np.ndarray]) -> Any:
-    """An error is raised where the chain asks for the result."""
+    """Return the result of one solve, or its error, to be raised where the chain asks for it."""
     with payload.opened() as fn:
         try:
             return fn(*(x.copy() for x in arrays))

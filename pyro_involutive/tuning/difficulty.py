@@ -34,7 +34,10 @@ def difficulty(sample: Sample, like: Scale) -> float:
 
 
 def _spread(positions: Tensor, gradients: Tensor, floor: float | None = None) -> float:
-    """A few draws cannot tell a small correlation from none, so ρ² has a floor."""
+    """Return the difficulty of whitened draws, from the correlations with their gradients.
+
+    A few draws cannot tell a small correlation from none, so ρ² has a floor.
+    """
     positions, gradients = positions - positions.mean(0), gradients - gradients.mean(0)
     lengths = positions.norm(dim=0) * gradients.norm(dim=0)
     correlations = ((positions * gradients).sum(0) / lengths).nan_to_num(0).clamp(min=0)

@@ -32,7 +32,10 @@ def prior_reference(like: Tensor, rank: int = 0) -> Reference:
 
 
 def informed_directions(gradients: Tensor, rank: int, threshold: float = INFORMED) -> Tensor:
-    """The orthonormal rows along which DΦ varies most. They converge as the mesh is refined."""
+    """Return the orthonormal rows along which DΦ varies most.
+
+    They converge as the mesh is refined.
+    """
     _, spread, directions = torch.linalg.svd(gradients - gradients.mean(0), full_matrices=False)
     return directions[: min(rank, int((spread**2 > threshold * len(gradients)).sum()))]
 

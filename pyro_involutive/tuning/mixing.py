@@ -31,7 +31,7 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
-    """The draws by column, half of a chain and time."""
+    """Return the draws by column, half of a chain and time."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1).astype(float)
 

@@ -184,10 +184,11 @@ def test_an_eager_jump_runs_the_model_once():
 
     runs, kernel = [], pi.DiscreteMH(counted, compile=False)
     kernel.setup(0, torch.tensor(1.0))
-    params, before = kernel.initial_params, len(runs)
+    params = kernel.sample(kernel.initial_params)  # The first step also scores the start.
+    before, counted_before = len(runs), kernel.diagnostics()["exact values"]
     for _ in range(30):
         params = kernel.sample(params)
-    assert len(runs) - before == kernel.diagnostics()["exact values"] >= 30
+    assert len(runs) - before == kernel.diagnostics()["exact values"] - counted_before >= 30
 
 
 PRIOR = dist.Gamma(1.0, 0.5)
