@@ -12,6 +12,7 @@ import torch
 import pyro_involutive as pi
 from pyro_involutive.coordinates.conditional import ConditionalWhitening
 from tests.fields.test_standardised import SAME_POSTERIOR, assert_right_length
+from tests.kernels.test_hierarchies import features
 from tests.running.runs import quietly
 from tests.statistics import TOLERANCE, assert_follows, drift, quadrature, run
 
@@ -92,10 +93,6 @@ def drift_through_a_cheaper_funnel():
     def exact_draw():
         nodes = pyro.poutine.trace(funnel).get_trace().nodes
         return {name: nodes[name]["value"] for name in "vx"}
-
-    def features(q):
-        flat = torch.cat([q["v"][None], q["x"] * (-q["v"] / 2).exp()])
-        return torch.cat([flat, flat.square()])
 
     kernel = pi.SurrogateHMC(funnel, cheaper=lambda: funnel(1.2))
     score = drift(kernel, exact_draw, features, particles=3000, steps=6)
