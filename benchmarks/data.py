@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,10 +13,14 @@ FOLDER = Path(os.environ.get("PYRO_INVOLUTIVE_DATA", Path(__file__).parents[2] /
 _DATABASE = FOLDER / "posteriordb" / "posterior_database"
 
 
-def _read(path: Path):
+def _existing(path: Path) -> Path:
     if not path.exists():
         raise SystemExit(f"{path} is missing. Set PYRO_INVOLUTIVE_DATA; see docs/benchmarks.md.")
-    with zipfile.ZipFile(path) as archive:
+    return path
+
+
+def _read(path: Path):
+    with zipfile.ZipFile(_existing(path)) as archive:
         return json.loads(archive.read(path.stem))
 
 
@@ -23,6 +28,11 @@ def dataset(name: str) -> dict[str, torch.Tensor]:
     """A posteriordb data set in float64."""
     fields = _read(_DATABASE / "data" / "data" / f"{name}.json.zip")
     return {key: torch.tensor(value, dtype=torch.float64) for key, value in fields.items()}
+
+
+def table(path: str, **options: Any) -> torch.Tensor:
+    """The numbers of a text file under `FOLDER` in float64. The options are `numpy.loadtxt`'s."""
+    return torch.from_numpy(np.loadtxt(_existing(FOLDER / path), **options))
 
 
 def reference_draws(posterior: str) -> dict[str, np.ndarray]:

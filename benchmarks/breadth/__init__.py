@@ -1,0 +1,1 @@
+"""The benchmark of breadth: forty posteriors of many kinds, each in Pyro and in Stan."""
