@@ -4,6 +4,7 @@ from functools import partial
 
 from .. import suite
 from .developed import dynamics, ecology, hierarchies, regressions, time_series
+from .held_out import curves, groups, responses, surveys
 from .problem import Data, Problem, indexed, problem, sizes
 
 
@@ -66,5 +67,31 @@ DEVELOPED = _by_name(
         hierarchies.latent_regression_data,
     ),
 )
-HELD_OUT = _by_name()
+HELD_OUT = _by_name(
+    problem(responses.sat, "correlated item response", _source("sat", "ii", "jj")),
+    problem(responses.science, "rating scale", responses.science_data),
+    problem(
+        groups.votes,
+        "hierarchical Gaussian processes",
+        _source(
+            "state_wide_presidential_votes",
+            "state_region_ind",
+            "state_ind",
+            "region_ind",
+            "year_ind",
+        ),
+    ),
+    problem(curves.prophet, "seasons and change points", curves.prophet_data),
+    problem(surveys.butterfly, "occupancy of many species", _source("butterfly")),
+    problem(surveys.behaviour, "population size with covariates", surveys.behaviour_data),
+    problem(surveys.counts, "counts by site", _source("GLMM_data", "obssite")),
+    problem(responses.lsat, "Rasch model", responses.lsat_data),
+    problem(groups.losses, "loss curves", _source("loss_curves", "cohort_id", "t_idx")),
+    problem(groups.slopes, "varying intercepts and slopes", _source("radon_all", "county_idx")),
+    problem(responses.bones, "graded response", responses.bones_data),
+    problem(groups.dogs, "learning curves", groups.dogs_data),
+    problem(curves.splines, "penalised splines", _source("mcycle_splines")),
+    problem(groups.topics, "topic model", groups.topics_data),
+    problem(curves.arma, "ARMA", _source("arma")),
+)
 PROBLEMS = DEVELOPED | HELD_OUT

@@ -1,0 +1,1 @@
+"""The models that were held out while the library was developed."""
