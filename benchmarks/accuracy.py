@@ -44,6 +44,19 @@ def worst_error(draws: dict[str, np.ndarray], reference: dict[str, np.ndarray]) 
     )
 
 
+def worst_tail_error(draws: dict[str, np.ndarray], reference: dict[str, np.ndarray]) -> float:
+    """The same for the shares of the draws beyond the 5% and 95% quantiles of both together."""
+
+    def error(own: np.ndarray, other: np.ndarray, share: float) -> float:
+        limit = np.quantile(np.append(own, other), share)
+        below = [(x < limit).astype(float) for x in (own, other)]
+        sizes = [float(arviz.ess(x, method="mean")) if np.ptp(x) else x.size for x in below]
+        variance = sum(share * (1 - share) / size for size in sizes)
+        return abs(below[0].mean() - below[1].mean()) / variance**0.5
+
+    return max(error(draws[name], x, q) for name, x in reference.items() for q in (0.05, 0.95))
+
+
 def columns(samples) -> dict[str, np.ndarray]:
     """Each scalar of `MCMC.get_samples()`, with shape (1, draw)."""
     flat = {name: np.asarray(draws).reshape(len(draws), -1) for name, draws in samples.items()}

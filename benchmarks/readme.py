@@ -9,11 +9,11 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from . import saas
-from .hard import compare as hard
+from .breadth import compare as breadth
+from .breadth.problems import DEVELOPED, HELD_OUT
 from .harness import figure, machine, table
 from .records import ROOT
 from .simulators import compare as simulators
-from .speed import compare as speed
 
 SIMULATORS = ("diffusion", "lynx-hare", "epidemic")
 
@@ -35,14 +35,17 @@ def row(problems: str, measure: str, peer: str, ratios) -> list[str]:
 
 def main() -> None:
     tables = {}
-    tables["speed"], small = speed.compare()
-    tables["hard"], hierarchical = hard.compare()
+    tables["held out"], unseen = breadth.compare(HELD_OUT)
+    tables["developed"], _ = breadth.compare(DEVELOPED)
     tables["saas"], gp = saas.compare(["ours", "NumPyro"])
     tables["simulators"], solves = simulators.compare(SIMULATORS)
     rows = [
-        row("11 mostly small models", "second, from a cold start", "Stan", small["cold", "stan"]),
-        row("", "second, after warm-up", "Stan", small["steady", "stan"]),
-        row("9 hierarchical or large models", "gradient", "Stan", hierarchical.values()),
+        row(
+            f"{len(unseen)} posteriors, not developed on",
+            "second, from a cold start",
+            "Stan",
+            unseen,
+        ),
         row("BoTorch's SAAS GP, 2 sizes", "second, from a cold start", "NumPyro", gp["NumPyro"]),
         row("3 simulators without a gradient", "solve", "emcee", solves),
     ]

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from subprocess import CalledProcessError
 
 from .harness import in_new_process, machine
 
@@ -25,12 +27,23 @@ def folder() -> Path:
     return path
 
 
-def measured(module: str, *args: object) -> dict:
-    """Like `in_new_process`, but a run that has finished before is not made again."""
+def measured(
+    module: str, *args: object, on_error: Callable[[CalledProcessError], dict] | None = None
+) -> dict:
+    """Like `in_new_process`, but a run that has finished before is not made again.
+
+    `on_error` gives the result of a process that has failed.
+    """
     name = "-".join(map(str, (module, *args)))
     if not (path := folder() / f"{name}.json").exists():
         print(name, file=sys.stderr, flush=True)
-        _write(path, in_new_process(module, *args))
+        try:
+            found = in_new_process(module, *args)
+        except CalledProcessError as error:
+            if on_error is None:
+                raise
+            found = on_error(error)
+        _write(path, found)
     return json.loads(path.read_text())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 5  # of the checkpoint format
+VERSION = 6  # of the checkpoint format
 
 Snapshot = dict[str, Any]  # nested dicts and lists of arrays, numbers, strings and None
 

@@ -11,9 +11,10 @@ import pytest
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive.coordinates import fitting
 from pyro_involutive.fields.fitting import Fitter
 from pyro_involutive.native.active import active_tracer
-from pyro_involutive.steps import coordinates, hierarchies
+from pyro_involutive.steps import coordinates
 from tests.hierarchies import schools
 from tests.running.runs import decay, regression
 from tests.running.stored import branching, field
@@ -118,20 +119,19 @@ def test_the_coordinates_of_a_hierarchy_are_logged_with_their_scores(log):
     found = warmed(pi.NUTS(schools), 1000)
     assert found["reparam"] == {"whitened": ["mu", "theta"], "given": ["tau"]}
     learned = 'coordinates that whiten "mu", "theta" given "tau"'
-    scores = ", with a difficulty of # and a relative cost of #."
-    old = figures(log, f"gives up the model's own coordinates{scores}")
-    new = figures(log, f"chooses {learned}{scores}")
-    assert new[1] < old[1] == 1
-    assert figures(log, f"After # steps, warm-up chooses {learned}")[0] <= 600
+    scores = ", in which an effective draw takes # draws of # steps, each of "
+    assert figures(log, f"After # steps, warm-up chooses a trial of {learned}.")[0] <= 600
+    old = figures(log, f"rejects the model's own coordinates{scores}")
+    new = figures(log, f"keeps {learned}{scores}")
+    assert new[0] * new[1] < old[0] * old[1]
     assert 'the transition of site "mu", "tau", "theta" are compiled to machine code.' in log.text
 
 
 def test_coordinates_that_are_good_enough_are_logged(log):
-    warmed(pi.HMC(normals(2), compile=False), 200)
-    difficulty, bar = figures(
-        log, "difficulty is #, where a Gaussian has 1, and others are only tried from #."
-    )
-    assert 1 <= difficulty < bar
+    warmed(pi.NUTS(normals(2)), 1000)
+    time, steps = figures(log, "in which an effective draw takes # draws of # steps")
+    assert 0 < time < 10 and 1 <= steps < 30
+    assert "since others could not gain what they would cost." in log.text
 
 
 def test_the_coordinates_of_a_field_are_logged_with_their_misfit(log):
@@ -145,7 +145,7 @@ def test_the_coordinates_of_a_field_are_logged_with_their_misfit(log):
 @pytest.mark.parametrize(
     ("kernel", "warmup", "owner", "name"),
     [
-        (pi.HMC(schools, compile=False), 200, hierarchies, "Analysis"),
+        (pi.HMC(schools, compile=False), 200, fitting, "_Analysis"),
         (pi.PCN(field, compile=False), 30, Fitter, "fit"),
     ],
 )

@@ -1,10 +1,11 @@
 """A chain on its way through warm-up and sampling, with the counts of what it did."""
 
+import itertools
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from ..steps.batches import Batch
 from ..steps.block import Block, keeps_coordinates
 from ..steps.counts import Counts
 from ..steps.dispatch import DispatchRunner
+from ..steps.hierarchies import HierarchyLearner
 from ..steps.runner import Draws, Runner
 from ..steps.settings import ChainSettings
 from ..surrogates.learning import SurrogateLearner
@@ -35,6 +37,13 @@ logger = logging.getLogger(__name__)
 REVIEWS = (0.85, 0.7, 0.5)  # the shares of warm-up that are left when a collapsed chain restarts
 
 Kind = TypeVar("Kind")
+
+
+class Advice(NamedTuple):
+    """What the first chain of a run has learned of coordinates, for the other chains."""
+
+    learners: list[Snapshot]
+    is_final: bool  # whether it will learn no more
 
 
 @dataclass
@@ -90,6 +99,17 @@ class ChainRun(Stateful):
         if not self.chain.is_warm and self.names and not self.settings.is_start_given:
             with self.solver_log:
                 restart(self.chain, self.density, self.blocks, self.settings, poll=poll)
+
+    def advice(self) -> list[Snapshot]:
+        """Return what other chains can take over of the coordinates that this one has learned."""
+        return [learner.advice() for learner in self.adapters(HierarchyLearner)]
+
+    def follow(self, advice: Advice) -> bool:
+        """Let another chain's advice stand in for the analyses that are due, and return False if
+        it does not reach so far yet."""
+        given = itertools.chain(advice.learners, itertools.repeat({"until": 0, "winners": []}))
+        pairs = zip(self.adapters(HierarchyLearner), given, strict=False)
+        return all(learner.follow(own, advice.is_final) for learner, own in pairs)
 
     def branch(self, index: int) -> None:
         """Become another chain than the one that did the learning, whose solves stay its own."""

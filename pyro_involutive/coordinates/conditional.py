@@ -7,6 +7,7 @@ may be.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,18 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..native import factorise, substitute
+from ..native import factorise, substitute, tree_map
+from .budget import NANOSECOND
 from .expansion import Expansion
 from .graph import Graph, Replay
-from .polynomials import Array, Features
-from .precision import Entries, Quadratic
+from .polynomials import DENSE_SHARE, Array, Features
+from .precision import CURVATURE, SLOPE, Entries, Quadratic
 
-DENSE_SHARE = 0.2  # A feature in at least this share of the entries gets a dense row.
+TINY = 1e-100  # The square of a scale is raised by this, so that it can be divided by.
 
 
 class _Factorised(NamedTuple):
+    scales: Tensor  # of the latents, in whose products with them the rest is
     roots: Tensor  # of the pivots
     pivots: Tensor
     below: Tensor
@@ -43,49 +46,71 @@ class ConditionalWhitening:
         is_latent: Array,
         device: torch.device,
     ) -> None:
-        self.is_latent, self._plan, size = is_latent, found.plan, expansion.latents
-        matrix, sides, weights = found[1:]
-        used = np.unique(np.concatenate([matrix.features, sides.features, weights.features]))
+        self.is_latent, plan, size = is_latent, found.plan, expansion.latents
+        self._plan, self._rank, column = plan, len(found.weights.first), np.argsort(plan.order)
+        own, matrix, sides, weights = found[2:]
+        used = np.unique(np.concatenate([found.scales, *(part.features for part in found[2:])]))
         self._features = _FeatureMap(graph, expansion.features, used, device)
         diagonal, below = (matrix.where((matrix.first != matrix.second) == x) for x in (0, 1))
-        self._rank = len(weights.first)
 
         def assembly(places: Array, entries: Entries, size: int) -> _Assembly:
-            return _Assembly(
-                places, used.searchsorted(entries.features), entries.weights, size, device
-            )
+            features = used.searchsorted(entries.features)
+            return _Assembly(places, features, entries.weights, size, device)
 
         self._parts = (
-            assembly(diagonal.first, diagonal, size),
-            assembly(self._plan.entries(below.first, below.second), below, len(self._plan.rows)),
-            assembly(sides.first * size + sides.second, sides, (1 + self._rank) * size),
-            assembly(weights.first, weights, self._rank),
+            assembly(own.first * size + column[own.second], own, 2 * size),
+            assembly(column[diagonal.first], diagonal, size),
+            assembly(
+                plan.entries(column[below.first], column[below.second]), below, len(plan.rows)
+            ),
+            assembly(sides.first * size + column[sides.second], sides, (1 + self._rank) * size),
+            assembly(weights.second, weights, self._rank),
         )
-        # Runs of latents and of hyperparameters alternate in the position.
-        edges = np.flatnonzero(np.diff(is_latent, prepend=~is_latent[0], append=~is_latent[-1]))
-        self._runs = list(zip(np.diff(edges).tolist(), is_latent[edges[:-1]].tolist(), strict=True))
-        self._mean = torch.as_tensor(expansion.mean, device=device)
+        # The latents are gathered in the order of elimination. They go back by another gather.
+        places, back = np.flatnonzero(is_latent)[plan.order], np.arange(len(is_latent))
+        back[places] = len(is_latent) + np.arange(size)
+        arrays = (
+            used.searchsorted(found.scales)[plan.order],
+            expansion.mean[plan.order],
+            places,
+            back,
+        )
+        self._scales, self._mean, self._places, self._back = (
+            torch.as_tensor(x, device=device) for x in arrays
+        )
+        self._constant: _Factorised | None = None
         self.given = self._features.inputs  # which inputs of the graph it depends on
-        # The multiplications in the map and its gradient, and its calls of torch, roughly.
-        self.work = 3 * self._plan.work + (12 + 4 * self._rank) * (size + len(self._plan.rows) // 2)
-        self.operations = (
-            40 + 15 * (len(self._plan.levels) + self._rank) + self._features.operations
+        # The work of the map and its gradient, and its calls of torch, roughly.
+        self.work = plan.work + (30 + 5 * self._rank) * size * NANOSECOND
+        self.work += self._features.work + sum(part.work for part in self._parts)
+        self.operations = 2 * (
+            40 + 15 * (len(plan.levels) + self._rank) + self._features.operations
         )
-        self.work += 2 * sum(part.work for part in self._parts) + 2 * self._features.work
+
+    def frozen(self, position: Tensor, values: Tensor) -> "ConditionalWhitening":
+        """Return the linear map that this one is at the given hyperparameters.
+
+        It needs no factorisation at each step, and is enough where the scales hardly vary.
+        """
+        other = copy(self)
+        other._constant, other.given = self._factorised(position, values), self.given & False
+        other.work = self._plan.solving_work + (10 + 5 * self._rank) * len(self._mean) * NANOSECOND
+        other.operations = 2 * (10 + 5 * (len(self._plan.levels) + self._rank))
+        return other
 
     def forward(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The flat position, and the log Jacobian."""
-        roots, pivots, below, shift, updates, log_root = self._factorised(position, values)
-        white = self._latents(position) - shift
+        """Return the flat position, and the log Jacobian."""
+        scales, roots, pivots, below, shift, updates, log_root = self._factorised(position, values)
+        white = position[..., self._places] - shift
         for update in reversed(updates):
             white = _shrunk(white, *update)
-        latents = self._mean + substitute(self._plan, pivots, below, roots * white)
-        return self._with_latents(position, latents), -log_root
+        latents = self._mean + substitute(self._plan, pivots, below, roots * white) / scales
+        return torch.cat([position, latents], -1)[..., self._back], -log_root
 
     def inverse(self, flat: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The position in these coordinates, and the log Jacobian of this direction."""
-        roots, pivots, below, shift, updates, log_root = self._factorised(flat, values)
-        plan, deviations = self._plan, self._latents(flat) - self._mean
+        """Return the position in these coordinates, and the log Jacobian of this direction."""
+        scales, roots, pivots, below, shift, updates, log_root = self._factorised(flat, values)
+        plan, deviations = self._plan, scales * (flat[..., self._places] - self._mean)
         rows, columns = (torch.as_tensor(x, device=flat.device) for x in (plan.rows, plan.columns))
         white = pivots * deviations
         if len(rows):  # Compiled code would call back into Python for an empty sum.
@@ -93,12 +118,17 @@ class ConditionalWhitening:
         white = white / roots
         for vector, stretch in updates:
             white = white + vector * (vector * white).sum(-1, True) / (1 + stretch)
-        return self._with_latents(flat, white + shift), log_root
+        return torch.cat([flat, white + shift], -1)[..., self._back], log_root
 
     def _factorised(self, position: Tensor, values: Tensor) -> _Factorised:
-        features = self._features(torch.cat([position, values], -1))
-        diagonal, below, sides, weights = (part(features) for part in self._parts)
-        sides = sides.reshape(*sides.shape[:-1], 1 + self._rank, -1)
+        if self._constant:
+            return tree_map(lambda x: x.expand(position.shape[:-1] + x.shape), self._constant)
+        features, size = self._features(torch.cat([position, values], -1)), len(self._places)
+        own, diagonal, below, sides, weights = (part(features) for part in self._parts)
+        terms, (gradient, *long) = own.split(size, -1), sides.split(size, -1)
+        squares = features[..., self._scales].square() + TINY
+        scales, diagonal = squares.sqrt(), diagonal + terms[CURVATURE] / squares
+        sides = torch.stack([gradient + terms[SLOPE] / scales, *long], -2)
         pivots, below, sides = factorise(self._plan, diagonal, below, sides)
         roots = pivots.sqrt()
         shift, *vectors = (sides / roots[..., None, :]).unbind(-2)
@@ -109,18 +139,9 @@ class ConditionalWhitening:
                 vector = _shrunk(vector, *update)
             updates.append((vector, (1 + vector.square().sum(-1, True)).sqrt()))
             shift = _shrunk(shift, *updates[-1])
-        log_root = sum((stretch[..., 0].log() for _, stretch in updates), roots.log().sum(-1))
-        return _Factorised(roots, pivots, below, shift, updates, log_root)
-
-    def _latents(self, position: Tensor) -> Tensor:
-        parts = position.split([length for length, _ in self._runs], -1)
-        return torch.cat([x for x, run in zip(parts, self._runs, strict=True) if run[1]], -1)
-
-    def _with_latents(self, position: Tensor, latents: Tensor) -> Tensor:
-        old = position.split([length for length, _ in self._runs], -1)
-        new = iter(latents.split([length for length, is_latent in self._runs if is_latent], -1))
-        pairs = zip(old, self._runs, strict=True)
-        return torch.cat([next(new) if is_latent else x for x, (_, is_latent) in pairs], -1)
+        logs = (stretch[..., 0].log() for _, stretch in updates)
+        log_root = sum(logs, (roots * scales).log().sum(-1))
+        return _Factorised(scales, roots, pivots, below, shift, updates, log_root)
 
 
 def _shrunk(x: Tensor, vector: Tensor, stretch: Tensor) -> Tensor:
@@ -142,8 +163,8 @@ class _FeatureMap:
         table = [[places[power] for power in own] + [0] * (depth - len(own)) for own in powers]
         self._table = torch.tensor(table, device=device).mT.contiguous()
         self._typical = torch.as_tensor(np.median(features.values.rows[used], 1), device=device)
-        self.work, self.inputs = self._replay.work + self._table.numel(), self._replay.inputs
-        self.operations = self._replay.operations
+        self.work = 3 * (self._replay.work + self._table.numel()) * NANOSECOND
+        self.inputs, self.operations = self._replay.inputs, self._replay.operations
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """A frozen branch may fail where the model does not, and the map must be defined there."""
@@ -173,7 +194,7 @@ class _Assembly:
         )
         self._rows = torch.as_tensor(matrix[dense].toarray(), device=device)
         self._weights = torch.as_tensor(rest.data, device=device)
-        self.work = self._rows.numel() // 4 + 2 * rest.nnz
+        self.work = 2 * self._rows.numel() + 4 * rest.nnz * NANOSECOND
 
     def __call__(self, features: Tensor) -> Tensor:
         if self._rows.numel():

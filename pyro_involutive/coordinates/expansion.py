@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 from torch.autograd.functional import jacobian
 
 from ..native.lowering import reduced_axes
+from .budget import Budget
 from .graph import CONSTANT, Graph, Node, Operand, Replay
 from .hyperparameters import Roles
 from .polynomials import ONE, Array, Form, Polynomials, Table
-from .recording import MAX_ELEMENTS, TooLarge
 
 FROZEN, FACTOR, LINEAR, CURVED = range(4)  # what an element is
 SIDES = np.array([-1.0, 0.0, 1.0])  # three-point Gauss-Hermite quadrature, with a reach of √3 sd
 ROUNDING = 1e-12
-SUMS = ("sum", "logsumexp", "cumsum")
+SUMS = ("sum", "logsumexp")
 MAX_LINEARISED = 1000  # results of one operation, each of which takes a backward pass
 
 
@@ -41,14 +42,15 @@ class Expansion(Polynomials):
     """Variables 1 to `latents` are the latents less their means. Each later one is a product of two
     stored rows, each less its mean."""
 
-    def __init__(self, graph: Graph, inputs: Tensor, roles: Roles, result: Operand) -> None:
-        super().__init__(len(inputs))
+    def __init__(
+        self, graph: Graph, inputs: Tensor, roles: Roles, result: Operand, budget: Budget
+    ) -> None:
+        super().__init__(len(inputs), budget)
         self._kinds = np.full(graph.size + 1, FROZEN)  # The last entry stands for the constants.
         self._bases = np.zeros(graph.size + 1, int)
         self._points = np.zeros((graph.size + 1, len(SIDES)))  # values at the base's three points
         self._reaches, self._squares = Table(np.zeros(0)), Table(np.zeros(0, int))  # of each row
         self._pairs = Table(np.zeros((0, 3), int))
-        self._adds_logs = roles.adds_logs
         self._note_factors(graph, inputs, roles)
         draws = inputs.cpu().numpy().T[ids := roles.is_latent.nonzero()[0]]
         self.latents, self.mean = len(ids), draws.mean(1)
@@ -86,6 +88,7 @@ class Expansion(Polynomials):
             for operand in () if is_known else node.operands:
                 is_used[operand.ids] = True
         ids = (is_used & (self._kinds == FACTOR)).nonzero()[0]
+        self.budget.allow(len(ids) * len(inputs))
         self._factors = Replay(graph, ids, inputs.device)(inputs).cpu().numpy().T
         self._bases[ids], self._points[ids] = np.arange(len(ids)), self._factors.mean(1)[:, None]
 
@@ -96,6 +99,8 @@ class Expansion(Polynomials):
             self._define(node.ids, self._matrix_product(*node.operands))
         elif node.name == "logsumexp":
             self._define(node.ids, self._log_sum_exp(*_summands(node)[0], node.size))
+        elif node.name == "cumsum":
+            self._define(node.ids, self._running_sum(node))
         elif spread := _summands(node):
             parts = (self._form(x).moved(rows) for x, rows in spread)
             self._define(node.ids, Form.sum(*parts))
@@ -124,14 +129,7 @@ class Expansion(Polynomials):
             self._define(node.ids, Form.sum(surplus, *parts))
         elif node.name in ("mul", "div"):
             exponent = -1 if node.name == "div" else 1
-            may_add_logs = self._adds_logs and is_latent.all()
-            if may_add_logs and np.min(points := [*map(self._at_points, operands)]) > 0:
-                left, right = map(self._parabola, bases, np.log(points))
-                self._define(node.ids, Form.sum(left, right.scaled(exponent)))
-                self._points[node.ids] = np.exp(self._points[node.ids])
-                self._kinds[node.ids] = CURVED
-            else:
-                self._define(node.ids, self._product(operands[0], operands[1], exponent))
+            self._define(node.ids, self._product(operands[0], operands[1], exponent))
         else:
             left, right = map(self._form, operands[:: -1 if node.name == "rsub" else 1])
             sign = node.kwargs.get("alpha", 1) * (1 if node.name == "add" else -1)
@@ -231,6 +229,21 @@ class Expansion(Polynomials):
             parts.append(Form(np.arange(size), self._new_pairs(a, b), np.ones(size)))
         return Form.sum(*parts)
 
+    def _running_sum(self, node: Node) -> Form:
+        """Sum over spans that double, so that terms which cancel are never all held at once."""
+        x, size = node.operands[0], node.size
+        axis = (*reduced_axes(x.ids.ndim, node.args[1]), 0)[0]
+        places = np.moveaxis(np.arange(size).reshape(x.ids.shape or 1), axis, 0)
+        total = self.matrix(self._form(x.rearranged(np.ravel)), size)
+        for span in 2 ** np.arange((len(places) - 1).bit_length()):
+            later, earlier = places[span:].ravel(), places[:-span].ravel()
+            self.budget.allow(2 * total.nnz)
+            total += (
+                sparse.csr_matrix((np.ones(len(later)), (later, earlier)), (size, size)) @ total
+            )
+        terms = total.tocoo()
+        return Form(terms.row, terms.col, terms.data)
+
     def _log_sum_exp(self, x: Operand, rows: Array, size: int) -> Form:
         """With p the mean softmax and y = Σ p x, it is y + ½ Σ p (x - y)² and a constant."""
         draws = self.at_draws(form := self._form(x), len(rows))
@@ -263,8 +276,7 @@ class Expansion(Polynomials):
     def _matrix_product(self, left: Operand, right: Operand) -> Form:
         left, right = (x.rearranged(lambda x: x.reshape(-1, *x.shape[-2:])) for x in (left, right))
         (_, rows, _), columns = left.ids.shape, right.ids.shape[2]
-        if left.ids.size * columns > MAX_ELEMENTS:
-            raise TooLarge
+        self.budget.allow(left.ids.size * columns)
         a, b = ((x.ids != CONSTANT) | (x.values != 0) for x in (left, right))
         batch, i, k, j = (a[..., None] & b[:, None]).nonzero()
         terms = self._product(left[batch, i, k], right[batch, k, j])
@@ -289,7 +301,7 @@ def _needed(graph: Graph, roles: Roles, result: Operand) -> list[Node]:
 
 
 def _can_be_followed(node: Node) -> bool:
-    has_rule = node.is_elementwise or node.name in ("mm", "bmm", "put", *SUMS)
+    has_rule = node.is_elementwise or node.name in ("mm", "bmm", "put", "cumsum", *SUMS)
     operands = sum(x.ids.size for x in node.operands)
     return has_rule or (node.size <= MAX_LINEARISED and operands <= 10**4)
 
@@ -304,11 +316,5 @@ def _summands(node: Node) -> list[tuple[Operand, Array]]:
     if node.name not in SUMS:
         return []
     axes = reduced_axes(len(shape), node.args[1] if len(node.args) > 1 else None)
-    if node.name != "cumsum":
-        kept = [1 if axis in axes else size for axis, size in enumerate(shape)]
-        return [(flat, np.broadcast_to(np.arange(node.size).reshape(kept), shape).ravel())]
-    places = np.moveaxis(np.arange(node.size).reshape(shape or 1), axes[0] if axes else 0, 0)
-    if node.size * len(places) > MAX_ELEMENTS:
-        raise TooLarge
-    later, earlier = np.tril_indices(len(places))
-    return [(flat[places[earlier].ravel()], places[later].ravel())]
+    kept = [1 if axis in axes else size for axis, size in enumerate(shape)]
+    return [(flat, np.broadcast_to(np.arange(node.size).reshape(kept), shape).ravel())]

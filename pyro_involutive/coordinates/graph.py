@@ -61,10 +61,14 @@ class Node(NamedTuple):
 
 @dataclass
 class Graph:
-    """The first `inputs` elements are the arguments. Each node reads only earlier elements."""
+    """The first elements are the arguments. Each node reads only earlier elements."""
 
-    inputs: int
+    point: Tensor  # the arguments at which it was recorded
     nodes: list[Node] = field(default_factory=list)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.point)
 
     @property
     def size(self) -> int:

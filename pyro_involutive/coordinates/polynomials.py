@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .budget import Budget
+
 ONE = 0  # the number of the variable, the feature and the monomial that are constant
+DENSE_SHARE = 0.2  # A row or a column that has this share of its entries is treated as dense.
 
 Array = np.ndarray
 Powers = tuple[tuple[int, int], ...]  # factors, each with an exponent of 1 or -1
@@ -62,7 +65,10 @@ class Form(NamedTuple):
 
 
 class Features:
-    def __init__(self, draws: int) -> None:
+    """The features so far, with their `values` at the draws and the `powers` that make them up."""
+
+    def __init__(self, draws: int, budget: Budget) -> None:
+        self._budget = budget
         self.values, self._probe = Table(np.ones((1, draws))), np.sin(np.arange(1, draws + 1) ** 2)
         self.powers: list[Powers] = [()]
         self._known = {float(self._keys(self.values.rows)[0][0]): ONE}
@@ -75,6 +81,7 @@ class Features:
         """A feature and a multiplier for each product of two features."""
         keys, back = np.unique(left * (count := len(self.powers)) + right, return_inverse=True)
         (a, b), values = np.divmod(keys, count), self.values.rows
+        self._budget.allow(len(keys) * values.shape[1] // 2)
         found = self._found(values[a] * values[b], lambda i: self.powers[a[i]] + self.powers[b[i]])
         return found[0][back], found[1][back]
 
@@ -100,8 +107,8 @@ class Features:
 class Polynomials:
     """The monomials in use, and stored forms with their values at the draws."""
 
-    def __init__(self, draws: int) -> None:
-        self.features = Features(draws)
+    def __init__(self, draws: int, budget: Budget) -> None:
+        self.features, self.budget = Features(draws, budget), budget
         self.variables = Table(np.array([ONE]))  # of each monomial
         self.feature_of = Table(np.array([ONE]))
         self._plain = Table(np.array([ONE]))  # for each variable, the monomial that is just it
@@ -126,6 +133,14 @@ class Polynomials:
         monomials = self._monomials_of(self.variables.rows[form.monomials], products)
         return Form(form.rows, monomials, form.weights * ratios)
 
+    def without_features(self, form: Form, is_meant: Array) -> Form:
+        """Replace by one the features in the terms of some of the first variables."""
+        variables = self.variables.rows[form.monomials]
+        is_plain = np.append(False, is_meant)[variables]
+        return form._replace(
+            monomials=np.where(is_plain, self._plain.rows[variables], form.monomials)
+        )
+
     def matrix(self, form: Form, size: int) -> sparse.csr_matrix:
         form = form.where((form.weights != 0) & np.isfinite(form.weights))
         shape = size, len(self.variables.rows)
@@ -137,6 +152,7 @@ class Polynomials:
 
     def store(self, matrix: sparse.csr_matrix) -> Array:
         """Keep its rows, and give their numbers."""
+        self.budget.allow(matrix.nnz, is_kept=True)
         self._monomials.append(matrix.indices)
         self._weights.append(matrix.data)
         return self._starts.append(self._starts.rows[-1] + matrix.indptr[1:]) - 1
@@ -144,6 +160,7 @@ class Polynomials:
     def stored(self, numbers: Array | Sequence[int]) -> Form:
         starts = self._starts.rows[numbers]
         counts = self._starts.rows[1:][numbers] - starts
+        self.budget.allow(counts.sum())
         rows = np.repeat(np.arange(len(counts)), counts)
         places = np.arange(len(rows)) + (starts + counts - counts.cumsum())[rows]
         return Form(rows, self._monomials.rows[places], self._weights.rows[places])
@@ -153,6 +170,7 @@ class Polynomials:
         keys, back = np.unique((features << 32 | variables)[is_mixed], return_inverse=True)
         fresh = np.array([key for key in keys.tolist() if key not in self._known], int)
         features, variables = np.divmod(fresh, 1 << 32)
+        self.budget.allow(len(fresh) * self._values.rows.shape[1] // 2, is_kept=True)
         values = self._values.rows[self._plain.rows[variables]]
         numbers = self._values.append(values * self.features.values.rows[features])
         self.variables.append(variables)

@@ -19,10 +19,9 @@ from ..native.memory import storage_of
 from ..native.operations import BLIND, COMPOSITE, Operation, describe, in_schema_order
 from ..posterior.potential import Potential
 from ..posterior.pyro_program import scored_sites
+from .budget import ANALYSED_OPERATION, TERMS_PER_ELEMENT, Budget
 from .distributions import for_analysis
 from .graph import CONSTANT, Graph, Node, Operand
-
-MAX_NODES, MAX_ELEMENTS = 20_000, 20_000_000
 
 # Operations that only move elements, and elementwise ones that torch does not mark as such.
 MOVING = {"clone", "_to_copy", "copy", "fill", "zero", "cat", "take", "put", "where"}
@@ -33,18 +32,19 @@ ELEMENTWISE |= {"where", "_to_copy", "xlogy", "special_xlog1py", "logaddexp", "c
 Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-class TooLarge(Exception):
-    """Analysing the model would take too much time or memory."""
-
-
 def record(
-    potential: Potential, position: Tensor, values: Tensor, to_flat: Map | None = None
+    potential: Potential,
+    position: Tensor,
+    values: Tensor,
+    budget: Budget,
+    to_flat: Map | None = None,
 ) -> tuple[Graph, Operand]:
-    """The graph, whose inputs are the position and then the values, and the log density in it."""
+    """Return the graph, whose inputs are the position and then the values, and the log density in
+    it. The position is a flat one, unless it is in the coordinates of `to_flat`."""
     potential = potential.for_analysis(
         position if to_flat is None else to_flat(position, values)[0]
     )
-    recorder = _Recorder(inputs := torch.cat([position, values]))
+    recorder = _Recorder(inputs := torch.cat([position, values]), budget)
     with torch.no_grad(), recorder:
         position, values = inputs.split([len(position), len(values)])
         flat, log_jacobian = to_flat(position, values) if to_flat else (position, None)
@@ -59,9 +59,9 @@ def record(
 class _Recorder(TorchDispatchMode):
     """Numbers the elements of each storage, so that views and writes in place need no rules."""
 
-    def __init__(self, inputs: Tensor) -> None:
+    def __init__(self, inputs: Tensor, budget: Budget) -> None:
         super().__init__()
-        self.graph = Graph(len(inputs))
+        self.graph, self._budget = Graph(inputs), budget
         self._ids: WeakKeyDictionary[UntypedStorage, np.ndarray] = WeakKeyDictionary()
         self._ids[storage_of(inputs)] = np.arange(len(inputs))
 
@@ -175,8 +175,9 @@ class _Recorder(TorchDispatchMode):
             args = [x.rearranged(flat) if isinstance(x, Operand) else x for x in args]
         size = sum(x.numel() for x in outputs)
         self.graph.nodes.append(Node(name, fn, args, kwargs, first, size, is_elementwise))
-        if len(self.graph.nodes) > MAX_NODES or self.graph.size > MAX_ELEMENTS:
-            raise TooLarge
+        self._budget.spend(ANALYSED_OPERATION)
+        self._budget.room += TERMS_PER_ELEMENT * size
+        self._budget.allow(size)
         for x in outputs:
             self._write(x, np.arange(first, first := first + x.numel()).reshape(x.shape))
 

@@ -21,7 +21,7 @@ from ..posterior.potential import Potential
 from ..posterior.user_function import UserFunction
 from ..signatures import checks_keywords
 from ..steps.block import Block
-from ..steps.hierarchies import fit_times
+from ..steps.investment import review_times
 from ..steps.metropolis import Metropolis
 from ..steps.samplers import hmc
 from ..steps.settings import ChainSettings
@@ -138,7 +138,7 @@ class RMHMC(TunedKernel):
     def _default_metric(
         self, potential: Potential, q: Tensor, values: Tensor, settings: ChainSettings
     ) -> str:
-        may_learn = self._may_learn and bool(fit_times(settings.warmup_steps, is_dense=False))
+        may_learn = self._may_learn and bool(review_times(settings.warmup_steps))
         if len(q) > MAX_SOFTABS:
             metric = "conditional" if may_learn else "diagonal"
             reason = f'"softabs" is too dear above {MAX_SOFTABS}'

@@ -232,3 +232,8 @@ decomposes("log_sigmoid_backward")(lambda grad, x, buffer: grad * _sigmoid(-x))
 decomposes("silu")(lambda x: x * x.sigmoid())
 decomposes("silu_backward")(lambda grad, x: grad * x.sigmoid() * (1 + x * (1 - x.sigmoid())))
 decomposes("logit")(lambda x, eps: (x / (1 - x)).log() if eps is None else None)
+decomposes("logit_backward")(
+    lambda gradient, x, eps: (
+        torch.where((x < 0) | (x > 1), math.nan, gradient / (x * (1 - x))) if eps is None else None
+    )
+)

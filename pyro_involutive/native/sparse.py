@@ -1,7 +1,8 @@
 """A sparse symmetric matrix as L D Lᵀ, with gradients: by levels in torch, and by loops in C.
 
-A matrix is its diagonal and its entries below that, in the order of an `Elimination`. The factors
-come back in the same form, as D and L D. Eagerly all tensors may have leading batch axes.
+A matrix is its diagonal and its entries below that. They and all vectors are in the order of an
+`Elimination`. The factors come back in the same form, as D and L D. Eagerly all tensors may have
+leading batch axes.
 """
 
 import ctypes
@@ -49,10 +50,8 @@ def factorise(plan: Elimination, diagonal: Tensor, below: Tensor, sides: Tensor)
         factors = _Factorise.apply(plan, diagonal, below, sides)
     else:
         factors = diagonal, below, sides
-        first, second, target = plan.sparse_pairs
         for low, high in pairwise(plan.levels):
-            own = slice(*np.searchsorted(first, plan.starts[[low, high]]))
-            factors = _eliminate(plan, low, high, (first[own], second[own], target[own]), *factors)
+            factors = _eliminate(plan, low, high, *factors)
         factors = _eliminate_dense(plan, *factors)
     return factors[0].abs(), factors[1], factors[2]
 
@@ -61,15 +60,16 @@ def substitute(plan: Elimination, pivots: Tensor, below: Tensor, y: Tensor) -> T
     """The solution x of D Lᵀ x = y."""
     if _is_in_c(plan):
         return _Substitute.apply(plan, pivots, below, y)
-    dense, matrix = _dense_part(plan, pivots, below)
-    solved = torch.linalg.solve_triangular(matrix.mT, y[..., dense, None], upper=True)
-    y = y.index_copy(-1, dense, solved[..., 0])
+    sparse, matrix = plan.levels[-1], _dense_part(plan, pivots, below)
+    solved = torch.linalg.solve_triangular(matrix.mT, y[..., sparse:, None], upper=True)[..., 0]
     for high, low in pairwise(plan.levels[::-1]):
         own = slice(plan.starts[low], plan.starts[high])
-        rows, columns, level = _indices(y, plan.rows[own], plan.columns[own], plan.order[low:high])
-        y = y.index_add(-1, columns, below[..., own] * _at(y, rows), alpha=-1)
-        y = y.index_copy(-1, level, _at(y, level) / _at(pivots, level))
-    return y
+        rows, columns = _indices(y, plan.rows[own] - high, plan.columns[own] - low)
+        rest = y[..., low:high].index_add(
+            -1, columns, below[..., own] * _at(solved, rows), alpha=-1
+        )
+        solved = torch.cat([rest / pivots[..., low:high], solved], -1)
+    return solved
 
 
 def _is_in_c(plan: Elimination) -> bool:
@@ -86,9 +86,11 @@ def _at(x: Tensor, places: Tensor) -> Tensor:
 
 
 def _eliminate(
-    plan: Elimination, low: int, high: int, pairs: Any, d: Tensor, below: Tensor, sides: Tensor
+    plan: Elimination, low: int, high: int, d: Tensor, below: Tensor, sides: Tensor
 ) -> Factors:
+    """Eliminate the columns from `low` up to `high`, which must not depend on each other."""
     own = slice(start := int(plan.starts[low]), plan.starts[high])
+    pairs = plan.pairs(np.arange(own.start, own.stop), plan.starts[1:])
     rows, columns, first, second, target = _indices(d, plan.rows[own], plan.columns[own], *pairs)
     entries = below[..., own]
     ratios = entries / -_at(d, columns).abs()
@@ -99,32 +101,31 @@ def _eliminate(
     )
 
 
-def _dense_part(plan: Elimination, d: Tensor, below: Tensor) -> tuple[Tensor, Tensor]:
-    """Its variables, and its lower triangle."""
-    (dense,) = _indices(d, plan.order[plan.levels[-1] :])
-    upper, (rows, columns) = d[..., dense].diag_embed(), _upper(dense)
+def _dense_part(plan: Elimination, d: Tensor, below: Tensor) -> Tensor:
+    """Return the lower triangle of the dense part as a square matrix."""
+    upper = d[..., plan.levels[-1] :].diag_embed()
+    rows, columns = _above_diagonal(upper)
     upper[..., rows, columns] = below[..., plan.starts[plan.levels[-1]] :]
-    return dense, upper.mT
+    return upper.mT
 
 
-def _upper(dense: Tensor) -> Tensor:
-    return torch.triu_indices(len(dense), len(dense), 1, device=dense.device)
+def _above_diagonal(square: Tensor) -> Tensor:
+    return torch.triu_indices(square.size(-1), square.size(-1), 1, device=square.device)
 
 
 def _eliminate_dense(plan: Elimination, d: Tensor, below: Tensor, sides: Tensor) -> Factors:
-    dense, lower = _dense_part(plan, d, below)
+    sparse, lower = plan.levels[-1], _dense_part(plan, d, below)
     root, info = torch.linalg.cholesky_ex(lower + lower.tril(-1).mT)
     if info.any():
-        for j in range(plan.levels[-1], len(plan.order)):
-            d, below, sides = _eliminate(plan, j, j + 1, plan.pairs(j, j + 1), d, below, sides)
+        for j in range(sparse, len(plan.order)):
+            d, below, sides = _eliminate(plan, j, j + 1, d, below, sides)
         return d, below, sides
-    scale, (columns, rows) = root.diagonal(0, -2, -1)[..., None, :], _upper(dense)
-    solved = torch.linalg.solve_triangular(root, sides[..., dense].mT, upper=False).mT
-    sparse = below[..., : plan.starts[plan.levels[-1]]]
+    scale, (columns, rows) = root.diagonal(0, -2, -1)[..., None, :], _above_diagonal(root)
+    solved = torch.linalg.solve_triangular(root, sides[..., sparse:].mT, upper=False).mT
     return (
-        d.index_copy(-1, dense, scale[..., 0, :].square()),
-        torch.cat([sparse, (root * scale)[..., rows, columns]], -1),
-        sides.index_copy(-1, dense, solved * scale),
+        torch.cat([d[..., :sparse], scale[..., 0, :].square()], -1),
+        torch.cat([below[..., : plan.starts[sparse]], (root * scale)[..., rows, columns]], -1),
+        torch.cat([sides[..., :sparse], solved * scale], -1),
     )
 
 
@@ -144,11 +145,11 @@ def _call(
     reads, sizes = [x.stored() for x in tracer.read((changed, read))], [x.numel() for x in written]
     arguments = [f"links[{scope.link(storage_of(plan.packed))}]", *numbers]
     if is_factorising := name.startswith("factorise"):
-        sizes.append(plan.pitch**2)  # for scratch
+        sizes.append(plan.scratch)
     arguments += [f"{{w[{i}]}}" for i in range(len(sizes))]
     arguments += [f"{{r[{i}]}}" for i in range(len(changed), len(reads))]
     code = f"{name}({', '.join(map(str, arguments))});"
-    work = len(plan.rows) + plan.work * is_factorising
+    work = (plan.work - plan.solving_work if is_factorising else plan.solving_work) // 2
     buffers = scope.routine(code, reads, sizes, work=work, updates=len(changed))
     return tracer.stand_ins(tuple(map(torch.zeros_like, written)), buffers[: len(written)])
 
@@ -172,7 +173,7 @@ def _call_now(
     count = changed[0].shape[:-1].numel()
     rows = [x.contiguous().view(count, x.numel() // count) for x in (*written, *read)]
     if name.startswith("factorise"):
-        rows.insert(len(written), changed[0].new_empty(plan.pitch**2).expand(count, -1))
+        rows.insert(len(written), changed[0].new_empty(plan.scratch).expand(count, -1))
     library = _library()
     assert library is not None
     routine = ctypes.CFUNCTYPE(None).in_dll(library, f"address_of_{name}")

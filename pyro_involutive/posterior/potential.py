@@ -19,6 +19,7 @@ class Potential:
     """Sites with a chart make up the position. The others are held at the `values` passed in."""
 
     subject = "the model"  # for messages
+    sets_values = True  # whether the values in its states are those of their positions
     operations = 0  # in the last evaluation and its gradient, roughly, as far as autograd knows
 
     def __init__(

@@ -1,8 +1,9 @@
-"""Checkpoints of formats 1 to 4, whose chains had another shape than today's.
+"""Checkpoints of earlier formats.
 
-Such a chain keeps its draws, its counts, its current values, and its surrogate or the solves for
-one. Its tuning is not carried over. Before its next draw it repeats the warm-up that it had done,
-from where it stands.
+Format 5 differs only in how coordinates were chosen. In formats 1 to 4 the chains had another shape
+than today's. Such a chain keeps its draws, its counts, its current values, and its surrogate or the
+solves for one. Its tuning is not carried over. Before its next draw it repeats the warm-up that it
+had done, from where it stands.
 """
 
 import logging
@@ -17,6 +18,7 @@ import torch
 
 from ..chains.run import ChainRun
 from ..chains.specification import Specification
+from ..coordinates.fitting import Kind
 from ..native import Abort
 from ..posterior.density import Density
 from ..posterior.layout import Layout, Values
@@ -36,9 +38,14 @@ HOLD_SITE_NAMES = {"values", "fingerprint", "starts", "phase", "surrogate", "cac
 
 
 def migrated(state: Any, version: int, columns: list[Any]) -> Any:
-    """Return a chain's state in today's format, in which "earlier" takes the place of "run"."""
-    if state is None or version >= 5:
+    """Return a chain's state in today's format.
+
+    For a chain that has to tune again, "earlier" takes the place of "run".
+    """
+    if state is None or version >= 6:
         return state
+    if version == 5:
+        return _from_5(state)
     if version < 2:
         state = _from_1(state)
         state["fingerprint"]["version"] = 1
@@ -205,6 +212,29 @@ def in_columns_of_version_1(
         else:
             return None
     return np.hstack(kept)
+
+
+def _from_5(node: Any) -> Any:
+    """Return a state of version 5 in the format of version 6.
+
+    A learner of coordinates fits its map again from the same draws, and starts its accounts anew.
+    """
+    if isinstance(node, list):
+        return [_from_5(part) for part in node]
+    if not isinstance(node, dict):
+        return node
+    if not {"bar", "recipe", "installs"} <= node.keys():
+        return {key: _from_5(part) for key, part in node.items()}
+    return node | {
+        "recipe": node["recipe"] and [node["recipe"][0], Kind.CONDITIONAL],
+        "window": {"stride": 1, "times": [], "rows": []},
+        "accounts": dict.fromkeys(["trials", "spent", "plain", "fitted_step"], 0)
+        | {"may_analyse": True},
+        "draws": {"rows": [], "count": 0, "all_steps": 0.0},
+        "follows": False,
+        "winners": [],
+        "trial": None,
+    }
 
 
 def _from_1(node: Any, key: str = "") -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from ..chains.run import Advice
 from ..interrupts import Interrupt, deferring_interrupts
 from ..workers import Payload, Workers
 from .inference_data import import_arviz
@@ -155,6 +156,13 @@ class Scheduler:
             c for c in self._chains if c not in self.segments or self.segments[c].time < self._end
         ]
 
+    def _advice(self, chain: int) -> Advice | None:
+        """Return what the first chain has learned of coordinates so far, for any other one."""
+        if chain == 0:
+            return None
+        state = self._store.records[0].state or {}
+        return Advice(state.get("advice") or [], is_final=0 not in self._unfinished())
+
     def _lead(self) -> None:
         """The first chain learns the surrogate, with the workers for its solves. The others then
         branch off from it."""
@@ -163,7 +171,7 @@ class Scheduler:
         if not learns or any(record.state for record in records[1:]):
             return
         while not self._is_stopping():
-            call = records[0].state, self._seconds(turns=1), self.goal, True, self._workers
+            call = records[0].state, self._seconds(turns=1), self.goal, None, True, self._workers
             segment = run_segment(self._payload, 0, *call)
             self._finish_round([0], [segment])
             if not segment.is_learning:
@@ -177,7 +185,7 @@ class Scheduler:
         while tempers and self._workers.jobs >= 2 * len(self._chains) and self._unfinished():
             for chain in self._unfinished():
                 state, seconds = self._store.records[chain].state, self._seconds(len(self._chains))
-                call = state, seconds, self.goal, False, self._workers
+                call = state, seconds, self.goal, self._advice(chain), False, self._workers
                 segment = run_segment(self._payload, chain, *call)
                 self._finish_round([chain], [segment])
                 solves = (segment.diagnostics[x] for x in ("solver calls", "warm-up solver calls"))
@@ -189,7 +197,8 @@ class Scheduler:
         while (chains := self._unfinished()) and not self._is_stopping():
             workers, began, before = self.workers(), time.monotonic(), self._steps_left()
             seconds = self._seconds(turns=math.ceil(len(chains) / workers.jobs))
-            calls = [(c, self._store.records[c].state, seconds, self.goal) for c in chains]
+            records = self._store.records
+            calls = [(c, records[c].state, seconds, self.goal, self._advice(c)) for c in chains]
             segments = workers.map(run_segment, self._payload, calls, import_arviz)
             self._finish_round(chains, segments)
             if self._stays_here and (steps := before - self._steps_left()):
@@ -209,7 +218,16 @@ class Scheduler:
             while chain in self._unfinished() and not self._is_stopping():
                 before, start = self.segments.get(chain), time.monotonic()
                 state, seconds = self._store.records[chain].state, self._seconds(turns=1)
-                call = chain, state, seconds, self.goal, False, None, WORKER_START
+                call = (
+                    chain,
+                    state,
+                    seconds,
+                    self.goal,
+                    self._advice(chain),
+                    False,
+                    None,
+                    WORKER_START,
+                )
                 self._finish_round([chain], here.map(run_segment, self._payload, [call]))
                 now, done = time.monotonic(), self.segments[chain].time
                 if before is None:

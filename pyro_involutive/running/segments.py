@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..chains.run import Advice
 from ..interrupts import Interrupt, deferring_interrupts
 from ..kernels.kernel import Kernel
 from ..moves.info import Info
@@ -98,14 +99,16 @@ def run_segment(
     state: Snapshot | None,
     seconds: float,
     goal: int | None = None,
+    advice: Advice | None = None,
     leads: bool = False,
     workers: Workers | None = None,
     patience: float = math.inf,
 ) -> Segment:
     """Carry a chain on from `state` for about `seconds`, or until it has kept `goal` draws.
 
-    A chain that `leads` stops once it has a surrogate. The draws depend on `state` alone, so a lost
-    segment can be run again anywhere. A search for the start that takes more than `patience`
+    A chain that `leads` stops once it has a surrogate, and one that takes `advice` stops where that
+    ends. The draws depend on `state` and the advice alone, so a lost segment can be run again
+    anywhere. A search for the start that takes more than `patience`
     seconds is given up with `SlowStart`.
     """
     with (
@@ -127,7 +130,7 @@ def run_segment(
         if state is None:
             with clock.timing("warmup"):
                 runner.find_start(interrupt, time.monotonic() + patience)
-        segment = runner.advance(seconds, goal or job.num_samples, leads, interrupt, clock)
+        segment = runner.advance(seconds, goal or job.num_samples, advice, leads, interrupt, clock)
         job.runners[chain] = runner
     heard = {(str(warning.message), warning.category): None for warning in caught}
     return segment._replace(
@@ -238,13 +241,21 @@ class ChainRunner:
             torch.set_rng_state(torch.tensor(state["random"], device="cpu"))
 
     def advance(
-        self, seconds: float, count: int, leads: bool, interrupt: Interrupt, clock: Clock
+        self,
+        seconds: float,
+        count: int,
+        advice: Advice | None,
+        leads: bool,
+        interrupt: Interrupt,
+        clock: Clock,
     ) -> Segment:
         """Make transitions until the time is up or `count` draws have been kept in all."""
         job, run, deadline = self._job, self._run, time.monotonic() + seconds
         goal, blocks, numbers = count * job.thinning, [], 0
         polled, draws_before = time.monotonic(), self._draws_made()
         while (run.warmup_left or run.counts.draws < goal) and (not leads or run.is_training()):
+            if advice is not None and not run.chain.is_warm and not run.follow(advice):
+                break
             failures = run.solver_log.failures
             with clock.timing("sampling" if run.chain.is_warm else "warmup"):
                 if run.learn():
@@ -278,6 +289,7 @@ class ChainRunner:
             "pieces": self.pieces,
             "fingerprint": self._fingerprint,
             "run": run.snapshot(),
+            "advice": run.advice() if self._chain == 0 else None,
             "room": plain(self._layout.shapes),
             "generated": plain(self._generated.by_path.snapshot()),
             "random": plain(torch.get_rng_state()),

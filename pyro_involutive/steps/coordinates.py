@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..coordinates.recording import TooLarge
+from ..coordinates.budget import TooLarge
 from ..native import Abort
 from ..posterior.black_box import WrongBlackBox
 from ..posterior.layout import Values
@@ -19,7 +19,6 @@ from .step import Diagnostics, Step, Transformed
 
 logger = logging.getLogger(__name__)
 
-MARGIN = 1.25  # the factor by which other coordinates must promise to be cheaper
 EXPECTED = (TooLarge, Abort, torch.linalg.LinAlgError)  # failures that are no fault of ours
 RAISES = False  # The tests set it, so that a fault in an analysis cannot pass unnoticed.
 
@@ -42,6 +41,7 @@ class CoordinateLearner(Adapter, ABC, Generic[Fit]):
     if it fails the chain keeps its coordinates and says why.
     """
 
+    margin = 1.25  # the factor by which other coordinates must be cheaper than the current ones
     _saved = saved_as(_time="time", _times="times", _window="window", _failure="failure")
 
     def __init__(self, inner: Step, times: Sequence[int], rows: int, like: Tensor) -> None:
@@ -93,7 +93,6 @@ class CoordinateLearner(Adapter, ABC, Generic[Fit]):
 
     def learn(self, values: Tensor) -> Tensor:
         rows = self._window.columns()[0] if self._window.rows else self._like.new_zeros(0, 0)
-        self._window.clear()
         self._times = self._times[1:]
         try:
             options = self.options(rows, values)
@@ -105,7 +104,7 @@ class CoordinateLearner(Adapter, ABC, Generic[Fit]):
         if not options:
             return values
         best = min(options, key=lambda option: option.cost)
-        best = best if MARGIN * best.cost < options[0].cost else options[0]
+        best = best if self.margin * best.cost < options[0].cost else options[0]
         for option in options:
             verdicts = ("keeps", "gives up") if option is options[0] else ("chooses", "rejects")
             message = "After %d steps, warm-up %s %s."
@@ -113,6 +112,7 @@ class CoordinateLearner(Adapter, ABC, Generic[Fit]):
         if best is options[0]:
             return values
         self._installs += 1
+        self._window.clear()
         return self.install(best.fit, values)
 
     def reset(self, sd: Values) -> None:

@@ -1,254 +1,282 @@
-"""Sparse coordinates for a Hamiltonian step, in which a hierarchical model has no funnel."""
+"""Coordinates for a Hamiltonian step, in which a hierarchical model has no funnel.
+
+At a few times in warm-up the chain measures its work per effective draw. If other coordinates could
+lower that by more than they cost, it fits some and tries them. It keeps them unless their own
+measurement is worse, and otherwise goes back. Of several chains only the first makes fits, and the
+others try those that have won there.
+"""
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..coordinates.fitting import Analysis, Sample, Stage, pulled_back, pushed_forward
-from ..coordinates.recording import TooLarge
-from ..moves.mass import Dense
+from ..coordinates.budget import Budget, TooLarge
+from ..coordinates.fitting import Fit, Kind, Recipe, Sample, Stage, pushed_forward
 from ..native import compiled_factorisations
 from ..posterior.layout import Values, quoted
-from ..posterior.potential import Potential
-from ..posterior.transform import IDENTITY, Composed
-from ..snapshots import saved_as
+from ..posterior.transform import IDENTITY
+from ..snapshots import Snapshot, plain, saved_as, tensors
 from ..tuning import mass
-from ..tuning.difficulty import difficulty
+from ..tuning.adapter import FOREVER, Turn
+from ..tuning.efficiency import RecentDraws, misfit
 from ..tuning.leapfrog import LeapfrogTuner
-from ..tuning.schedule import Schedule
-from .coordinates import MARGIN, CoordinateLearner, Option
+from .coordinates import CoordinateLearner, Option
+from .investment import SETTINGS, Accounts, review_times
 from .metropolis import Metropolis, Trace
 from .step import Diagnostics
 
 logger = logging.getLogger(__name__)
 
-SHARES = (0.04, 0.1, 0.22, 0.48)  # of warm-up, after which coordinates are fitted
-EARLIEST, EARLIEST_DENSE = 20, 80
-MAX_ROWS, FITTED_ROWS, MIN_MOVES = 128, 48, 7  # draws that are kept, fitted to, and needed
-GOOD_ENOUGH = 2.5  # A difficulty below this leaves too little to gain.
-OPERATIONS_PER_DIFFICULTY = 200  # A long program takes long to analyse.
-# Latents whose log scale has this sd may have a neck that warm-up has not met. The flat coordinates
-# then count as so many times harder than they look.
-NECK_SD, NECK_FACTOR = 0.08, 1.6
-# Work is counted and not timed, so that a seed fixes the draws. Its unit is about a nanosecond.
-STEP_WORK, COORDINATE_WORK = 500, 5  # of the sampler itself
-EAGER_WORK = 20_000  # of one operation and its gradient in torch
-# Poor mixing also means bias, and is worse than a short run can show, so work counts for less.
-WORK_EXPONENT = 0.35
+Coordinates = Fit | None  # None stands for the model's own.
 
 
-def fit_times(warmup_steps: int, is_dense: bool) -> list[int]:
-    """Return the times at which coordinates are fitted.
+class Trial(NamedTuple):
+    """New coordinates are being tried, and this is what the chain may go back to."""
 
-    They are updates of the mass, so that the next one has enough draws in the new coordinates. A
-    dense mass first gets some time to show what it can do alone.
-    """
-    updates, targets = Schedule(warmup_steps).updates, [share * warmup_steps for share in SHARES]
-    earliest = max(EARLIEST, min(EARLIEST_DENSE, targets[-1]) * is_dense)
-    times = (min(updates, key=lambda time: abs(time - x)) for x in targets if x >= earliest)
-    return sorted(set(times))
+    start: int  # the time of the review that began it
+    earlier: Coordinates
+    draws: RecentDraws
+    tuner: Snapshot
 
 
-class SparseMap(NamedTuple):
-    """The stages of a transform, with all that is needed to fit them again."""
+class HierarchyLearner(CoordinateLearner[Coordinates]):
+    """Looks for the coordinates in which an effective draw takes least work."""
 
-    stages: Sequence[Stage]
-    rows: Sample  # in the flat coordinates
-    is_alternative: bool  # whether it comes from the second reading of the model
-
-    @staticmethod
-    def fitted(potential: Potential, rows: Sample, stages: int, alternative: bool) -> "SparseMap":
-        analysis = Analysis(potential, rows)
-        analysis = (analysis.alternative() if alternative else None) or analysis
-        *_, (found, _) = islice(analysis.fits(), stages)
-        return SparseMap(found, rows, analysis.is_alternative)
-
-    @property
-    def transform(self) -> Composed:
-        return Composed(self.stages)
-
-    def has_neck(self) -> bool:
-        """Return whether the scale of the latents varies so much that there may be a funnel."""
-        log_jacobians = self.transform.inverse(self.rows.positions, self.rows.values)[1]
-        return bool(log_jacobians.std() > NECK_SD * max(x.is_latent.sum() for x in self.stages))
-
-
-class Candidate(NamedTuple):
-    """Some coordinates, with the recent draws as they are in them."""
-
-    map: SparseMap | None  # None stands for the flat coordinates.
-    sample: Sample
-    difficulty: float
-
-
-class HierarchyLearner(CoordinateLearner[Candidate]):
-    """Looks for the coordinates that should take least time per effective draw."""
-
-    _saved = CoordinateLearner._saved | saved_as(_bar="bar")
+    _saved = CoordinateLearner._saved | saved_as(_accounts="accounts", _draws="draws")
+    _saved |= saved_as(_follows="follows", _winners="winners")
 
     def __init__(self, leaf: Metropolis, warmup_steps: int) -> None:
         assert isinstance(leaf.adapter, LeapfrogTuner)
         self._leaf, self._tuner, self._potential = leaf, leaf.adapter, leaf.potential
-        self._scale = leaf.adapter.params.scale
-        self._map: SparseMap | None = None
-        self._bar = GOOD_ENOUGH  # the difficulty from which an analysis is worth its time
-        times = fit_times(warmup_steps, isinstance(self._scale, Dense))
+        self._accounts = Accounts(leaf, warmup_steps)
+        self._reviews = review_times(warmup_steps) * (leaf.potential.layout.size > 1)
+        self._trial_length = min(SETTINGS.trial, warmup_steps // 4)
+        self._current: Coordinates = None
+        self._draws = self._no_draws()  # in the current coordinates
+        self._trial: Trial | None = None
+        self._follows = False  # whether another chain makes the fits
+        # The time and the recipe of each fit that has won a trial, in the chain that makes them.
+        self._winners: list[Any] = []
+        self._kept: list[Fit] = []  # Other chains in this process then need not fit them again.
         like = self.row(leaf.idle[0].trace)
-        super().__init__(leaf, times * (leaf.potential.layout.size > 1), MAX_ROWS, like)
+        super().__init__(leaf, self._reviews, 2 * SETTINGS.fitted_draws, like)
 
     def row(self, trace: Trace) -> Tensor:
         return torch.cat([trace.position, trace.gradient, trace.values], -1)
 
-    def options(self, rows: Tensor, values: Tensor) -> list[Option[Candidate]]:
-        size = self._potential.layout.size
-        if (moves := int(rows[:, :size].diff(dim=0).any(1).sum())) < MIN_MOVES:
-            message = "The coordinates cannot be judged from %d move(s), since that takes %d."
-            logger.info(message, moves, MIN_MOVES)
-            return []
-        sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
-        with compiled_factorisations(not self._is_eager):
-            candidates, costs = self._compared(self._judged(self._map, sample))
-        return [
-            Option(x, cost, f"{self._describe(x)} and a relative cost of {cost / costs[0]:.3g}")
-            for x, cost in zip(candidates, costs, strict=True)
-        ]
+    def adapt(self, turns: Turn) -> None:
+        if self.has_plans():
+            steps = np.maximum(turns.info.steps, turns.info.exact_values)
+            has_values = self._potential.sets_values
+            self._draws.add(turns.trace.values if has_values else turns.trace.position, steps)
+        super().adapt(turns)
 
-    def install(self, fit: Candidate, values: Tensor) -> Tensor:
-        if self._use(fit.map):
-            self._tuner.restart(None)
-            self._tuner.use(mass.from_gradients(self._scale, *fit.sample[:2]))
-        else:
-            logger.info("The chain declines those coordinates, which fail or do not compile.")
+    def options(self, rows: Tensor, values: Tensor) -> list[Option[Coordinates]]:
+        if self._trial:
+            return self._verdict(self._trial)
+        if len(rows) < 2:  # The chain has only just been restarted.
+            return []
+        return self._advised() if self._follows else self._review(rows)
+
+    def install(self, fit: Coordinates, values: Tensor) -> Tensor:
+        if self._trial:
+            self._go_back(self._trial)
+        elif fit:
+            self._begin_trial(fit)
         return values
 
+    def learn(self, values: Tensor) -> Tensor:
+        values = super().learn(values)
+        if self._trial and self._time >= self._trial.start + self._trial_length:
+            if self._current and not self._follows:
+                self._winners.append([self._trial.start, plain(self._current.recipe)])
+                self._kept.append(self._current)
+            self._trial = None
+        return values
+
+    def advice(self) -> Snapshot:
+        """Return the winners so far, and the time of the first review that is not yet decided."""
+        undecided = self._trial.start if self._trial else self._times[0] if self._times else FOREVER
+        return {"until": undecided, "winners": list(self._winners)}
+
+    def follow(self, advice: Snapshot, is_final: bool) -> bool:
+        """Take another chain's advice for the review that is due, if any. Return False if that
+        chain has not come so far yet."""
+        self._follows = True
+        if self._trial or not self.is_due():
+            return True
+        self._winners = [winner for winner in advice["winners"] if winner[0] <= self._time]
+        return is_final or advice["until"] > self._time
+
     def recipe(self) -> Any:
-        return self._map and (self._map.rows, len(self._map.stages), self._map.is_alternative)
+        return self._current and self._current.recipe
 
     def rebuild(self, recipe: Any) -> None:
-        if recipe is None:
-            self._use(None)
-            return
-        rows = Sample(*recipe[0])
-        with compiled_factorisations(not self._is_eager):
-            found = SparseMap.fitted(self._potential, rows, *recipe[1:])
-        self._use(found, at=(rows.positions[-1], rows.values[-1]))
+        fit = self._made_again(plain(recipe))
+        rows = fit.recipe.rows if fit else None
+        self._use(fit, at=(rows.positions[-1], rows.values[-1]) if rows else None)
+
+    def snapshot(self) -> Snapshot:
+        saved = super().snapshot() | {"trial": None}
+        if self._trial:
+            start, earlier, draws, tuner = self._trial
+            saved["trial"] = plain([start, earlier and earlier.recipe, draws, tuner])
+        return saved
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        self._trial = None
+        if saved["trial"]:
+            start, recipe, draws, tuner = saved["trial"]
+            self._trial = Trial(start, self._made_again(recipe), self._no_draws(), tuner)
+            self._trial.draws.restore(draws)
 
     def reset(self, sd: Values) -> None:
         super().reset(sd)
-        if self._map:
+        self._trial, self._draws = None, self._no_draws()
+        self._times = [time for time in self._times if time in self._reviews]
+        if self._current:
             self._installs += 1
             self._use(None)
 
     def learned(self) -> Diagnostics:
-        return dict(zip(("whitened", "given"), self._sites(self._map), strict=True))
+        whitened, given = self._current.sites(self._potential) if self._current else ([], [])
+        return {"whitened": whitened, "given": given}
 
-    @property
-    def _is_eager(self) -> bool:
-        return self._leaf.compilation.path == "eager"
+    def _review(self, rows: Tensor) -> list[Option[Coordinates]]:
+        """Fit new coordinates if that may pay, and set what they promise against the current."""
+        accounts, size = self._accounts, self._potential.layout.size
+        time = self._draws.autocorrelation_time() / self._draws.error  # Noise must not start a fit.
+        if not self._current:
+            scale = self._tuner.params.scale
+            accounts.plain = accounts.draw((), self._draws)
+            time = max(
+                time, misfit(scale.whiten(rows[:, :size]), scale.pull(rows[:, size : 2 * size]))
+            )
+        rows = rows.flip(0)[:: math.ceil(len(rows) / SETTINGS.fitted_draws)].flip(0)
+        sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
+        is_early = self._time < SETTINGS.settled and self.has_plans()
+        reason = accounts.reason_not_to_fit(_stages(self._current), self._draws, time, is_early)
+        if not reason and sample.positions.diff(dim=0).any(1).sum() < SETTINGS.fewest_moves:
+            reason = "it has moved too seldom to fit others"
+        if reason:
+            kept = self._measured(self._current, self._draws, time).description
+            logger.info("After %d steps, warm-up keeps %s, since %s.", self._time, kept, reason)
+            return []
+        with compiled_factorisations(not accounts.is_eager):
+            flat = pushed_forward(sample, self._current.transform) if self._current else sample
+            fit = self._fitted(flat)
+            if not fit.stages:
+                return []
+            current = self._measured(self._current, self._draws, max(time, fit.widening(sample)))
+            options = [current, self._promised(fit)]
+            accounts.fitted_step = accounts.step(fit.stages)
+            if fit.whitenings:
+                constant = self._made(fit.recipe._replace(kind=Kind.CONSTANT))
+                # A constant precision leaves the funnels that the other would remove.
+                loss = max(
+                    fit.widening(flat), misfit(*constant.sample[:2]) / misfit(*fit.sample[:2])
+                )
+                options.append(self._promised(constant, slowness=self.margin * max(loss, 1)))
+        return options
 
-    def _use(self, found: SparseMap | None, at: tuple[Tensor, Tensor] | None = None) -> bool:
-        if is_used := self._leaf.use(found.transform if found else IDENTITY, at):
-            self._map = found
+    def _fitted(self, sample: Sample) -> Fit:
+        """Fit a whole hierarchy if the budget allows that, and otherwise maps of single sites."""
+        if budget := self._accounts.budget():
+            try:
+                return Recipe(sample, Kind.CONDITIONAL).fit(self._potential, budget)
+            except TooLarge as error:
+                logger.info("The analysis of the model is given up, since %s.", error)
+                self._accounts.may_analyse = False
+            finally:
+                self._accounts.spent += budget.spent
+        return self._made(Recipe(sample, Kind.SITES))
+
+    def _advised(self) -> list[Option[Coordinates]]:
+        """Offer a trial of the last winner of the chain that makes the fits, if it is new here."""
+        fit = self._made_again(self._winners[-1][1]) if self._winners else None
+        if fit is None or fit is self._current:
+            return []
+        description = f"a trial of {self._describe(fit)}, which have won in the first chain"
+        current = self._measured(self._current, self._draws, self._draws.autocorrelation_time())
+        return [current, Option(fit, 0.0, description)]
+
+    def _begin_trial(self, fit: Fit) -> None:
+        trial = Trial(self._time, self._current, self._draws, self._tuner.snapshot())
+        self._accounts.spent += self._accounts.compiling
+        self._accounts.trials += 1
+        if not self._use(fit):
+            logger.info("The chain declines those coordinates, which fail or do not compile.")
+            return
+        self._trial, self._draws = trial, self._no_draws()
+        self._tuner.restart(None)
+        self._tuner.use(mass.from_gradients(self._tuner.params.scale, *fit.sample[:2]))
+        end = self._time + self._trial_length
+        glances = range(self._time + SETTINGS.glance, end, SETTINGS.glance)
+        self._times = [*glances, end, *(time for time in self._times if time > end)]
+
+    def _verdict(self, trial: Trial) -> list[Option[Coordinates]]:
+        """Compare the coordinates on trial with the earlier ones, if they have had their time or
+        their draws are so dear that they cannot win, even once they are tuned."""
+        are_alike = self._potential.sets_values  # Otherwise the draws are in different coordinates.
+        time = trial.draws.autocorrelation_time(self._draws if are_alike else None)
+        earlier = self._measured(trial.earlier, trial.draws, time)
+        earlier = earlier._replace(cost=earlier.cost * (SETTINGS.trust if self._follows else 1))
+        is_hopeless = self._accounts.draw(_stages(self._current), self._draws) > earlier.cost
+        if is_hopeless or self._time >= trial.start + self._trial_length:
+            time = self._draws.autocorrelation_time(trial.draws if are_alike else None)
+            return [self._measured(self._current, self._draws, time), earlier]
+        return []
+
+    def _go_back(self, trial: Trial) -> None:
+        self._trial, self._times = None, [time for time in self._reviews if time > self._time]
+        if self._use(trial.earlier):
+            self._tuner.go_back_to(trial.tuner)
+            self._draws = trial.draws
+
+    def _measured(self, fit: Coordinates, draws: RecentDraws, time: float) -> Option[Coordinates]:
+        cost = max(time, SETTINGS.good_time) * self._accounts.draw(_stages(fit), draws)
+        description = (
+            f"{self._describe(fit)}, in which an effective draw takes {time:.3g} draws of "
+            f"{draws.steps:.3g} steps, each of {self._accounts.step(_stages(fit)):,.0f} operations"
+        )
+        return Option(fit, cost, description)
+
+    def _promised(self, fit: Fit, slowness: float = 1.0) -> Option[Coordinates]:
+        """Price an effective draw in untried coordinates. The margin is part of that already."""
+        accounts = self._accounts
+        hope = accounts.hope(accounts.step(fit.stages), self._draws, accounts.compiling)
+        return Option(fit, slowness * hope / self.margin, f"a trial of {self._describe(fit)}")
+
+    def _no_draws(self) -> RecentDraws:
+        own = self._potential.layout
+        layout = self._potential.density.layout if self._potential.sets_values else own
+        return RecentDraws(layout, list(own.shapes))
+
+    def _made(self, recipe: Recipe) -> Fit:
+        with compiled_factorisations(not self._accounts.is_eager):
+            return recipe.fit(self._potential, Budget())
+
+    def _made_again(self, saved: Any) -> Coordinates:
+        return saved and self._made(Recipe(Sample(*tensors(saved[0], self._like)), saved[1]))
+
+    def _use(self, fit: Coordinates, at: tuple[Tensor, Tensor] | None = None) -> bool:
+        if is_used := self._leaf.use(fit.transform if fit else IDENTITY, at):
+            self._current = fit
         return is_used
 
-    def _compared(self, current: Candidate) -> tuple[list[Candidate], list[float]]:
-        """Return the current coordinates and their rivals, with a cost for each. There are none
-        if the chain mixes too well for an analysis to pay."""
-        flat = current
-        if current.map:
-            flat = self._in_flat(current.map, _thinned(current.sample))
-            if flat.difficulty < 2 * GOOD_ENOUGH:  # Only then is it worth mapping all the draws.
-                flat = self._in_flat(current.map, current.sample)
-            is_easy = flat.difficulty < min(GOOD_ENOUGH, MARGIN * current.difficulty)
-            if is_easy and not current.map.has_neck():
-                return [current, flat], [1.0, 0.0]  # The map gains nothing for its work.
-        has_many = len(current.sample.positions) > 2 * FITTED_ROWS
-        doubt = NECK_FACTOR if has_many and not current.map else 1
-        if doubt * current.difficulty < self._bar:
-            logger.info(
-                "The current coordinates are kept. Their difficulty is %.3g, where a Gaussian has "
-                "1, and others are only tried from %.3g.",
-                current.difficulty,
-                self._bar / doubt,
-            )
-            return [], []
-        # Fewer draws cap the difficulty lower, which must not favour the new candidates.
-        candidates = [
-            x._replace(difficulty=min(x.difficulty, difficulty(_thinned(x.sample), self._scale)))
-            for x in ([current, flat] if current.map else [current])
-        ]
-        self._bar = 2 * candidates[0].difficulty  # So it stays if the analysis fails.
-        analysis = Analysis(self._potential, rows := _thinned(flat.sample))
-        bar = GOOD_ENOUGH + analysis.operations / OPERATIONS_PER_DIFFICULTY
-        if doubt * candidates[0].difficulty >= bar:
-            candidates += self._fitted(analysis, rows, flat.sample)
-        if min(x.difficulty for x in candidates) >= bar:
-            with suppress(TooLarge):  # The candidates so far still stand.
-                if alternative := analysis.alternative():
-                    candidates += self._fitted(alternative, rows, flat.sample)
-        self._bar = bar
-        return candidates, self._costs(candidates, analysis)
-
-    def _fitted(self, analysis: Analysis, rows: Sample, draws: Sample) -> Iterator[Candidate]:
-        """Yield a scored candidate for each fit of the analysis.
-
-        The `rows` are too few to show what a dense mass can do, so that gets all the `draws`.
-        """
-        may_gain = isinstance(self._scale, Dense) and len(draws.positions) > len(rows.positions)
-        for stages, sample in analysis.fits():
-            found = self._judged(SparseMap(stages, rows, analysis.is_alternative), sample)
-            if may_gain and found.difficulty > GOOD_ENOUGH:
-                whole = self._judged(found.map, pulled_back(draws, Composed(stages)))
-                found = whole._replace(difficulty=min(found.difficulty, whole.difficulty))
-            yield found
-
-    def _costs(self, candidates: list[Candidate], analysis: Analysis) -> list[float]:
-        """Estimate the time that each candidate takes for an effective draw."""
-        costs = []
-        for candidate in candidates:
-            parts = [analysis, *(candidate.map.stages if candidate.map else ())]
-            work = STEP_WORK + COORDINATE_WORK * self._potential.layout.size
-            work += sum(x.work + self._is_eager * EAGER_WORK * x.operations for x in parts)
-            costs.append(candidate.difficulty * work**WORK_EXPONENT)
-        maps = [(cost, x.map) for cost, x in zip(costs, candidates, strict=True) if x.map]
-        if maps and min(maps, key=lambda pair: pair[0])[1].has_neck():
-            return [
-                c * (1 if x.map else NECK_FACTOR) for c, x in zip(costs, candidates, strict=True)
-            ]
-        return costs
-
-    def _judged(self, found: SparseMap | None, sample: Sample) -> Candidate:
-        return Candidate(found, sample, difficulty(sample, self._scale))
-
-    def _in_flat(self, found: SparseMap, sample: Sample) -> Candidate:
-        return self._judged(None, pushed_forward(sample, found.transform))
-
-    def _sites(self, found: SparseMap | None) -> tuple[list[str], list[str]]:
-        """Return the sites that have new coordinates, and the sites that those depend on."""
-        layout, density = self._potential.layout, self._potential.density
-        whitened, given = set[str](), set[str]()
-        for stage in found.stages if found else ():
-            own, others = torch.tensor(stage.given).split([layout.size, density.layout.size])
-            whitened.update(layout.sites_where(torch.tensor(stage.is_latent)))
-            given.update(layout.sites_where(own), density.layout.sites_where(others))
-        return sorted(whitened), sorted(given - density.held)
-
-    def _describe(self, candidate: Candidate) -> str:
-        text, (whitened, given) = "the model's own coordinates", self._sites(candidate.map)
-        if found := candidate.map:
-            text = f"coordinates that whiten {quoted(whitened)}"
-            text += f" given {quoted(given)}" if given else ""
-            text += f" in {len(found.stages)} stages" if len(found.stages) > 1 else ""
-            text += " under a second reading of the model" if found.is_alternative else ""
-        return f"{text}, with a difficulty of {candidate.difficulty:.3g}"
+    def _describe(self, fit: Coordinates) -> str:
+        whitened, given = fit.sites(self._potential) if fit else ([], [])
+        if not whitened:
+            return "other maps onto the supports" if fit else "the model's own coordinates"
+        condition = f"given {quoted(given)}" if given else "by a constant precision"
+        return f"coordinates that whiten {quoted(whitened)} {condition}"
 
 
-def _thinned(sample: Sample) -> Sample:
-    stride = math.ceil(len(sample.positions) / FITTED_ROWS)
-    return Sample(*(x.flip(0)[::stride].flip(0) for x in sample))
+def _stages(fit: Coordinates) -> Sequence[Stage]:
+    return fit.stages if fit else ()

@@ -184,7 +184,7 @@ def _summary(x: Tensor) -> Tensor:
 class SurrogatePotential(Potential):
     """Ũ. It leaves the values as they are, since only the exact potential's are ever used."""
 
-    subject = "the surrogate"
+    subject, sets_values = "the surrogate", False
 
     def __init__(self, split: ModelSplit, learned: Network | None) -> None:
         super().__init__(split.exact.density, split.exact.charts, split.start, gradient=True)

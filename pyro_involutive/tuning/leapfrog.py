@@ -19,10 +19,6 @@ from .windowed import WindowedTuner
 logger = logging.getLogger(__name__)
 
 FAR_OFF = 0.01  # Steps under a mass that was so much too small say nothing of the right one.
-# With so many coordinates all trees are equally deep, and may end well past their turn. That makes
-# means antithetic at the cost of variances and tails, and some R-hat then exceeds 1.01 by chance.
-MANY = 1000
-ANTITHETIC, SLOW = -0.3, 0.3  # autocorrelations; a slow coordinate needs the long trees
 
 
 class LeapfrogTuner(WindowedTuner):
@@ -80,9 +76,5 @@ class LeapfrogTuner(WindowedTuner):
             if not (self.settings.single_step or self.settings.finds_own_length):
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
                 self.trajectory.turning_time = self._turning_time.value
-            elif self.settings.finds_own_length and self.adapts_mass and draws.size(1) >= MANY:
-                correlations = 1 - jumps.square().mean(0) / draws.var(0) / 2
-                overshoots = correlations.median() < ANTITHETIC and correlations.max() < SLOW
-                self.trajectory.is_capped = self.settings.adapt_step_size and bool(overshoots)
         except torch.linalg.LinAlgError as error:
             logger.debug("The draws are degenerate, so the mass matrix stays as it is: %r.", error)

@@ -12,13 +12,13 @@ class RobbinsMonro(Stateful):
     averaging needs, and the average of its last iterates attains the target.
     """
 
-    _saved = saved_as(_log="log", _time="time")
+    _saved = saved_as(_log="log", time="time")
     _saved |= saved_as(_settled_count="settled_count", _settled_sum="settled_sum")
 
     def __init__(self, value: float, target: float, lowest: float, highest: float) -> None:
         self.target, self._limits = target, (math.log(lowest), math.log(highest))
         self._log = math.log(value)
-        self._time = self._settled_count = 0
+        self.time = self._settled_count = 0
         self._settled_sum = 0.0
 
     @property
@@ -26,8 +26,8 @@ class RobbinsMonro(Stateful):
         return math.exp(self._log)
 
     def update(self, acceptance: float, settled: bool) -> None:
-        self._time += 1
-        gain = 1 / math.sqrt((self._time + 3) * self.target * (1 - self.target))
+        self.time += 1
+        gain = 1 / math.sqrt((self.time + 3) * self.target * (1 - self.target))
         self.scale(math.exp(gain * (acceptance - self.target)))
         if settled:
             self._settled_count += 1

@@ -18,7 +18,6 @@ SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest
 STEP_JITTER, TREE_JITTER = 0.7, 0.4
 LENGTH_ACCEPTANCE = 0.65
 COLLAPSED = 1e-5
-CAPPED_TIME = 4.5  # With jitter, a little over half the period of a standard normal.
 BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
@@ -53,7 +52,7 @@ class TrajectoryTuner(Stateful):
     """
 
     _saved = saved_as(time="time", step="step", length_factor="length_factor")
-    _saved |= saved_as(turning_time="turning_time", is_capped="is_capped")
+    _saved |= saved_as(turning_time="turning_time")
 
     def __init__(
         self, settings: TuningSettings, schedule: Schedule, like: Tensor, has_mass: bool
@@ -70,12 +69,16 @@ class TrajectoryTuner(Stateful):
         self.step = RobbinsMonro(settings.step_size or 0.25, settings.target_accept_prob, *limits)
         self.length_factor = RobbinsMonro(1.0, LENGTH_ACCEPTANCE, 1e-10, 1.0)
         self.turning_time = math.pi
-        self.is_capped = False  # whether the trees after warm-up end at `CAPPED_TIME`
         self.publish()
 
     def has_collapsed(self) -> bool:
         shrunk = self.step.value / (self.settings.step_size or 1) if self.adapts_step else 1
         return min(shrunk, self.length_factor.value) < COLLAPSED
+
+    @property
+    def age(self) -> int:
+        """The draws from which the step size has learned since it was last reset."""
+        return self.step.time if self.adapts_step else self.time
 
     @property
     def is_warm(self) -> bool:
@@ -119,9 +122,6 @@ class TrajectoryTuner(Stateful):
         step = self.step.value if self.adapts_step else settings.step_size or 1.0
         if settings.single_step:
             shortest = longest = step
-        elif self.is_capped and self.is_warm:
-            step = CAPPED_TIME / 2 ** math.ceil(math.log2(CAPPED_TIME / step))
-            shortest = longest = 0.27 * CAPPED_TIME  # A tree of more than twice this stops growing.
         elif settings.trajectory_length and not settings.adapt_step_size:
             shortest = longest = step * self._fixed_count()
         else:

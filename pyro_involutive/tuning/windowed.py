@@ -8,8 +8,8 @@ from torch import Tensor
 from ..moves.info import Info
 from ..posterior.layout import Layout
 from ..posterior.state import State
-from ..snapshots import saved_as
-from .adapter import Tuner
+from ..snapshots import Snapshot, saved_as
+from .adapter import FOREVER, Tuner
 from .schedule import Schedule, Window
 from .trajectory import TrajectoryTuner, TuningSettings
 from .turning_time import TurningTime
@@ -35,6 +35,11 @@ class WindowedTuner(Tuner, ABC):
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
         """Learn from a row per draw. `jumps` are the moves that led to the draws."""
 
+    def held_for(self) -> int:
+        """A step size that has been reset changes quickly again, and must be published as often."""
+        held = super().held_for()
+        return held if held == FOREVER else min(held, self.schedule.held_for(self.trajectory.age))
+
     def update(self, positions: Tensor, gradients: Tensor, infos: Sequence[Info[float]]) -> None:
         time, ends_hold = self.time + len(infos), len(infos) == self.held_for()
         for info in infos[:-1]:
@@ -58,6 +63,12 @@ class WindowedTuner(Tuner, ABC):
         self._turning_time.reset()
         if self._window:
             self._window.clear()
+
+    def go_back_to(self, saved: Snapshot) -> None:
+        """Take up an earlier tuning again, at the present time in the schedule."""
+        time, trajectory = self.time, saved["trajectory"] | {"time": self.trajectory.time}
+        self.restore(saved | {"time": time, "trajectory": trajectory})
+        self.trajectory.publish()
 
     def has_collapsed(self) -> bool:
         return self.trajectory.has_collapsed()

@@ -1,5 +1,7 @@
 """The map that is fitted to a model's graph, against closed forms and autograd."""
 
+import tracemalloc
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -7,13 +9,14 @@ import torch
 
 import pyro_involutive as pi
 from pyro_involutive.coordinates import fitting
-from pyro_involutive.coordinates.fitting import Analysis, Sample, pulled_back, pushed_forward
+from pyro_involutive.coordinates.budget import Budget, TooLarge
+from pyro_involutive.coordinates.fitting import Kind, Recipe, Sample, pulled_back, pushed_forward
 from pyro_involutive.posterior.binding import bind
 from pyro_involutive.posterior.initialization import Requirements
 from pyro_involutive.posterior.potential import Potential
 from pyro_involutive.posterior.pyro_program import PyroProgram
-from pyro_involutive.posterior.transform import Composed
 from tests import hierarchies
+from tests.hierarchies import COLUMNS
 
 
 def scattered(potential, values, count, sd):
@@ -23,18 +26,21 @@ def scattered(potential, values, count, sd):
     return Sample(*map(torch.stack, columns))
 
 
-def fitted(model, count=12, is_alternative=False):
+def fitted(model, count=12, kind=Kind.CONDITIONAL, budget=None):
     """The last coordinates, and points that they have not seen."""
     density, start = bind(PyroProgram(model), Requirements())
     potential = Potential(density, density.unconstrained(density.continuous), start, gradient=True)
     values = density.layout.pack(start)
-    analysis = Analysis(potential, scattered(potential, values, count, 0.3))
-    *_, (stages, _) = (analysis.alternative() if is_alternative else analysis).fits()
-    return Composed(stages), scattered(potential, values, 5, 0.8)
+    fit = Recipe(scattered(potential, values, count, 0.3), kind).fit(potential, budget or Budget())
+    return fit.transform, scattered(potential, values, 5, 0.8)
+
+
+def whitenings(coordinates):
+    return [x for x in coordinates.stages if isinstance(x, fitting.ConditionalWhitening)]
 
 
 def assert_standard_normal(coordinates, sample):
-    new, is_latent = pulled_back(sample, coordinates), torch.tensor(coordinates.stages[0].is_latent)
+    new, is_latent = pulled_back(sample, coordinates), whitenings(coordinates)[0].is_latent
     assert is_latent.sum() >= 6
     torch.testing.assert_close(*(x[:, is_latent] for x in new[:2]), rtol=1e-4, atol=1e-4)
 
@@ -52,10 +58,12 @@ def test_gaussian_latents_become_standard_normal_at_any_hyperparameters(model):
         hierarchies.heavy_tailed_counts,
         hierarchies.categories,
         hierarchies.all_supports,
+        hierarchies.summed_steps,
     ],
 )
-def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model):
-    coordinates, sample = fitted(model, is_alternative=model is hierarchies.all_supports)
+@pytest.mark.parametrize("kind", [Kind.CONSTANT, Kind.CONDITIONAL])
+def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model, kind):
+    coordinates, sample = fitted(model, kind=kind)
     position, values = sample.positions[0], sample.values[0]
     flat, log_jacobian = coordinates.forward(position, values)
     matrix = torch.autograd.functional.jacobian(
@@ -70,9 +78,9 @@ def test_it_is_a_bijection_with_the_jacobian_that_it_reports(model):
 
 
 def test_the_maps_of_supports_are_exact_far_into_the_tails():
-    coordinates, sample = fitted(hierarchies.all_supports, is_alternative=True)
+    coordinates, sample = fitted(hierarchies.all_supports)
     stage, values = coordinates.stages[0], sample.values[0]
-    assert stage.is_latent.tolist() == [False, *[True] * 3, False, *[True] * 6]  # not noise or w
+    assert stage.is_latent.tolist() == [*[True] * 4, False, *[True] * 6]  # all but w
     flat = torch.tensor([0, -9, -40, 2, 0, -900, 0.5, 900, -900, 0.5, 12])
     position, log_jacobian = stage.inverse(flat, values)
     matrix = torch.autograd.functional.jacobian(lambda x: stage.forward(x, values)[0], position)
@@ -121,20 +129,78 @@ def test_an_operation_without_a_rule_is_followed_to_first_order():
     assert_standard_normal(*fitted(model))
 
 
-def test_a_product_of_positive_latents_may_be_taken_in_logarithms():
+def test_a_few_curved_inputs_are_conditioned_on_and_not_their_linear_factor():
     def model():
-        level = pyro.sample("level", dist.LogNormal(0.0, 1.0))
-        effects = hierarchies.vector("effects", dist.Normal(0.0, hierarchies.scale("s")), 6)
-        hierarchies.observe((level * effects.exp()).log())
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(6)))
+        effect = pyro.sample("effect", dist.Normal(0.0, 1.0)) * shares.cumsum(0)[hierarchies.ROWS]
+        hierarchies.observe(effect + hierarchies.vector("a", dist.Normal(0.0, 1.0), 9)[COLUMNS])
 
-    assert fitted(model)[0].stages[0].is_latent.sum() == 6
-    coordinates, sample = fitted(model, is_alternative=True)
-    assert coordinates.stages[0].is_latent.sum() == 7
+    assert_standard_normal(*fitted(model))
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_a_running_sum_has_a_banded_precision(is_centred):
+    def model():
+        s = hierarchies.scale("s")
+        steps = hierarchies.vector("z", dist.Normal(0.0, s if is_centred else 1.0), 3000)
+        path = (steps if is_centred else s * steps).cumsum(0)
+        pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=torch.zeros(3000))
+
+    coordinates, sample = fitted(model)
+    assert len(whitenings(coordinates)[0]._plan.rows) < 3 * 3000
     assert_standard_normal(coordinates, sample)
 
 
+def test_a_predicted_noise_level_is_whitened_with_the_mean():
+    x, y = torch.randn(200, 12), torch.randn(200)
+
+    def model():
+        mean, noise = (
+            x
+            @ (
+                hierarchies.scale(f"{name}_sd")
+                * hierarchies.vector(name, dist.Normal(0.0, 1.0), 12)
+            )
+            for name in "ab"
+        )
+        pyro.sample("y", dist.Normal(mean, (noise / 10).exp()).to_event(1), obs=y)
+
+    (stage,) = whitenings(fitted(model)[0])
+    assert stage.is_latent.tolist() == [*[True] * 12, False] * 2
+
+
+def test_a_model_with_known_scales_is_whitened_by_a_constant_precision():
+    def model():
+        x = hierarchies.flat("x", 40)
+        pyro.factor("prior", -50 * x.diff().square().sum() - (x[::5] - 1).square().sum())
+
+    (constant, sample), (conditional, _) = fitted(model, kind=Kind.CONSTANT), fitted(model)
+    assert_standard_normal(constant, sample)
+    assert constant.stages[0].work < conditional.stages[0].work / 2
+
+
+def test_an_analysis_stops_within_its_budget():
+    fitted(hierarchies.crossed, budget=(whole := Budget()))
+    with pytest.raises(TooLarge, match="too long"):
+        fitted(hierarchies.crossed, budget=(short := Budget(0.9 * whole.spent)))
+    assert 0 < short.spent <= short.limit
+
+
+def test_an_expansion_that_would_fill_the_memory_is_not_built():
+    def model():
+        x = hierarchies.scale("s") * hierarchies.vector("z", dist.Normal(0.0, 1.0), 20_000)
+        hierarchies.observe((torch.rand(20_000, generator=torch.Generator()) * x).cumsum(0)[:60])
+
+    tracemalloc.start()
+    with pytest.raises(TooLarge, match="memory"):
+        fitted(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 500e6  # All the terms of the sums would take 3 GB.
+
+
 def test_scales_with_a_hierarchy_of_their_own_get_a_second_stage():
-    first, second = fitted(hierarchies.unequal_variances)[0].stages
+    first, second = whitenings(fitted(hierarchies.unequal_variances)[0])
     assert (first.is_latent.sum(), second.is_latent.sum()) == (9, 11)
     assert not (first.is_latent & second.is_latent).any()
 
@@ -150,11 +216,11 @@ def test_what_a_black_box_adds_is_found_by_regression():
 
 
 def test_terms_that_are_too_costly_keep_their_diagonal(monkeypatch):
-    whole = fitted(hierarchies.crossed)[0].stages[0]
-    monkeypatch.setattr(fitting, "MIN_WORK", 20)
+    (whole,) = whitenings(fitted(hierarchies.crossed)[0])
+    monkeypatch.setattr(fitting, "MIN_WORK", whole._plan.work - 1)
     monkeypatch.setattr(fitting, "WORK_RATIO", 0)
     coordinates, sample = fitted(hierarchies.crossed)
-    assert coordinates.stages[0].work < 0.6 * whole.work
+    assert len(whitenings(coordinates)[0]._plan.rows) < 0.6 * len(whole._plan.rows)
     torch.testing.assert_close(
         pushed_forward(pulled_back(sample, coordinates), coordinates), sample
     )

@@ -11,12 +11,12 @@ import pytest
 import torch
 
 import pyro_involutive as pi
+from pyro_involutive.coordinates.budget import Budget
 from pyro_involutive.coordinates.conditional import ConditionalWhitening
-from pyro_involutive.coordinates.fitting import Sample
+from pyro_involutive.coordinates.fitting import Kind, Recipe, Sample
 from pyro_involutive.moves import refinement
 from pyro_involutive.posterior.state import Failure
 from pyro_involutive.steps import coordinates
-from pyro_involutive.steps.hierarchies import SparseMap
 from tests import hierarchies
 from tests.hierarchies import funnel, schools, vector
 from tests.running.runs import quietly
@@ -98,7 +98,7 @@ def test_a_model_that_is_nearly_gaussian_keeps_its_coordinates():
 
 
 def test_a_failure_of_the_analysis_costs_only_the_coordinates(monkeypatch):
-    monkeypatch.setattr("pyro_involutive.steps.hierarchies.Analysis", None)
+    monkeypatch.setattr("pyro_involutive.coordinates.fitting._Analysis", None)
     with pytest.raises(TypeError):  # The tests see such a failure, and users do not.
         run(pi.NUTS(funnel), draws=20, warmup=300)
     monkeypatch.setattr(coordinates, "RAISES", False)
@@ -134,7 +134,9 @@ def with_arbitrary_map(chain):
     other = pi.HMC(lambda: mild_funnel(0.5 + torch.arange(3.0), 0.7), compile=False)
     other.setup(0)
     rows, potential = torch.randn(10, 4), other._buffer.run.chain.step.core.potential
-    found = SparseMap.fitted(potential, Sample(rows, torch.randn(10, 4), rows), 1, False)
+    found = Recipe(Sample(rows, torch.randn(10, 4), rows), Kind.CONDITIONAL).fit(
+        potential, Budget()
+    )
     assert chain.step.core.use(found.transform)
     chain.step.core.adapter.restart(torch.ones(4))
     chain.assemble()

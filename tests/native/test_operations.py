@@ -89,6 +89,7 @@ UNARY = (
     }
     | {
         "trigamma": lambda x: torch.polygamma(1, x.where(x != -1, 0.3).where(x != -math.inf, -0.3)),
+        "logit backward": lambda x: aten.logit_backward(x.sin(), x / 3),
         "mvlgamma": lambda x: torch.mvlgamma(x.abs() + 2, 3),
         "powers": lambda x: [x**n for n in (0, 1, 2, 3, 0.5, -0.5, -1, -2, 1.7)] + [2.5**x],
         "scalars": lambda x: [x + 3, 3 - x, x * 0.1, x / 7, aten.div.Scalar(x, 3), x > 0.2],

@@ -11,8 +11,8 @@ def system(size, entries, is_definite=True):
     first, second = torch.randint(size, (2, entries))
     matrix = torch.zeros(size, size).index_put_((first, second), torch.randn(entries)).tril(-1)
     plan = plan_elimination(size, *matrix.nonzero().numpy().T, np.inf)
-    matrix = matrix + matrix.mT
-    diagonal = matrix.abs().sum(1) + 0.1 if is_definite else torch.randn(size).sign() * 3
+    matrix = (matrix + matrix.mT)[plan.order][:, plan.order]
+    diagonal = (matrix.abs().sum(1) + 0.1) * (1 if is_definite else torch.randn(size).sign())
     below = matrix[plan.rows, plan.columns]
     return plan, matrix + diagonal.diag(), (diagonal, below, torch.randn(2, size))
 
@@ -25,7 +25,7 @@ def solve(plan, diagonal, below, sides):
 
 
 SIZES = pytest.mark.parametrize(
-    ("size", "entries"), [(1, 0), (8, 0), (7, 200), (60, 200), (50, 700)]
+    ("size", "entries"), [(1, 0), (8, 0), (7, 200), (60, 200), (50, 700), (300, 2400)]
 )
 
 
@@ -71,6 +71,12 @@ def test_batches_outside_a_trace_may_use_the_c_routines(size, entries, monkeypat
 def test_a_chain_costs_linear_work_in_few_levels_and_a_budget_is_kept():
     links = np.arange(4095)
     plan = plan_elimination(4096, links, links + 1, np.inf)
-    assert plan.work < 4 * 4096
+    assert len(plan.rows) + len(plan.targets) < 4 * 4096
     assert len(plan.levels) < 15
-    assert plan_elimination(100, *np.tril_indices(100, -1), max_work=10_000) is None
+    assert plan_elimination(100, *np.tril_indices(100, -1), max_work=100_000) is None
+
+
+def test_the_largest_case_has_every_kind_of_column():
+    plan = system(300, 2400)[0]
+    assert 0 < len(plan._long_columns) < plan.levels[-1] < 300 - 16
+    assert (plan._tails > plan.starts[:-1])[plan._long_columns].any()

@@ -9,7 +9,7 @@ import pyro_involutive as pi
 from tests import hierarchies, zoo
 from tests.running.runs import Y, decay, quietly
 
-FOLDERS = {version: Path(__file__).with_name(f"version_{version}") for version in range(1, 6)}
+FOLDERS = {version: Path(__file__).with_name(f"version_{version}") for version in range(1, 7)}
 
 
 def branching():

@@ -250,11 +250,11 @@ def test_version_2_learns_its_coordinates_again(tmp_path):
     assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
 
 
-@pytest.mark.parametrize("name", [name for version, name in stored.WITH_DRAWS if version == 5])
+@pytest.mark.parametrize("name", [name for version, name in stored.WITH_DRAWS if version == 6])
 def test_todays_keys_are_those_of_the_stored_checkpoints(name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""
-    old = archive.read(stored.FOLDERS[5] / name / "state.npz")["chains"][0]
-    shutil.copytree(stored.FOLDERS[5] / name, tmp_path, dirs_exist_ok=True)
+    old = archive.read(stored.FOLDERS[6] / name / "state.npz")["chains"][0]
+    shutil.copytree(stored.FOLDERS[6] / name, tmp_path, dirs_exist_ok=True)
     stored.run(name, tmp_path, old["rows"] + 1)
     new = archive.read(tmp_path / "state.npz")["chains"][0]
     found, expected = (

@@ -9,9 +9,8 @@ import torch
 import pyro_involutive as pi
 from examples import change_points
 from pyro_involutive import archive
-from pyro_involutive.coordinates.fitting import Analysis
+from pyro_involutive.coordinates import fitting
 from pyro_involutive.running import scheduler
-from pyro_involutive.steps.hierarchies import SparseMap
 from tests import hierarchies, zoo
 from tests.running import stored
 from tests.running.runs import assert_identical, decay, quietly
@@ -75,6 +74,7 @@ def forgetful(monkeypatch, tmp_path):
                 state = archive.read(tmp_path / "segment.npz")
                 with payload.opened() as job:
                     job.runners.clear()
+                fitting._fits.clear()
             return original(payload, chain, state, 0.0, *rest)
 
         segments, original = [], scheduler.run_segment
@@ -131,17 +131,26 @@ def test_other_maps_onto_the_supports_carry_on_the_same(forgetful, monkeypatch):
         kernel = pi.NUTS(hierarchies.bounded_walk, full_mass=False)
         return quietly(kernel, dist.Uniform(0.0, 1.0), num_samples=100, warmup_steps=400, seed=1)
 
-    def refitted(*recipe):
-        refits.append(fit := fitted(*recipe))
-        return fit
+    def site_maps(*args):
+        made.append(maps := original(*args))
+        return maps
 
-    fits = Analysis.fits  # The first reading would do as well for some seeds, so it gets no say.
-    monkeypatch.setattr(Analysis, "fits", lambda self: fits(self) if self.is_alternative else ())
-    unbroken, refits, fitted = run(), [], SparseMap.fitted
-    monkeypatch.setattr(SparseMap, "fitted", refitted)
+    unbroken, made, original = run(), [], fitting.site_maps
+    monkeypatch.setattr(fitting, "site_maps", site_maps)
     forgetful(25)
     assert_identical(run(), unbroken)
-    assert refits[-1].is_alternative
+    assert len(made) > 2 and all(made)
+
+
+def test_chains_that_follow_the_first_carry_on_the_same(forgetful):
+    def run():
+        kernel = pi.NUTS(hierarchies.crossed)
+        return quietly(kernel, num_samples=20, warmup_steps=300, num_chains=3, n_jobs=1, seed=1)
+
+    unbroken = run()
+    assert unbroken.sample_stats.diagnostics.count('"whitened": ["a", "b", "mu"]') == 3
+    forgetful(61)
+    assert_identical(run(), unbroken)
 
 
 @pytest.mark.parametrize("name", ["field", "births", "sweep"])

@@ -1,1 +1,0 @@
-"""Hierarchical and large models, written as statisticians write them."""

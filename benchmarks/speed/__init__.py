@@ -1,1 +1,0 @@
-"""NUTS beside NumPyro, nutpie and Pyro."""
