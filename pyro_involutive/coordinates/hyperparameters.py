@@ -22,8 +22,8 @@ PRODUCTS = {"mul", "mm", "bmm"}
 # An input that enters linearly is whitened exactly, and one that is curved only to first order. So
 # a curved side is taken as the scale unless it has so many times more inputs than a linear one.
 CURVED_PREFERENCE = 8
-# A latent that meets more different scales than this, as under a predicted noise level, would make
-# the transform far dearer than the model. Such a product is expanded in both of its sides.
+# A product whose latents each meet more scales than this would make the transform far dearer than
+# the model. It is expanded in both of its sides.
 MAX_SCALES = 64
 
 
@@ -110,22 +110,23 @@ class Dependencies:
         return sorted(index for index in reached if not is_ignored[index])
 
     def _has_too_many_scales(self, node: Node, scale: int, other: _Source) -> bool:
-        """Return whether each input of the `other` side would meet over `MAX_SCALES` scales.
+        """Return whether one side of a product differs too much between its rows to be the scale.
 
-        Two elements count as one scale if their ratio is the same at a second point.
+        That can only be where the latents of the `other` side meet in many rows. A divisor that
+        differs there at all is a predicted noise level, whose coefficients are latents themselves.
         """
         meetings = node.size * other.width**2 / other.inputs.bit_count()
         if not node.is_elementwise or meetings <= MAX_SCALES:
             return False
+        most = 1 if node.name == "div" and scale == 1 else MAX_SCALES
         operand, point = node.operands[scale], self._graph.point
         ids, places = np.unique(operand.ids, return_index=True)
-        if len(ids) <= MAX_SCALES:
+        if len(ids) <= most:
             return False
-        nearby = point + 1e-3 * probes(point)[0]
-        ratios = Replay(self._graph, ids, point.device)(nearby).cpu() / torch.tensor(
-            operand.values[places]
-        )
-        return len(ratios.nan_to_num().round(decimals=11).unique()) > MAX_SCALES
+        # Two elements are one scale if they are in the same proportion at a second point.
+        nearby = Replay(self._graph, ids, point.device)(point + 1e-3 * probes(point)[0])
+        ratios = nearby.cpu() / torch.tensor(operand.values[places])
+        return len(ratios.nan_to_num(1.0).round(decimals=11).unique()) > most
 
     def _nodes_of(self, operand: Operand) -> list[int]:
         ids = operand.ids[operand.ids >= self._graph.inputs]

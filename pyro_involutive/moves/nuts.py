@@ -260,5 +260,5 @@ class NoUTurn(Move):
             return _turns(subtree.tip.momentum + momentum, subtree.tip.momentum, momentum)
 
         opened = when(leaf == 4 * (leaf / 4).floor(), open_subtrees, no)
-        start = 0 * leaf + 1, when(closed > 0, check_pair, opened)
+        start = torch.ones_like(leaf), when(closed > 0, check_pair, opened)
         return while_loop(lambda c: (c[0] < closed) & ~c[1], check, start)[1]

@@ -46,9 +46,8 @@ class Elimination:
     @property
     def solving_work(self) -> int:
         """The part of that work which the substitution and its gradient take."""
-        return int(40 * len(self.order) + 12 * (self._tails - self.starts[:-1]).sum()) + 4 * len(
-            self.rows
-        )
+        heads = int((self._tails - self.starts[:-1]).sum())
+        return 40 * len(self.order) + 4 * len(self.rows) + BLOCK_SPEED * heads
 
     def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return where the entries between these pairs of columns are."""

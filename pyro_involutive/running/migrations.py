@@ -1,6 +1,6 @@
 """Checkpoints of earlier formats.
 
-Format 5 differs only in how coordinates were chosen. In formats 1 to 4 the chains had another shape
+Format 5 differs mainly in how coordinates were chosen. In formats 1 to 4 the chains had another shape
 than today's. Such a chain keeps its draws, its counts, its current values, and its surrogate or the
 solves for one. Its tuning is not carried over. Before its next draw it repeats the warm-up that it
 had done, from where it stands.
@@ -223,6 +223,8 @@ def _from_5(node: Any) -> Any:
         return [_from_5(part) for part in node]
     if not isinstance(node, dict):
         return node
+    if {"kept", "prior", "rungs"} <= node.keys():  # A ladder no longer keeps the prior's centre.
+        node = node | {"prior": node["prior"][1:]}
     if not {"bar", "recipe", "installs"} <= node.keys():
         return {key: _from_5(part) for key, part in node.items()}
     return node | {

@@ -41,6 +41,7 @@ class Trial(NamedTuple):
     start: int  # the time of the review that began it
     earlier: Coordinates
     draws: RecentDraws
+    misfit: float
     tuner: Snapshot
 
 
@@ -58,6 +59,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         self._trial_length = min(SETTINGS.trial, warmup_steps // 4)
         self._current: Coordinates = None
         self._draws = self._no_draws()  # in the current coordinates
+        self._misfit = 1.0  # of those, as the present review has found it
         self._trial: Trial | None = None
         self._follows = False  # whether another chain makes the fits
         # The time and the recipe of each fit that has won a trial, in the chain that makes them.
@@ -77,10 +79,12 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         super().adapt(turns)
 
     def options(self, rows: Tensor, values: Tensor) -> list[Option[Coordinates]]:
-        if self._trial:
-            return self._verdict(self._trial)
         if len(rows) < 2:  # The chain has only just been restarted.
             return []
+        size, scale = self._potential.layout.size, self._tuner.params.scale
+        self._misfit = misfit(scale.whiten(rows[:, :size]), scale.pull(rows[:, size : 2 * size]))
+        if self._trial:
+            return self._verdict(self._trial)
         return self._advised() if self._follows else self._review(rows)
 
     def install(self, fit: Coordinates, values: Tensor) -> Tensor:
@@ -124,16 +128,16 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
     def snapshot(self) -> Snapshot:
         saved = super().snapshot() | {"trial": None}
         if self._trial:
-            start, earlier, draws, tuner = self._trial
-            saved["trial"] = plain([start, earlier and earlier.recipe, draws, tuner])
+            start, earlier, *rest = self._trial
+            saved["trial"] = plain([start, earlier and earlier.recipe, *rest])
         return saved
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
         self._trial = None
         if saved["trial"]:
-            start, recipe, draws, tuner = saved["trial"]
-            self._trial = Trial(start, self._made_again(recipe), self._no_draws(), tuner)
+            start, recipe, draws, *rest = saved["trial"]
+            self._trial = Trial(start, self._made_again(recipe), self._no_draws(), *rest)
             self._trial.draws.restore(draws)
 
     def reset(self, sd: Values) -> None:
@@ -153,11 +157,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         accounts, size = self._accounts, self._potential.layout.size
         time = self._draws.autocorrelation_time() / self._draws.error  # Noise must not start a fit.
         if not self._current:
-            scale = self._tuner.params.scale
-            accounts.plain = accounts.draw((), self._draws)
-            time = max(
-                time, misfit(scale.whiten(rows[:, :size]), scale.pull(rows[:, size : 2 * size]))
-            )
+            accounts.plain, time = accounts.draw((), self._draws), max(time, self._misfit)
         rows = rows.flip(0)[:: math.ceil(len(rows) / SETTINGS.fitted_draws)].flip(0)
         sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
         is_early = self._time < SETTINGS.settled and self.has_plans()
@@ -174,16 +174,19 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
             if not fit.stages:
                 return []
             current = self._measured(self._current, self._draws, max(time, fit.widening(sample)))
-            options = [current, self._promised(fit)]
-            accounts.fitted_step = accounts.step(fit.stages)
-            if fit.whitenings:
-                constant = self._made(fit.recipe._replace(kind=Kind.CONSTANT))
-                # A constant precision leaves the funnels that the other would remove.
-                loss = max(
-                    fit.widening(flat), misfit(*constant.sample[:2]) / misfit(*fit.sample[:2])
-                )
-                options.append(self._promised(constant, slowness=self.margin * max(loss, 1)))
-        return options
+            offers = self._offers(fit, flat)
+        accounts.fitted_step = accounts.step(_stages(offers[0].fit))
+        return [current, *offers]
+
+    def _offers(self, fit: Fit, flat: Sample) -> list[Option[Coordinates]]:
+        """Price a fit, and the same with a constant precision, which leaves any funnels."""
+        if not fit.whitenings:
+            return [self._promised(fit)]
+        constant = self._made(fit.recipe._replace(kind=Kind.CONSTANT))
+        if not any(stage.given.any() for stage in fit.whitenings):
+            return [self._promised(constant)]
+        loss = max(1, fit.widening(flat), misfit(*constant.sample[:2]) / misfit(*fit.sample[:2]))
+        return [self._promised(fit), self._promised(constant, slowness=self.margin * loss)]
 
     def _fitted(self, sample: Sample) -> Fit:
         """Fit a whole hierarchy if the budget allows that, and otherwise maps of single sites."""
@@ -207,7 +210,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         return [current, Option(fit, 0.0, description)]
 
     def _begin_trial(self, fit: Fit) -> None:
-        trial = Trial(self._time, self._current, self._draws, self._tuner.snapshot())
+        trial = Trial(self._time, self._current, self._draws, self._misfit, self._tuner.snapshot())
         self._accounts.spent += self._accounts.compiling
         self._accounts.trials += 1
         if not self._use(fit):
@@ -223,13 +226,18 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
     def _verdict(self, trial: Trial) -> list[Option[Coordinates]]:
         """Compare the coordinates on trial with the earlier ones, if they have had their time or
         their draws are so dear that they cannot win, even once they are tuned."""
-        are_alike = self._potential.sets_values  # Otherwise the draws are in different coordinates.
-        time = trial.draws.autocorrelation_time(self._draws if are_alike else None)
+
+        def time_of(draws: RecentDraws, other: RecentDraws, misfit: float) -> float:
+            """A few draws understate a long time, and the gradients overstate it."""
+            time = draws.autocorrelation_time(other if self._potential.sets_values else None)
+            return math.sqrt(time * max(time, misfit))
+
+        time = time_of(trial.draws, self._draws, trial.misfit)
         earlier = self._measured(trial.earlier, trial.draws, time)
         earlier = earlier._replace(cost=earlier.cost * (SETTINGS.trust if self._follows else 1))
         is_hopeless = self._accounts.draw(_stages(self._current), self._draws) > earlier.cost
         if is_hopeless or self._time >= trial.start + self._trial_length:
-            time = self._draws.autocorrelation_time(trial.draws if are_alike else None)
+            time = time_of(self._draws, trial.draws, self._misfit)
             return [self._measured(self._current, self._draws, time), earlier]
         return []
 

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..moves.accept import Noise
@@ -17,12 +18,15 @@ class Switch(NamedTuple):
     is_on: Tensor
 
     def shortened(self) -> "Switch":
-        return Switch(self.is_on**0)
+        return Switch(torch.ones_like(self.is_on))
 
 
 class Ration(Adapter):
-    """Of the `steps` of warm-up it switches `wanted` on, evenly spaced, until they would cost more
-    exact evaluations than `budget`."""
+    """Decides in which draws of warm-up a step runs.
+
+    It spreads the `wanted` draws evenly over all the `steps`, and stops before they would take more
+    exact evaluations than the `budget`.
+    """
 
     _saved = saved_as(params="params", _time="time", _spent="spent", _dearest="dearest")
 

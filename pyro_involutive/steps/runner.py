@@ -74,7 +74,7 @@ class Runner(Stateful):
     def enter(self, values: Tensor, compiles: bool = True) -> None:
         """Do the same for flat values."""
         step, compiles = self.step, compiles and self.step.core.is_entry_pure
-        if compiles and self._entry is None and self._is_model_compiled():
+        if compiles and self._entry is None and self._wait_for_leaves():
             self._entry = self.settings.compiler.compile(step.enter, self.flat, step.state)
         if compiles and self._entry and (program := self._entry.program):
             if self._bound_entry is None or self._bound_entry[0] is not program:
@@ -188,8 +188,8 @@ class Runner(Stateful):
                 if not torch.allclose(found, point.values):
                     leaf.place(leaf.potential.position_of(point.values))
 
-    def _is_model_compiled(self) -> bool:
-        """Asking also makes each leaf finish its own program."""
+    def _wait_for_leaves(self) -> bool:
+        """Let each leaf finish its program, and return whether all their models are compiled."""
         paths = [leaf.compilation.path for leaf in self.leaves]
         return bool(paths) and "eager" not in paths
 
@@ -206,7 +206,7 @@ class Runner(Stateful):
 
     def _compiled(self) -> Checked:
         """Return the whole step as one program, which calls those of its leaves."""
-        core, is_possible = self.step.core, self._is_model_compiled()
+        core, is_possible = self.step.core, self._wait_for_leaves()
         if isinstance(core, Metropolis):
             return core.checked
         checked = Checked(torch.no_grad()(core), core.probe(), itemgetter(0))

@@ -132,8 +132,11 @@ def _together(descents: Sequence[Descent], solves: Solves, reserve: float) -> Wo
 def _with_factor_priors(
     positions: Tensor, potential: Potential, emulator: LinearEmulator, known: Example
 ) -> Tensor:
-    """Redraw the guesses for sites with a flat prior, whose real prior is often a factor. With the
-    outputs held constant, the rest of the model shows where that is."""
+    """Return the guesses with the sites that have a flat prior moved to where they are likely.
+
+    The real prior of such a site is often a factor. A climb on the rest of the model finds it, with
+    the outputs of the black boxes held constant so that it takes no solve.
+    """
     layout, sites = potential.layout, potential.density.sites
     flags = {
         name: positions.new_full(shape, isinstance(innermost(sites[name].fn), ImproperUniform))

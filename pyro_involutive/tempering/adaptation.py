@@ -27,7 +27,7 @@ from .tuners import RungTuners
 logger = logging.getLogger(__name__)
 
 SEARCH_SHARE, MIN_SEARCH = 0.125, 16  # of warm-up, and in scans
-STARTS = 32  # Half way, each is joined by its mirror image.
+STARTS = 64  # of the search
 PRIOR_DRAWS = 128
 FIRST_ROUND = 12
 MAX_KEPT = 2**22  # numbers
@@ -53,7 +53,7 @@ class Adaptation(Adapter):
         self.estimates = Estimates(capacity := len(scan.rungs.swaps))
         self._rejections = scan.rungs.swaps.new_zeros(2, capacity)  # sums and counts
         self._kept: list[Tensor] = []  # recent draws
-        self._prior: list[Tensor] = []  # its centre and scales in coordinates, and its spread
+        self._prior: list[Tensor] = []  # its scales in coordinates, and its likelihoods' spread
 
     def begin(self, flat: Tensor, sd: Values) -> None:
         """Set up the replicas from draws of the prior. The chain's start stays one of them."""
@@ -142,10 +142,10 @@ class Adaptation(Adapter):
             finite.quantile(quartiles).diff().sum() if len(finite) > 3 else values.new_tensor(1e3)
         )
         if not self._search:
-            return [values[0, :0], values[0, :0], spread]
+            return [values[0, :0], spread]
         positions = self._fitter.states(values).position.nan_to_num(0, 0, 0)
-        low, centre, high = positions.sort(0)[0][(quartiles * len(values)).long()]
-        return [centre, ((high - low) / 1.35).clamp(min=1e-12), spread]
+        low, _, high = positions.sort(0)[0][(quartiles * len(values)).long()]
+        return [((high - low) / 1.35).clamp(min=1e-12), spread]
 
     def _search_from(self, values: Tensor) -> None:
         weights, nowhere = np.tile(TARGET, (len(values), 1)), np.zeros(len(values))
@@ -154,14 +154,8 @@ class Adaptation(Adapter):
     def _follow_search(self, outcomes: Outcome) -> None:
         """Keep the last draws of the search. At its end, fit the modes and build the ladder."""
         scan, count = self._scan, int(self._scan.rungs.used)
-        if self.time == self._search // 2:  # Many a second mode is the first with other signs.
-            here = self._fitter.states(values := scan.state.replicas.values[:count].clone())
-            there = self._fitter.states(values, 2 * self._prior[0] - here.position)
-            mirrored = there.values.where(there.potential.isfinite()[:, None], values)
-            self.tuners.rearrange([*range(count)] * 2)
-            self._search_from(torch.cat([values, mirrored]))
         for time, values in enumerate(outcomes.moved, self.time - len(outcomes.values) + 1):
-            if 5 * time > 4 * self._search and self._has_room(time, self._search // 5, 2 * STARTS):
+            if 5 * time > 4 * self._search and self._has_room(time, self._search // 5, STARTS):
                 self._kept.append(values[:count].clone())
         if self.time < self._search:
             return
@@ -188,7 +182,7 @@ class Adaptation(Adapter):
 
         Each rung's scales start between the prior's and those of the heaviest mode.
         """
-        components, (_, widest, spread) = self._path.mixture.components, self._prior
+        components, (widest, spread) = self._path.mixture.components, self._prior
         size = self._path.layout.size or values.size(1)
         self.legs = legs = first_legs(float(spread), size, bool(components), self._wanted)
         logger.info(

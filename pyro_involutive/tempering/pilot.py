@@ -89,7 +89,7 @@ class Pilot(Adapter):
         inner.assemble()
         is_compiled = all(leaf.compilation.path != "eager" for leaf in inner.leaves())
         settings = self._settings._replace(compile=is_compiled)
-        scan = Scan(path, inner, values, max(self._rungs or CAPACITY, 2 * STARTS), settings)
+        scan = Scan(path, inner, values, max(self._rungs or CAPACITY, STARTS), settings)
         fitter = ModeFitter(path, path.density.layout.unpack(values), self._has_gradient, settings)
         scan.adapter = adaptation = Adaptation(scan, fitter, settings.warmup_steps, self._rungs)
         self._slot.install(scan)

@@ -64,7 +64,7 @@ class RecentDraws(Stateful):
         # near their quantile at (k - ⅜) / (k + ¼).
         sizes = np.array(self._sizes)
         chance = self.error ** ndtri((sizes - 3 / 8) / (sizes + 1 / 4))
-        return float((np.maximum.reduceat(times, sizes.cumsum() - sizes) / chance).max())
+        return float((np.maximum.reduceat(times, sizes.cumsum() - sizes) / chance).max(initial=0))
 
     @property
     def error(self) -> float:

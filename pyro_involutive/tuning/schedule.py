@@ -66,7 +66,7 @@ class Window(Stateful):
             self.rows = [row for row in self.rows if row[0] % self._stride == 0]
 
     def clear(self) -> None:
-        self.rows = []
+        self.rows, self._stride = [], 1
 
     def columns(self) -> tuple[Tensor, ...]:
         """One matrix for each part, with a row per draw."""

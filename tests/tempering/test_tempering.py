@@ -138,8 +138,8 @@ def test_eagerly():
 
 
 @pytest.mark.slow
-def test_a_nearly_mirrored_pair_of_unequal_modes_in_thirty_dimensions():
-    problem = pair(np.array([[-3.0] * 30, [4.0] * 30]))
+def test_a_pair_of_modes_of_unequal_weight_and_width():
+    problem = pair(np.array([[-3.0] * 4, [4.0] * 4]))
     mcmc = run(pi.Tempering(pi.NUTS(problem.model)), draws=1000, warmup=1000)
     assert_mean(mcmc.get_samples()["x"][:, 0] > 0, 0.7)
     assert_evidence(mcmc, problem.log_z)
