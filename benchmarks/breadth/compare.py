@@ -15,7 +15,7 @@ from ..records import folder, measured
 from . import runs
 from .problems import PROBLEMS
 
-LIMIT = 300  # seconds for one run
+LIMIT = 120  # seconds for one run
 WANTED_ESS = 400
 QUICK = 2.0  # A problem that takes Stan fewer seconds measures only the time to compile.
 MAX_DENSE = 200  # Stan's warm-up has too few draws to estimate a larger dense metric.

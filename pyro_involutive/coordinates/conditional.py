@@ -36,7 +36,10 @@ class _Factorised(NamedTuple):
 
 
 class ConditionalWhitening:
-    """Its methods take a position and the flat values of all sites, or a row of each per point."""
+    """The `Transform` from standard normal residuals to the latents, given the hyperparameters.
+
+    Its methods take a position and the flat values of all sites, or a row of each per point.
+    """
 
     def __init__(
         self,
@@ -145,7 +148,7 @@ class ConditionalWhitening:
 
 
 def _shrunk(x: Tensor, vector: Tensor, stretch: Tensor) -> Tensor:
-    """x times the inverse root of I + v vᵀ."""
+    """Return x times the inverse root of I + v vᵀ."""
     return x - vector * (vector * x).sum(-1, True) / (stretch * (1 + stretch))
 
 
@@ -167,7 +170,10 @@ class _FeatureMap:
         self.inputs, self.operations = self._replay.inputs, self._replay.operations
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """A frozen branch may fail where the model does not, and the map must be defined there."""
+        """Return the features, with its typical value for any that is not finite.
+
+        A recorded branch may fail where the model does not, and the map must be defined there.
+        """
         plain, inverted = self._replay(inputs).split(
             [self._plain, len(self._ids) - self._plain], -1
         )

@@ -30,7 +30,10 @@ LogDensity = Callable[[Tensor], Tensor]
 
 
 def for_analysis(fn: Any, is_latent: bool, varies: Callable[[Tensor], bool]) -> Any:
-    """`varies` tells whether a parameter depends on the position."""
+    """Return the distribution that the analysis reads in place of `fn`.
+
+    `varies` tells whether a parameter depends on the position.
+    """
     if isinstance(fn, FromCoordinates):
         if (inner := for_analysis(fn.fn, is_latent, varies)) is not fn.fn:
             return inner
@@ -57,7 +60,8 @@ class _WithDensity(Distribution):
 
 
 def _by_precision(mean: Tensor, root: Tensor, value: Tensor) -> Tensor:
-    """Its quadratic term has a coefficient for each two elements, and not for each three."""
+    """Return a normal log density by way of the precision, which the expansion needs only n² terms
+    for, where a triangular solve would take n³."""
     centred = (value - mean).unsqueeze(-1)
     identity = torch.eye(root.size(-1), dtype=root.dtype, device=root.device)
     inverse = torch.linalg.solve_triangular(root, identity, upper=False)

@@ -28,8 +28,11 @@ MAX_LINEARISED = 1000  # results of one operation, each of which takes a backwar
 
 
 class Squares(NamedTuple):
-    """Term k is `weights[k]` times `features[k]` times the product of two stored rows, each less
-    its mean. The terms that one operation gave have the same number in `groups`."""
+    """The quadratic terms of an expansion.
+
+    Term k is `weights[k]` times `features[k]` times the product of two stored rows, each less its
+    mean. The terms that one operation gave have the same number in `groups`.
+    """
 
     left: Array
     right: Array
@@ -39,8 +42,11 @@ class Squares(NamedTuple):
 
 
 class Expansion(Polynomials):
-    """Variables 1 to `latents` are the latents less their means. Each later one is a product of two
-    stored rows, each less its mean."""
+    """Follows a graph from its inputs, and writes each element as a polynomial in the latents.
+
+    Variables 1 to `latents` are the latents less their means. Each later one is a product of two
+    stored rows, each less its mean.
+    """
 
     def __init__(
         self, graph: Graph, inputs: Tensor, roles: Roles, result: Operand, budget: Budget
@@ -62,7 +68,7 @@ class Expansion(Polynomials):
                 self._follow(node)
 
     def terms(self, scalar: Operand) -> tuple[Form, Squares]:
-        """The linear and the quadratic terms of one element."""
+        """Return the linear and the quadratic terms of one element."""
         matrix = self.matrix(self._form(scalar), 1)
         form = Form(np.zeros_like(matrix.indices), matrix.indices, matrix.data)
         squares = form.where(is_square := self._is_square(form))
@@ -73,7 +79,7 @@ class Expansion(Polynomials):
         return form.where(~is_square), Squares(left, right, features, squares.weights, groups)
 
     def centred(self, numbers: Array, keeps_squares: Array | None = None) -> Form:
-        """Stored rows less their means. They lose their quadratic terms unless told otherwise."""
+        """Return stored rows less their means, and without quadratic terms unless they keep them."""
         form = self.stored(numbers)
         is_kept = False if keeps_squares is None else keeps_squares[form.rows]
         form = form.where(~self._is_square(form) | is_kept)
@@ -146,7 +152,10 @@ class Expansion(Polynomials):
         self._kinds[ids] = LINEAR
 
     def _keep(self, form: Form, size: int) -> tuple[Array, Array]:
-        """Store a form. Its three points stay within its draws, where its functions are defined."""
+        """Store a form, and return its rows' numbers with three points across the spread of each.
+
+        The points stay within the draws, where the model's functions of it are known to be defined.
+        """
         draws = self.at_draws(matrix := self.matrix(form, size))
         mean = draws.mean(1)
         room = np.minimum(mean - draws.min(1), draws.max(1) - mean)
@@ -166,7 +175,7 @@ class Expansion(Polynomials):
         return np.where(is_frozen[:, None], x.values[:, None], self._points[x.ids])
 
     def _coefficients(self, x: Operand, exponent: int) -> tuple[Array, Array]:
-        """A feature and a multiplier for each element of an operand without latents."""
+        """Return a feature and a multiplier for each element of an operand without latents."""
         features, multipliers = np.full(len(x.ids), ONE), x.values.astype(float) ** exponent
         if (own := self._kinds[x.ids] == FACTOR).any():
             ids, back = np.unique(x.ids[own], return_inverse=True)
@@ -188,8 +197,11 @@ class Expansion(Polynomials):
         return Form.sum(Form.constant(np.zeros(0)), *parts)
 
     def _parabola(self, bases: Array, points: Array) -> Form:
-        """Under a convex function a base loses its own quadratic terms, as in Gauss-Newton. Under a
-        concave one it keeps them, as in iteratively reweighted least squares."""
+        """Return the parabolas in some stored rows that have these values at their three points.
+
+        Under a convex function a base loses its own quadratic terms, as in Gauss-Newton. Under a
+        concave one it keeps them, as in iteratively reweighted least squares.
+        """
         (low, middle, high), reach = points.T, self._reaches.rows[bases]
         bend = low - 2 * middle + high
         bend = np.where(np.abs(bend) > ROUNDING * np.abs(points).max(1), bend, 0)
@@ -207,7 +219,7 @@ class Expansion(Polynomials):
         return self.new_variables(values)
 
     def _product(self, left: Operand, right: Operand, exponent: int = 1) -> Form:
-        """`left` times `right` to the power of `exponent`."""
+        """Return `left` times `right` to the power of `exponent`."""
         is_left, is_right, parts = self._is_latent(left), self._is_latent(right), []
         if len(own := (~is_right).nonzero()[0]):
             coefficients = self._coefficients(right[own], exponent)
@@ -221,7 +233,7 @@ class Expansion(Polynomials):
         return Form.sum(Form.constant(np.zeros(0)), *parts)
 
     def _bilinear(self, left: Form, right: Form, size: int) -> Form:
-        """It is exact for two linear forms, and to first order for others."""
+        """Multiply two forms: exactly if both are linear, and otherwise to first order."""
         (a, a_points), (b, b_points) = self._keep(left, size), self._keep(right, size)
         a_mean, b_mean = a_points[:, 1], b_points[:, 1]
         parts = [left.scaled(b_mean), right.scaled(a_mean), Form.constant(-a_mean * b_mean)]
@@ -230,7 +242,7 @@ class Expansion(Polynomials):
         return Form.sum(*parts)
 
     def _running_sum(self, node: Node) -> Form:
-        """Sum over spans that double, so that terms which cancel are never all held at once."""
+        """Expand a `cumsum`, by spans that double so that terms which cancel never pile up."""
         x, size = node.operands[0], node.size
         axis = (*reduced_axes(x.ids.ndim, node.args[1]), 0)[0]
         places = np.moveaxis(np.arange(size).reshape(x.ids.shape or 1), axis, 0)
@@ -245,7 +257,7 @@ class Expansion(Polynomials):
         return Form(terms.row, terms.col, terms.data)
 
     def _log_sum_exp(self, x: Operand, rows: Array, size: int) -> Form:
-        """With p the mean softmax and y = Σ p x, it is y + ½ Σ p (x - y)² and a constant."""
+        """Expand a `logsumexp` as y + ½ Σ p (x - y)², for the mean softmax p and y = Σ p x."""
         draws = self.at_draws(form := self._form(x), len(rows))
         totals = np.full((size, draws.shape[1]), -np.inf)
         np.logaddexp.at(totals, rows, draws)
@@ -257,7 +269,7 @@ class Expansion(Polynomials):
         return Form.sum(mean, squares, Form.constant(rest))
 
     def _tangent(self, node: Node) -> Form:
-        """Any operation to first order, at the means of its operands."""
+        """Expand any operation to first order, at the means of its operands."""
         flat = [x.rearranged(np.ravel) for x in node.operands]
         means = [self._at_points(x)[:, 1].astype(x.values.dtype) for x in flat]
         tensors = [
@@ -307,7 +319,7 @@ def _can_be_followed(node: Node) -> bool:
 
 
 def _summands(node: Node) -> list[tuple[Operand, Array]]:
-    """For an operation that only adds, its terms and the element that each goes to."""
+    """Return the terms of an operation that only adds, and the element that each goes to."""
     x = node.operands[0]
     shape, flat = x.ids.shape, x.rearranged(np.ravel)
     if node.name == "put":

@@ -27,9 +27,10 @@ class Operand:
 
 
 class Node(NamedTuple):
-    """Its results are numbered from `first`, in row-major order, one tensor after another.
+    """One operation of a graph.
 
-    The operands of an elementwise node are flat, with one element for each of its results.
+    Its results are numbered from `first`, in row-major order, one tensor after another. The
+    operands of an elementwise node are flat, with one element for each of its results.
     """
 
     name: str
@@ -49,7 +50,7 @@ class Node(NamedTuple):
         return np.arange(self.first, self.first + self.size)
 
     def call(self, tensors: Sequence[Tensor]) -> Tensor:
-        """The results as one float64 tensor, from a tensor for each operand."""
+        """Return the results as one float64 tensor, from a tensor for each operand."""
         remaining = iter(tensors)
         args = (next(remaining) if isinstance(arg, Operand) else arg for arg in self.args)
         result = self.fn(*args, **self.kwargs)
@@ -61,7 +62,7 @@ class Node(NamedTuple):
 
 @dataclass
 class Graph:
-    """The first elements are the arguments. Each node reads only earlier elements."""
+    """Operations on numbered elements, of which the first are the arguments."""
 
     point: Tensor  # the arguments at which it was recorded
     nodes: list[Node] = field(default_factory=list)
@@ -101,7 +102,7 @@ class Replay:
         del self._results, self._places
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """`inputs` may have a first axis, with a row for each of several points."""
+        """Return the wanted elements. The `inputs` may have a row for each of several points."""
         results = [inputs]
         for node, readers in self._steps:
             tensors = [read(results) for read in readers]
@@ -140,7 +141,7 @@ def _groups(keys: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.ndarr
 
 
 def _picker(places: np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
-    """A slice where that will do, since compiled code gets it for nothing."""
+    """Return a function that picks these places, by a slice if possible since that is free."""
     if len(places) and (np.diff(places) == 1).all():
         return lambda x: x[..., int(places[0]) : int(places[-1]) + 1]
     index = torch.as_tensor(places, device=device)

@@ -52,12 +52,12 @@ class Form(NamedTuple):
         return Form(*map(np.concatenate, zip(*forms, strict=True)))
 
     def scaled(self, factors: Any) -> "Form":
-        """Each element times a number."""
+        """Multiply each element by a number."""
         factors = factors[self.rows] if np.ndim(factors) else factors
         return self._replace(weights=self.weights * factors)
 
     def moved(self, rows: Array) -> "Form":
-        """Element i goes to `rows[i]`, where those that meet add up."""
+        """Move element i to `rows[i]`, and add up those that meet."""
         return self._replace(rows=rows[self.rows])
 
     def where(self, kept: Array) -> "Form":
@@ -74,11 +74,11 @@ class Features:
         self._known = {float(self._keys(self.values.rows)[0][0]): ONE}
 
     def of_factors(self, ids: Array, values: Array, exponent: int) -> tuple[Array, Array]:
-        """A feature and a multiplier for each of these factors, or for its reciprocal."""
+        """Return a feature and a multiplier for each of these factors, or for its reciprocal."""
         return self._found(values**exponent, lambda i: ((int(ids[i]), exponent),))
 
     def products(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """A feature and a multiplier for each product of two features."""
+        """Return a feature and a multiplier for each product of two features."""
         keys, back = np.unique(left * (count := len(self.powers)) + right, return_inverse=True)
         (a, b), values = np.divmod(keys, count), self.values.rows
         self._budget.allow(len(keys) * values.shape[1] // 2)
@@ -117,14 +117,14 @@ class Polynomials:
         self._monomials, self._weights = Table(np.zeros(0, int)), Table(np.zeros(0))
 
     def new_variables(self, values: Array) -> Array:
-        """Variables with these values at the draws, as monomials."""
+        """Add variables that have these values at the draws, and return their monomials."""
         monomials = self._values.append(values)
         self.variables.append(self._plain.append(monomials))
         self.feature_of.append(np.full(len(values), ONE))
         return monomials
 
     def times(self, form: Form, features: Array, multipliers: Any = 1.0) -> Form:
-        """Each element times a feature and a number."""
+        """Multiply each element by a feature and a number."""
         form = form.scaled(multipliers)
         if not features.any():
             return form
@@ -134,7 +134,7 @@ class Polynomials:
         return Form(form.rows, monomials, form.weights * ratios)
 
     def without_features(self, form: Form, is_meant: Array) -> Form:
-        """Replace by one the features in the terms of some of the first variables."""
+        """Drop the features from the terms of those latents for which `is_meant` holds."""
         variables = self.variables.rows[form.monomials]
         is_plain = np.append(False, is_meant)[variables]
         return form._replace(

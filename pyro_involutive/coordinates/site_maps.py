@@ -32,7 +32,7 @@ _HALF_LINES = constraints.greater_than, constraints.greater_than_eq, constraints
 
 class _SiteMap(Protocol):
     def forward(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """Pyro's coordinates, and terms that sum to the log Jacobian."""
+        """Return Pyro's coordinates, and terms that sum to the log Jacobian."""
 
     def inverse(self, x: Tensor) -> Tensor: ...
 

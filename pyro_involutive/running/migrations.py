@@ -1,9 +1,9 @@
 """Checkpoints of earlier formats.
 
-Format 5 differs mainly in how coordinates were chosen. In formats 1 to 4 the chains had another shape
-than today's. Such a chain keeps its draws, its counts, its current values, and its surrogate or the
-solves for one. Its tuning is not carried over. Before its next draw it repeats the warm-up that it
-had done, from where it stands.
+Format 5 differs mainly in how coordinates were chosen. In formats 1 to 4 the chains had another
+shape than today's. Such a chain keeps its draws, its counts, its current values, and its surrogate
+or the solves for one. Its tuning is not carried over. Before its next draw it repeats the warm-up
+that it had done, from where it stands.
 """
 
 import logging

@@ -132,7 +132,7 @@ class Blocks(Combinator):
         self.idle = (Turn(self._nothing, Reached(self._values)), *self.idle[1:])
 
     def enter(self, values: Any, old: Shared) -> Shared:
-        return old._replace(values=values, is_stale=tuple(map(torch.ones_like, old.is_stale)))
+        return old._replace(values=values, is_stale=(self._zero + 1,) * len(self.parts))
 
     def shown(self, values: Any) -> Any:
         return values

@@ -153,7 +153,7 @@ class Adaptation(Adapter):
 
     def _follow_search(self, outcomes: Outcome) -> None:
         """Keep the last draws of the search. At its end, fit the modes and build the ladder."""
-        scan, count = self._scan, int(self._scan.rungs.used)
+        count = int(self._scan.rungs.used)
         for time, values in enumerate(outcomes.moved, self.time - len(outcomes.values) + 1):
             if 5 * time > 4 * self._search and self._has_room(time, self._search // 5, STARTS):
                 self._kept.append(values[:count].clone())
