@@ -79,7 +79,7 @@ class Expansion(Polynomials):
         return form.where(~is_square), Squares(left, right, features, squares.weights, groups)
 
     def centred(self, numbers: Array, keeps_squares: Array | None = None) -> Form:
-        """Return stored rows less their means, and without quadratic terms unless they keep them."""
+        """Return stored rows less their means, by default without their quadratic terms."""
         form = self.stored(numbers)
         is_kept = False if keeps_squares is None else keeps_squares[form.rows]
         form = form.where(~self._is_square(form) | is_kept)

@@ -9,6 +9,7 @@ others try those that have won there.
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,6 +149,10 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
             self._installs += 1
             self._use(None)
 
+    def end_warmup(self) -> None:
+        super().end_warmup()
+        self._trial = None
+
     def learned(self) -> Diagnostics:
         whitened, given = self._current.sites(self._potential) if self._current else ([], [])
         return {"whitened": whitened, "given": given}
@@ -171,7 +176,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         with compiled_factorisations(not accounts.is_eager):
             flat = pushed_forward(sample, self._current.transform) if self._current else sample
             fit = self._fitted(flat)
-            if not fit.stages:
+            if not (fit.stages and torch.cat(fit.sample[:2]).isfinite().all()):
                 return []
             current = self._measured(self._current, self._draws, max(time, fit.widening(sample)))
             offers = self._offers(fit, flat)
@@ -180,7 +185,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
 
     def _offers(self, fit: Fit, flat: Sample) -> list[Option[Coordinates]]:
         """Price a fit, and the same with a constant precision, which leaves any funnels."""
-        if not fit.whitenings:
+        if not fit.whitenings or self._potential.density.held:  # A ladder's rungs differ in those.
             return [self._promised(fit)]
         constant = self._made(fit.recipe._replace(kind=Kind.CONSTANT))
         if not any(stage.given.any() for stage in fit.whitenings):
@@ -218,7 +223,8 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
             return
         self._trial, self._draws = trial, self._no_draws()
         self._tuner.restart(None)
-        self._tuner.use(mass.from_gradients(self._tuner.params.scale, *fit.sample[:2]))
+        with suppress(torch.linalg.LinAlgError):  # The mass then stays until its next update.
+            self._tuner.use(mass.from_gradients(self._tuner.params.scale, *fit.sample[:2]))
         end = self._time + self._trial_length
         glances = range(self._time + SETTINGS.glance, end, SETTINGS.glance)
         self._times = [*glances, end, *(time for time in self._times if time > end)]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..posterior.layout import Layout
 from ..snapshots import Stateful, saved_as
+from .mixing import normal_scores
 
 MAX_DRAWS = 120
 MAX_COLUMNS = 128  # of one site, whose other elements are taken to behave like those
@@ -38,7 +39,8 @@ class RecentDraws(Stateful):
         """Take a row of the flat values of all sites for each draw, and its number of steps."""
         rows = np.column_stack([steps, values[:, self._columns].cpu().numpy()])
         self._count, self.all_steps = self._count + len(rows), self.all_steps + float(steps.sum())
-        self._rows = np.vstack([*self._rows, rows])[-min(MAX_DRAWS, self._count // 2 + 1) :]
+        rows = np.vstack([np.reshape(self._rows, (-1, rows.shape[1])), rows])
+        self._rows = rows[-min(MAX_DRAWS, self._count // 2 + 1) :]
 
     @property
     def steps(self) -> float:
@@ -54,7 +56,7 @@ class RecentDraws(Stateful):
         """
         own = self._rows[:, 1:]
         pooled = np.vstack([own, other._rows[:, 1:]]) if other else own
-        scores = ndtri((_ranks(pooled) + 0.5) / len(pooled))
+        scores = normal_scores(pooled.T[:, None])[:, 0].T
         jumps = np.square(np.diff(scores[: len(own)], axis=0)).mean(0)
         varies = np.ptp(pooled, 0) > 0  # Some elements never do, as in a Cholesky factor.
         if not jumps.any():
@@ -82,8 +84,3 @@ def misfit(positions: Tensor, gradients: Tensor) -> float:
     x, g = (rows - rows.mean(0) for rows in (positions, gradients))
     correlations = ((x * g).sum(0) / (x.norm(dim=0) * g.norm(dim=0))).nan_to_num(0).clamp(min=0)
     return 1 / max(float(correlations.min()) ** 2, 1 / len(positions))
-
-
-def _ranks(rows: np.ndarray) -> np.ndarray:
-    """Return for each entry how many in its column are smaller, so that ties share a rank."""
-    return (rows[:, None] > rows).sum(1)

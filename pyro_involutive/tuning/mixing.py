@@ -10,8 +10,8 @@ import torch
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For draws by chain, time and column, the R-hat and the bulk ESS of each column."""
     split = _halves(draws)
-    bulk = _normal_scores(split)
-    folded = _normal_scores(np.abs(split - np.median(split, (1, 2), keepdims=True)))
+    bulk = normal_scores(split)
+    folded = normal_scores(np.abs(split - np.median(split, (1, 2), keepdims=True)))
     with np.errstate(all="ignore"):
         return np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk)
 
@@ -19,7 +19,7 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
     """For draws by chain, time and column, the bulk ESS of each column."""
     with np.errstate(all="ignore"):
-        return _ess(_normal_scores(_halves(draws)))
+        return _ess(normal_scores(_halves(draws)))
 
 
 def tail_ess(draws: np.ndarray) -> np.ndarray:
@@ -45,8 +45,11 @@ def variance_of_mean(series: np.ndarray) -> float:
     )
 
 
-def _normal_scores(x: np.ndarray) -> np.ndarray:
-    """Tied values share their mean rank."""
+def normal_scores(x: np.ndarray) -> np.ndarray:
+    """Replace the draws of each column, by chain and time, with normal quantiles of their ranks.
+
+    Tied values share their mean rank.
+    """
     flat = x.reshape(len(x), x.shape[1] * x.shape[2])
     order, count = flat.argsort(), flat.shape[1]
     is_new = np.diff(np.take_along_axis(flat, order, 1), prepend=np.nan, append=np.nan) != 0

@@ -90,6 +90,13 @@ def test_only_the_first_chain_analyses_the_model_and_the_others_start_apart(monk
 
 
 @pytest.mark.slow
+def test_every_ladder_gets_the_coordinates_of_the_first():
+    kernel = pi.Tempering(pi.NUTS(hierarchies.schools))
+    data = quietly(kernel, num_samples=20, warmup_steps=400, num_chains=2, n_jobs=1)
+    assert data.sample_stats.diagnostics.count('"whitened": ["mu", "theta"]') == 2
+
+
+@pytest.mark.slow
 def test_workers_follow_the_first_chain_to_the_same_draws():
     def chains(jobs):
         kernel = pi.NUTS(hierarchies.schools)
