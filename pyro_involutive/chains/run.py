@@ -102,14 +102,21 @@ class ChainRun(Stateful):
 
     def advice(self) -> list[Snapshot]:
         """Return what other chains can take over of the coordinates that this one has learned."""
-        return [learner.advice() for learner in self.adapters(HierarchyLearner)]
+        return [learner.advice() for learner in self._hierarchy_learners()]
 
     def follow(self, advice: Advice) -> bool:
         """Let another chain's advice stand in for the analyses that are due, and return False if
         it does not reach so far yet."""
         given = itertools.chain(advice.learners, itertools.repeat({"until": 0, "winners": []}))
-        pairs = zip(self.adapters(HierarchyLearner), given, strict=False)
+        pairs = zip(self._hierarchy_learners(), given, strict=False)
         return all(learner.follow(own, advice.is_final) for learner, own in pairs)
+
+    def _hierarchy_learners(self) -> list[HierarchyLearner]:
+        """Return them in an order that stays the same when a ladder replaces its pilot run."""
+        found: list[Any] = []
+        for _, adapter in self.chain.adapters:
+            found += adapter.finished_adapters() if isinstance(adapter, Pilot) else [adapter]
+        return [adapter for adapter in found if isinstance(adapter, HierarchyLearner)]
 
     def branch(self, index: int) -> None:
         """Become another chain than the one that did the learning, whose solves stay its own."""

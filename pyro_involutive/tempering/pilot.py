@@ -52,6 +52,10 @@ class Pilot(Adapter):
     def has_plans(self) -> bool:
         return self._slot.inner is self._inner
 
+    def finished_adapters(self) -> list[Adapter]:
+        """Return the kernel's own adapters once the ladder has taken their place, or else none."""
+        return [] if self.has_plans() else [adapter for _, adapter in self._inner.adapters()]
+
     def held_for(self) -> int:
         return self._settings.warmup_steps - self._time if self.has_plans() else FOREVER
 

@@ -85,7 +85,7 @@ def wrong_pseudo_data(monkeypatch):
 
     scored = fitting.Fitter.fit
     monkeypatch.setattr(fitting.Fitter, "fit", fit)
-    monkeypatch.setattr("pyro_involutive.steps.coordinates.MARGIN", 0.0)
+    monkeypatch.setattr("pyro_involutive.steps.coordinates.CoordinateLearner.margin", 0.0)
 
 
 @pytest.mark.slow
