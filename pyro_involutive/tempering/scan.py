@@ -161,9 +161,12 @@ class Scan(Step):
             select(kind == FROM_PRIOR, *fresh.view(2, -1)),
             turns[0].info.accepted != 0,
         )
-        values = when(has_moved, reached, select(explores, values, drawn))
-        terms = when(~explores | has_moved, partial(self._terms, values), terms)
-        return values, terms, state, turns
+        new = when(has_moved, reached, select(explores, values, drawn))
+        new_terms = when(~explores | has_moved, partial(self._terms, new), terms)
+        # A long step may end so near a bound that its values round onto it. No step could start
+        # from those, so such a move is rejected.
+        is_lost = has_moved & (weights[1] > 0) & (new_terms[1] == -torch.inf)
+        return *select(is_lost, (values, terms), (new, new_terms)), state, turns
 
     def enter(self, values: Tensor, old: ScanState) -> ScanState:
         """Put new values on the posterior's rung.
