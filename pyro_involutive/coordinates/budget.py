@@ -2,7 +2,7 @@
 
 Work is counted and never timed, so that a seed fixes the draws. Its unit is that of a compiled
 program's `work`: one operation on one element, which takes about a quarter of a nanosecond. The
-prices below were measured on one processor, and need only be right within a factor of two.
+prices below are rough estimates from profiles on one processor. That of a callback is a guess.
 """
 
 import math

@@ -106,7 +106,8 @@ class Recipe(NamedTuple):
             budget.spend(fit.work)  # A chain must not choose otherwise for having found it here.
             return fit
         if self.kind == Kind.SITES:
-            fit = Fit(self, [], self.rows).then(site_maps(potential, *self.rows[::2], [], {}))
+            maps = site_maps(potential, self.rows.positions, self.rows.values, [], {})
+            fit = Fit(self, [], self.rows).then(maps)
         elif self.kind == Kind.CONSTANT:
             fit = _frozen(self._replace(kind=Kind.CONDITIONAL).fit(potential, budget), self)
         else:
@@ -213,7 +214,8 @@ class _Analysis:
                 own = layout.shapes[name]  # The model may put a first element before the steps.
                 if len(own) >= -axis > 0 and math.prod(shape) < 2 * math.prod(own):
                     summed[name] = axis
-        return site_maps(self._potential, *sample[::2], self._sites(roles.is_latent), summed)
+        latent = self._sites(roles.is_latent)
+        return site_maps(self._potential, sample.positions, sample.values, latent, summed)
 
     def whitening(self, sample: Sample, roles: Roles) -> ConditionalWhitening:
         graph, inputs = self._graph, torch.cat([sample.positions, sample.values], 1)

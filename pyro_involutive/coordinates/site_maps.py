@@ -143,9 +143,9 @@ def site_maps(
         ):
             continue
         elif name in latent and x[0].numel() > 1 and _is_quadratic(site):
-            values = x.exp() if is_half_line else x.sigmoid()
-            maps[name] = (_HalfLine if is_half_line else _Interval)(SHARPNESS / _sd(values))
-        elif is_half_line and _has_fixed_light_tail([site._replace(fn=x[name]) for x in priors]):
+            distances = x.exp() if is_half_line else x.sigmoid()
+            maps[name] = (_HalfLine if is_half_line else _Interval)(SHARPNESS / _sd(distances))
+        elif is_half_line and _has_fixed_light_tail([site._replace(fn=p[name]) for p in priors]):
             maps[name] = _HalfLine(_sd(x) / _sd(x.exp()))
     return SiteMaps(potential, maps) if maps else None
 
