@@ -37,6 +37,12 @@ class Sample(NamedTuple):
     gradients: Tensor  # of the potential
     values: Tensor
 
+    def thinned(self, most: int) -> "Sample":
+        """Return at most so many evenly spaced draws, which end with the last."""
+        count = len(self.values)
+        stride = math.ceil(count / most)
+        return Sample(*(rows[(count - 1) % stride :: stride] for rows in self))
+
 
 def pulled_back(sample: Sample, transform: Transform) -> Sample:
     """Return draws of the flat position as they are in the coordinates of a transform."""
@@ -155,7 +161,7 @@ class Fit:
         A chain crosses a funnel as a random walk does, so that is about how much slower it was. The
         gradients show this even if the chain has hardly moved.
         """
-        is_hyper = ~np.any([stage.is_latent for stage in self.whitenings], 0)
+        is_hyper = ~self.whitenings[0].is_latent if self.whitenings else True
         before, after = (x.positions.var(0) * x.gradients.var(0) for x in (earlier, self.sample))
         return float(((before / after).nan_to_num(0, 0).cpu().numpy() * is_hyper).max())
 

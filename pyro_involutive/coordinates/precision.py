@@ -115,7 +115,7 @@ def completed(found: Quadratic, features: Array, deviations: Array, gradients: A
     noise = np.sqrt(np.maximum(rest.var(1) - slope**2 * variance, 0) / count)
     is_clear = slope * np.sqrt(variance) > SIGNIFICANCE * noise
     is_clear &= slope > 0.1 * np.median(diagonal, 1)
-    added = np.where(is_clear, slope, np.where(diagonal.mean(1) > 0, 1e-9, 1) / variance)
+    added = np.where(is_clear, slope, (diagonal.mean(1) <= 0) / variance)
     is_clear |= np.abs(mean) > SIGNIFICANCE * rest.std(1) / count**0.5
     latents, constant = np.arange(size), np.full(size, ONE)
     curvature = Entries(latents, latents, constant, added).in_row(CURVATURE)

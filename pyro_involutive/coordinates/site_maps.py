@@ -23,7 +23,6 @@ from ..posterior.supports import Unconstrained
 from .budget import NANOSECOND
 
 SHARPNESS = 8.0  # The last 1 / SHARPNESS of a posterior sd before a bound is stretched to infinity.
-LEAST_SD = 0.02  # Over a shorter stretch of Pyro's coordinates the value is linear in them.
 TAIL = -30.0  # Below this the softplus is the exponential.
 
 _INTERVALS = constraints.interval, constraints.half_open_interval
@@ -138,9 +137,7 @@ def site_maps(
             maps[name] = _Steps(summed[name])
         elif site.support is constraints.positive_ordered_vector and x.size(-1) > 1:
             maps[name] = _Gaps()
-        elif x.std(0).max() < LEAST_SD or not (
-            is_half_line or isinstance(site.support, _INTERVALS)
-        ):
+        elif not (is_half_line or isinstance(site.support, _INTERVALS)):
             continue
         elif name in latent and x[0].numel() > 1 and _is_quadratic(site):
             distances = x.exp() if is_half_line else x.sigmoid()

@@ -101,8 +101,14 @@ def _pick(uniforms: Tensor, index: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class NoUTurn(Move):
-    """With `is_bounded` a trajectory also ends at twice the longest tuned duration, which it must
-    where the potential may be flat.
+    """Doubles a trajectory until it turns back, and picks one of its points.
+
+    A turn counts only in a tree that lasts at least the shortest tuned duration. Otherwise many
+    narrow directions would end every trajectory, and a wide one would be crossed by a random walk.
+    That depends on the size of a tree alone, so the trajectory is the same from each of its points.
+
+    With `is_bounded` every turn counts, and a trajectory also ends at twice the longest tuned
+    duration, which it must where the potential may be flat.
     """
 
     leapfrog: Leapfrog
@@ -121,6 +127,9 @@ class NoUTurn(Move):
         is_bounded = (trajectory.shortest == trajectory.longest) | self.is_bounded
         limit = torch.where(is_bounded, 2 * trajectory.longest, math.inf)
         step = torch.minimum(step, limit)
+        # The smallest trees whose turns count have halves of 2 to this power of points.
+        least_half = torch.where(is_bounded, 0, trajectory.shortest / step / 2)
+        least_level = least_half.clamp(1, 2 ** (self.max_depth - 1)).log2().ceil()
         start = End.of(PhasePoint(state, noise.normal, -tuning.scale.pull(state.gradient)), zero)
         energy = state.potential + self.leapfrog.kinetic.energy(start.momentum)
 
@@ -144,7 +153,7 @@ class NoUTurn(Move):
                 turn = (old.length + subtree.length - 1) / LEAVES_PER_UNIFORM
                 fresh = _pick(uniforms, 3 + 2 * self.max_depth + turn)
                 uniform = torch.where(turn == turn.floor(), fresh, subtree.uniform)
-                return self._with_leaf(subtree, leaf, energy, uniform)
+                return self._with_leaf(subtree, leaf, energy, uniform, least_level)
 
             new = while_loop(lambda b: (b.length < old.length) & ~b.is_over, extend, empty)
             # Favouring the new half moves further and keeps the chain exact.
@@ -157,8 +166,9 @@ class NoUTurn(Move):
                 earlier = old.momentum_sum, far.momentum, near.momentum
                 return _turns_across(earlier, (new.momentum_sum, first, new.tip.momentum))
 
-            is_over = new.is_over | _turns(total, far.momentum, new.tip.momentum)
-            is_over = when((tree.depth >= LEAST_LEVEL_ACROSS) & ~is_over, across_halves, is_over)
+            turns = new.is_over | _turns(total, far.momentum, new.tip.momentum)
+            turns = when((tree.depth >= LEAST_LEVEL_ACROSS) & ~turns, across_halves, turns)
+            is_over = new.is_over | (turns & (tree.depth >= least_level))
             tip, tail = select(forward, (new.tip, far), (far, new.tip))
             whole = Subtree(
                 tip,
@@ -198,7 +208,12 @@ class NoUTurn(Move):
         return Sizes(dimension, 4 + 2 * self.max_depth + 2**self.max_depth // LEAVES_PER_UNIFORM)
 
     def _with_leaf(
-        self, subtree: Subtree, leaf: Leaf, initial_energy: Tensor, uniform: Tensor
+        self,
+        subtree: Subtree,
+        leaf: Leaf,
+        initial_energy: Tensor,
+        uniform: Tensor,
+        least_level: Tensor,
     ) -> Subtree:
         """Add a leaf to the subtree, and to the acceptance rate on which warm-up tunes the step.
 
@@ -225,13 +240,18 @@ class NoUTurn(Move):
             acceptance_sum=subtree.acceptance_sum
             + (leaf.steps == 1) * (log_weight + jumps).clamp(max=0).exp(),
             failure=failure,
-            is_over=(failure != 0) | self._closes_a_turn(subtree, tip.momentum, total),
+            is_over=(failure != 0) | self._closes_a_turn(subtree, tip.momentum, total, least_level),
             uniform=torch.where(is_picked, uniform / chance, (uniform - chance) / (1 - chance)),
         )
 
-    def _closes_a_turn(self, subtree: Subtree, momentum: Tensor, total: Tensor) -> Tensor:
-        """Leaf n opens subtrees if n is even, and closes one for each trailing 1 in its binary
-        form. The number of 1s in n // 2 is a slot that no open subtree is using."""
+    def _closes_a_turn(
+        self, subtree: Subtree, momentum: Tensor, total: Tensor, least_level: Tensor
+    ) -> Tensor:
+        """Return whether a new leaf completes a subtree that turns, from `least_level` up.
+
+        Leaf n opens subtrees if n is even, and closes one for each trailing 1 in its binary
+        form. The number of 1s in n // 2 is a slot that no open subtree is using.
+        """
         leaf, no, starts = subtree.length, subtree.length < 0, self.subtree_starts
         powers = 2.0 ** torch.arange(1, self.max_depth + 1, dtype=leaf.dtype, device=leaf.device)
         halved = (leaf / powers).floor()
@@ -260,5 +280,8 @@ class NoUTurn(Move):
             return _turns(subtree.tip.momentum + momentum, subtree.tip.momentum, momentum)
 
         opened = when(leaf == 4 * (leaf / 4).floor(), open_subtrees, no)
-        start = torch.ones_like(leaf), when(closed > 0, check_pair, opened)
+        start = (
+            least_level.clamp(min=1),
+            when((closed > 0) & (least_level == 0), check_pair, opened),
+        )
         return while_loop(lambda c: (c[0] < closed) & ~c[1], check, start)[1]

@@ -225,6 +225,8 @@ def _from_5(node: Any) -> Any:
         return node
     if {"kept", "prior", "rungs"} <= node.keys():  # A ladder no longer keeps the prior's centre.
         node = node | {"prior": node["prior"][1:]}
+    if {"previous", "turning_time", "window"} <= node.keys():  # A tuner now follows the energy.
+        node = node | {"lows": []}
     if not {"bar", "recipe", "installs"} <= node.keys():
         return {key: _from_5(part) for key, part in node.items()}
     return node | {

@@ -56,6 +56,11 @@ class Objective:
         self._evaluate, self.budget = evaluate, budget
         self._signs = probes(like, 1 + PROBES).sign()
 
+    def at(self, position: Tensor) -> Iterate:
+        """Return a point from which a climb can begin."""
+        self.budget -= 1
+        return Iterate(position, *self._evaluate(position), torch.ones_like(position))
+
     def moved(self, point: Iterate, position: Tensor) -> Iterate:
         if self.budget < 2:
             raise Stopped

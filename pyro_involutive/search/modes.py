@@ -71,7 +71,7 @@ class Search:
         return None
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether two starts have reached the heaviest mode, so that more would add little."""
+    def confirmations(self) -> int:
+        """How many further starts have reached the heaviest mode since it was found."""
         pairs = zip((mode.log_mass for mode in self.modes), self._visits, strict=True)
-        return max(pairs, default=(0.0, 0))[1] > 1
+        return max(pairs, default=(0.0, 1))[1] - 1

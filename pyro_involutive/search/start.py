@@ -1,4 +1,4 @@
-"""A start for a chain: several guesses from the prior, a climb from the best, and a step aside."""
+"""A start for a chain: several guesses from the prior, climbs from the best, and a step aside."""
 
 import logging
 import math
@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 RADII = (2.0, 0.5, 0.1, None, None)  # as for `guesses`
 MAX_GUESSES = 40  # where the others fail
-MAX_CLIMBS = 4
+MAX_CLIMBS = 12
 MIN_STEPS = 6  # A budget that pays for fewer gradients is not spent on climbing.
 
 
@@ -82,7 +82,7 @@ def find_start(
     objective = (Objective if potential.has_gradient else FiniteDifferences)(
         tried, position, budget
     )
-    if budget >= needed and (mode := _good_mode(objective, points[:MAX_CLIMBS])):
+    if budget >= needed and (mode := _good_mode(objective, points)):
         # A mode is no typical point, and chains must not share it.
         (mean, root), highest = mode.gaussian, mode.height + 10 + 2 * len(position)
         step, sd = root.push(torch.randn_like(mean)), root.push(torch.ones_like(mean))
@@ -93,14 +93,25 @@ def find_start(
 
 
 def _good_mode(objective: Objective, points: list[Iterate]) -> Mode | None:
-    """Climb from the points until two agree. Of the places with comparable mass it returns the
-    first, so that chains can end in different modes and R-hat can see that."""
-    search, reached = Search(), []
-    for point in points:
-        if mode := climb(objective, point):
+    """Search by basin hopping, from the first of the points that can be climbed from.
+
+    Each further climb begins at a random point around the heaviest mode so far, until two have
+    led back to it. Of the modes with comparable mass the first is returned, so that chains can end
+    in different ones and R-hat can see that.
+    """
+    search, reached, untried = Search(), list[Mode](), iter(points)
+    for _ in range(MAX_CLIMBS):
+        if search.confirmations >= 2 or objective.budget < 2:
+            break
+        point = _hop(objective, reached) if reached else next(untried, None)
+        if point and math.isfinite(point.potential) and (mode := climb(objective, point)):
             reached.append(mode)
             search.add(mode, objective.heights)
-        if search.is_confirmed:
-            break
-    least = max((x.log_mass for x in reached), default=0.0) - tolerance(len(points[0].position))
+    least = max((x.log_mass for x in reached), default=0.0) - tolerance(len(points[0].position)) / 2
     return next((mode for mode in reached if mode.log_mass > least), None)
+
+
+def _hop(objective: Objective, modes: list[Mode]) -> Iterate:
+    """Return a point within 2 of the heaviest mode, as a default start is within 2 of zero."""
+    centre = max(modes, key=lambda mode: mode.log_mass).gaussian.mean
+    return objective.at(centre + 4 * torch.rand_like(centre) - 2)

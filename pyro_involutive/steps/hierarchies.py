@@ -60,7 +60,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         self._trial_length = min(SETTINGS.trial, warmup_steps // 4)
         self._current: Coordinates = None
         self._draws = self._no_draws()  # in the current coordinates
-        self._misfit = 1.0  # of those, as the present review has found it
+        self._sample: Sample  # some of those with their gradients, during a review
         self._trial: Trial | None = None
         self._follows = False  # whether another chain makes the fits
         # The time and the recipe of each fit that has won a trial, in the chain that makes them.
@@ -82,11 +82,11 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
     def options(self, rows: Tensor, values: Tensor) -> list[Option[Coordinates]]:
         if len(rows) < 2:  # The chain has only just been restarted.
             return []
-        size, scale = self._potential.layout.size, self._tuner.params.scale
-        self._misfit = misfit(scale.whiten(rows[:, :size]), scale.pull(rows[:, size : 2 * size]))
+        size = self._potential.layout.size
+        self._sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
         if self._trial:
             return self._verdict(self._trial)
-        return self._advised() if self._follows else self._review(rows)
+        return self._advised() if self._follows else self._review()
 
     def install(self, fit: Coordinates, values: Tensor) -> Tensor:
         if self._trial:
@@ -157,18 +157,16 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         whitened, given = self._current.sites(self._potential) if self._current else ([], [])
         return {"whitened": whitened, "given": given}
 
-    def _review(self, rows: Tensor) -> list[Option[Coordinates]]:
+    def _review(self) -> list[Option[Coordinates]]:
         """Fit new coordinates if that may pay, and set what they promise against the current."""
-        accounts, size = self._accounts, self._potential.layout.size
+        accounts = self._accounts
         time = self._draws.autocorrelation_time() / self._draws.error  # Noise must not start a fit.
         if not self._current:
-            accounts.plain, time = accounts.draw((), self._draws), max(time, self._misfit)
-        rows = rows.flip(0)[:: math.ceil(len(rows) / SETTINGS.fitted_draws)].flip(0)
-        sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
-        is_early = self._time < SETTINGS.settled and self.has_plans()
-        reason = accounts.reason_not_to_fit(_stages(self._current), self._draws, time, is_early)
-        if not reason and sample.positions.diff(dim=0).any(1).sum() < SETTINGS.fewest_moves:
-            reason = "it has moved too seldom to fit others"
+            accounts.plain = accounts.draw((), self._draws)
+        if not self._current or self._current.recipe.kind != Kind.CONDITIONAL:
+            time = max(time, self._misfit())
+        sample = self._sample.thinned(SETTINGS.fitted_draws)
+        reason = accounts.reason_not_to_fit(_stages(self._current), self._draws, time)
         if reason:
             kept = self._measured(self._current, self._draws, time).description
             logger.info("After %d steps, warm-up keeps %s, since %s.", self._time, kept, reason)
@@ -184,12 +182,18 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         return [current, *offers]
 
     def _offers(self, fit: Fit, flat: Sample) -> list[Option[Coordinates]]:
-        """Price a fit, and the same with a constant precision, which leaves any funnels."""
+        """Price a fit, and the same with a constant precision, which leaves any funnels.
+
+        That is offered for the first trial alone. A chain that is still slow after it has a funnel
+        that its earlier draws did not show.
+        """
         if not fit.whitenings or self._potential.density.held:  # A ladder's rungs differ in those.
             return [self._promised(fit)]
         constant = self._made(fit.recipe._replace(kind=Kind.CONSTANT))
         if not any(stage.given.any() for stage in fit.whitenings):
             return [self._promised(constant)]
+        if self._accounts.trials:
+            return [self._promised(fit)]
         loss = max(1, fit.widening(flat), misfit(*constant.sample[:2]) / misfit(*fit.sample[:2]))
         return [self._promised(fit), self._promised(constant, slowness=self.margin * loss)]
 
@@ -215,7 +219,8 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         return [current, Option(fit, 0.0, description)]
 
     def _begin_trial(self, fit: Fit) -> None:
-        trial = Trial(self._time, self._current, self._draws, self._misfit, self._tuner.snapshot())
+        slowness = max(self._misfit(), fit.widening(self._sample))
+        trial = Trial(self._time, self._current, self._draws, slowness, self._tuner.snapshot())
         self._accounts.spent += self._accounts.compiling
         self._accounts.trials += 1
         if not self._use(fit):
@@ -240,21 +245,25 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
 
         time = time_of(trial.draws, self._draws, trial.misfit)
         earlier = self._measured(trial.earlier, trial.draws, time)
-        earlier = earlier._replace(cost=earlier.cost * (SETTINGS.trust if self._follows else 1))
         is_hopeless = self._accounts.draw(_stages(self._current), self._draws) > earlier.cost
         if is_hopeless or self._time >= trial.start + self._trial_length:
-            time = time_of(self._draws, trial.draws, self._misfit)
+            time = time_of(self._draws, trial.draws, self._misfit())
             return [self._measured(self._current, self._draws, time), earlier]
         return []
 
     def _go_back(self, trial: Trial) -> None:
         self._trial, self._times = None, [time for time in self._reviews if time > self._time]
+        self._accounts.spent += self._draws.all_steps * self._accounts.step(_stages(self._current))
         if self._use(trial.earlier):
             self._tuner.go_back_to(trial.tuner)
             self._draws = trial.draws
 
+    def _misfit(self) -> float:
+        scale = self._tuner.params.scale
+        return misfit(scale.whiten(self._sample.positions), scale.pull(self._sample.gradients))
+
     def _measured(self, fit: Coordinates, draws: RecentDraws, time: float) -> Option[Coordinates]:
-        cost = max(time, SETTINGS.good_time) * self._accounts.draw(_stages(fit), draws)
+        cost = time * self._accounts.draw(_stages(fit), draws)
         description = (
             f"{self._describe(fit)}, in which an effective draw takes {time:.3g} draws of "
             f"{draws.steps:.3g} steps, each of {self._accounts.step(_stages(fit)):,.0f} operations"

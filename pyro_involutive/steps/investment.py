@@ -19,20 +19,16 @@ class LearningSettings:
     Times are autocorrelation times, in draws for one effective draw.
     """
 
-    reviews: tuple[float, ...] = (0.04, 0.1, 0.22, 0.48)  # as shares of warm-up
+    reviews: tuple[float, ...] = (0.1, 0.22, 0.48)  # as shares of warm-up
     fewest_draws: int = 20  # before any review
-    settled: int = 80  # draws after which the mass matrix has shown what it can do alone
     fitted_draws: int = 32  # the most that coordinates are fitted to
-    fewest_moves: int = 7  # among them
     trial: int = 80  # draws in which new coordinates are tried, or a quarter of a short warm-up
     glance: int = 10  # draws after each of which a trial ends if it cannot win
     run_length: float = 4.0  # that is planned for, in warm-ups. It is that of two default chains.
     share: float = 0.75  # of the work of such a run without learning, which learning may cost
     best_time: float = 1.5  # that a fit could reach, with a margin for the noise of the estimates
-    good_time: float = 2.0  # Shorter ones cannot be told apart in a trial.
     good_steps: float = 7.0  # in a draw, as on a posterior that is nearly a standard normal
     doubt: float = 3.0  # the factor by which a fit must promise more for each trial so far
-    trust: float = 2.5  # the factor by which a win in another chain outweighs a chain's own trial
 
 
 SETTINGS = LearningSettings()
@@ -60,7 +56,7 @@ class Accounts(Stateful):
 
     def __init__(self, leaf: Metropolis, warmup_steps: int) -> None:
         self._leaf, self._run_length = leaf, SETTINGS.run_length * max(warmup_steps, 1)
-        self.trials, self.spent = 0, 0.0  # so far, and the work of all fitting and compiling
+        self.trials, self.spent = 0, 0.0  # so far, and the work of fits and of lost trials
         self.plain = 0.0  # the work of a draw in the model's own coordinates
         self.fitted_step = 0.0  # that of a step in the coordinates that were fitted last
         self.may_analyse = True  # until an analysis has been given up
@@ -102,13 +98,11 @@ class Accounts(Stateful):
         return Budget(self._left / 2) if is_affordable else None
 
     def reason_not_to_fit(
-        self, stages: Sequence[Stage], draws: RecentDraws, time: float, is_early: bool
+        self, stages: Sequence[Stage], draws: RecentDraws, time: float
     ) -> str | None:
         """Say why a chain that has made these draws, with this autocorrelation time, should fit
         nothing now. Return None if it should."""
         price = self.compiling + self._analysing * bool(self.budget())
-        if is_early and draws.all_steps * self.step(stages) < price:
-            return "it is early, and waiting costs less than learning"
         hope = self.hope(self.fitted_step or self.step(stages), draws, price)
         if time * self.draw(stages, draws) < hope * SETTINGS.doubt**self.trials:
             return "others could not gain what they would cost"

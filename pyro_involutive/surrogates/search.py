@@ -94,7 +94,7 @@ def find_modes(
             return positions.new_full((1,), math.inf)
         return emulator.height(solves.at_once(positions))
 
-    while len(descents) < (1 if found.is_confirmed else 2) * planned and solves.left > reserve:
+    while len(descents) < (1 if found.confirmations else 2) * planned and solves.left > reserve:
         width = WAVE if solves.left - reserve > 20 * cost else 1
         if not (
             wave := [Descent(emulator, x, has_slopes, descents) for x in islice(starts, width)]

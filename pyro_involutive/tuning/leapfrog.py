@@ -18,8 +18,6 @@ from .windowed import WindowedTuner
 
 logger = logging.getLogger(__name__)
 
-FAR_OFF = 0.01  # Steps under a mass that was so much too small say nothing of the right one.
-
 
 class LeapfrogTuner(WindowedTuner):
     """Tunes a step size, a trajectory length and a mass matrix."""
@@ -71,9 +69,7 @@ class LeapfrogTuner(WindowedTuner):
                     return
                 self.use(estimate)
                 self.trajectory.rescale_step(factor, limit=1.0)
-                if factor < FAR_OFF:  # A step that has shrunk so much would take long to regrow.
-                    self.trajectory.reset()
-            if not (self.settings.single_step or self.settings.finds_own_length):
+            if not self.settings.single_step:
                 self._turning_time.update(draws, jumps, scale.whiten(draws))
                 self.trajectory.turning_time = self._turning_time.value
         except torch.linalg.LinAlgError as error:

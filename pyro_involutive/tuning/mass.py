@@ -102,24 +102,17 @@ def _assemble(
     like: Dense | LowRank, sd: Tensor, directions: Tensor, variances: Tensor, trusted: bool
 ) -> Scale:
     variances = variances.clamp(min=RIDGE**2)
-    rank = MAX_RANK * _has_outliers(variances)
     if not (trusted and isinstance(like, Dense)):
         stands_out = (variances - 1 / variances).abs() > CUTOFF - 1 / CUTOFF
         variances = torch.where(stands_out, variances, 1)
     if isinstance(like, Dense):
         low_rank = LowRank(sd, directions, variances.sqrt())
         return Dense(low_rank.push(torch.ones_like(sd).diag()).mT)
-    kept = variances.log().abs().argsort(descending=True)[:rank]
+    kept = variances.log().abs().argsort(descending=True)[:MAX_RANK]
     result = LowRank(sd, torch.zeros_like(like.directions), torch.ones_like(like.stretch))
     result.directions[: len(kept)] = directions[kept]
     result.stretch[: len(kept)] = variances[kept].sqrt()
     return result
-
-
-def _has_outliers(variances: Tensor) -> bool:
-    """Whether a few variances stand out. If many are alike, a low rank is not worth its cost."""
-    ordered, crowd = variances.sort().values, min(MAX_RANK - 1, len(variances) - 1)
-    return bool(max(ordered[crowd] / ordered[0], ordered[-1] / ordered[-1 - crowd]) > CUTOFF)
 
 
 def step_factor(old: Scale, new: Scale) -> float:

@@ -65,6 +65,11 @@ class Window(Stateful):
             self._stride *= 2
             self.rows = [row for row in self.rows if row[0] % self._stride == 0]
 
+    def forget_before(self, time: float) -> None:
+        """Drop the rows from before a time, but keep enough for an estimate."""
+        count = sum(own >= time for own, _ in self.rows)
+        self.rows = self.rows[-max(count, FIRST_UPDATE) :]
+
     def clear(self) -> None:
         self.rows, self._stride = [], 1
 

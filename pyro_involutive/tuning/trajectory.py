@@ -18,7 +18,6 @@ SHORTEST = 0.25  # Jittered trajectories last at least this share of the longest
 STEP_JITTER, TREE_JITTER = 0.7, 0.4
 LENGTH_ACCEPTANCE = 0.65
 COLLAPSED = 1e-5
-BURN_IN = 100  # Before this a blow-up means that the step is not tuned yet.
 
 
 @dataclass(frozen=True)
@@ -133,11 +132,12 @@ class TrajectoryTuner(Stateful):
             most = MAX_STEPS if self.is_warm else min(MAX_STEPS, 8 + self.time)
             longest = min(longest, most * step)
             shortest = SHORTEST * longest
+            if settings.finds_own_length:  # The time to cross the posterior needs a fitted mass.
+                shortest = longest / 2 if self._adapts_mass else 0.0
         self.numbers = step, shortest, longest
         free = settings.adapt_step_size and not settings.single_step
         jitter = free * (TREE_JITTER if settings.finds_own_length else STEP_JITTER)
-        retry = free and (self.is_warm or self.time > BURN_IN)
-        self._numbers.copy_(torch.tensor((*self.numbers, jitter, retry), dtype=torch.float64))
+        self._numbers.copy_(torch.tensor((*self.numbers, jitter, free), dtype=torch.float64))
 
     def _fixed_count(self) -> int:
         """The number of steps if the user's step and length fix it, and else one."""

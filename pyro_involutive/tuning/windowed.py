@@ -1,5 +1,6 @@
 """The base of every warm-up that estimates something from recent draws."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..moves.info import Info
 from ..posterior.layout import Layout
 from ..posterior.state import State
+from ..search.modes import tolerance
 from ..snapshots import Snapshot, saved_as
 from .adapter import FOREVER, Tuner
 from .schedule import Schedule, Window
@@ -19,7 +21,7 @@ class WindowedTuner(Tuner, ABC):
     """Tunes step and length from every draw, and calls `estimate` when the schedule says so."""
 
     _saved = Tuner._saved | saved_as(trajectory="trajectory", params="params", _window="window")
-    _saved |= saved_as(_previous="previous", _turning_time="turning_time")
+    _saved |= saved_as(_previous="previous", _turning_time="turning_time", _lows="lows")
     has_mass = False
 
     def __init__(
@@ -30,6 +32,9 @@ class WindowedTuner(Tuner, ABC):
         self.trajectory = TrajectoryTuner(settings, schedule, state.position, self.has_mass)
         self._window: Window | None = None  # A subclass with something to estimate has one.
         self._previous, self._turning_time = state.position.clone(), TurningTime()
+        self._lows: list[
+            list[float]
+        ] = []  # the time and the value of each record low of the energy
 
     @abstractmethod
     def estimate(self, draws: Tensor, gradients: Tensor, jumps: Tensor) -> None:
@@ -48,7 +53,9 @@ class WindowedTuner(Tuner, ABC):
             jumps = positions.diff(dim=0, prepend=self._previous[None])
             self._window.add(self.time + 1, positions, gradients, jumps)
             self._previous.copy_(positions[-1])
+            self._note_lows(infos)
             if time in self.schedule.updates:
+                self._window.forget_before(self._arrival(infos[-1].energy))
                 draws, gradients, jumps = self._window.columns()
                 if int(draws.diff(dim=0).any(1).sum()) >= 2:
                     self.estimate(draws, gradients, jumps)
@@ -58,9 +65,21 @@ class WindowedTuner(Tuner, ABC):
         if ends_hold:
             self.trajectory.publish()
 
+    def _note_lows(self, infos: Sequence[Info[float]]) -> None:
+        for time, info in enumerate(infos, self.time + 1):
+            if info.energy < (self._lows[-1][1] if self._lows else math.inf):
+                self._lows.append([time, info.energy])
+
+    def _arrival(self, energy: float) -> float:
+        """Return the time at which the chain first fell to about this energy, or zero if its move
+        reports none. Earlier draws are from somewhere else, such as a minor mode."""
+        level = energy + tolerance(self.layout.size)
+        return next((time for time, low in self._lows if low <= level), 0)
+
     def restart(self, sd: Tensor | None) -> None:
         self.trajectory.reset()
         self._turning_time.reset()
+        self._lows = []
         if self._window:
             self._window.clear()
 

@@ -116,7 +116,7 @@ def test_a_chain_soon_leaves_coordinates_that_lose_their_trial(monkeypatch, capl
     original = ConditionalWhitening._factorised
     monkeypatch.setattr(ConditionalWhitening, "_factorised", with_a_sharp_funnel)
     caplog.set_level("INFO", "pyro_involutive")
-    mcmc = run(pi.NUTS(hierarchies.schools), draws=4000, warmup=1000)
+    mcmc = run(pi.NUTS(hierarchies.schools), draws=40_000, warmup=1000)
     assert "chooses a trial" in caplog.text and "chooses the model's own coordinates" in caplog.text
     assert not mcmc.kernel.diagnostics()["reparam"]["given"]
     assert_schools(mcmc.get_samples())
@@ -147,6 +147,20 @@ def test_a_sparse_model_with_known_scales_gets_a_constant_precision():
     assert warmed_learner(model)._current.recipe.kind == fitting.Kind.CONSTANT
     mcmc = run(pi.NUTS(model), draws=1000, warmup=1000)
     assert_mean(mcmc.get_samples()["x"][:, ::50].square(), variances[::50])
+
+
+def test_a_funnel_is_seen_when_a_second_stage_whitens_its_scale():
+    def volatility():
+        persistence = pyro.sample("persistence", dist.Uniform(-1.0, 1.0))
+        scale, h = pyro.sample("scale", dist.HalfCauchy(5.0)), hierarchies.flat("h", len(y))
+        pyro.factor("first", dist.Normal(0.0, scale / (1 - persistence**2).sqrt()).log_prob(h[0]))
+        pyro.factor("steps", dist.Normal(persistence * h[:-1], scale).log_prob(h[1:]).sum())
+        pyro.sample("y", dist.Normal(0.0, (h / 2).exp()).to_event(1), obs=y)
+
+    y = torch.tensor(0.4 * autoregression(0.95)[:500, 0]).exp() * torch.randn(500)
+    data = quietly(pi.NUTS(volatility), num_samples=1000)
+    assert "scale" in json.loads(data.sample_stats.diagnostics)[0]["reparam"]["given"]
+    assert arviz.ess(data.posterior["scale"].values) > 100
 
 
 def test_a_prior_with_a_sharp_edge_mixes_and_keeps_its_tail():

@@ -10,6 +10,7 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 import pyro_involutive as pi
+from pyro_involutive.search import climbing, start
 from tests import hierarchies
 from tests.hierarchies import X, Y
 from tests.statistics import TOLERANCE, assert_mean, assert_moments, run, samples
@@ -60,6 +61,20 @@ def test_chains_start_in_different_modes():
         pyro.sample("y", dist.Normal(square, 0.1), obs=torch.tensor(25.0))
 
     assert {round(float(start_of(pi.HMC(model))["x"])) for _ in range(20)} == {-5, 5}
+
+
+def test_hops_lead_from_a_minor_mode_to_a_heavier_one_nearby():
+    def two_wells(x):
+        is_deep = x > 0.5
+        gap = x - 1.5 * is_deep
+        return float(50 * gap**2 - 30 * is_deep), 100 * gap
+
+    def reached():
+        objective = climbing.Objective(two_wells, origin := torch.zeros(1), budget=1000)
+        return float(start._good_mode(objective, [objective.at(origin)]).gaussian.mean)
+
+    # Three hops in eight land in the deep well, and the search ends after two that do not.
+    assert_mean(torch.tensor([reached() > 1 for _ in range(200)]), 1 - (5 / 8) ** 2)
 
 
 def test_a_hierarchy_does_not_start_in_its_neck():
@@ -113,13 +128,13 @@ def test_a_given_start_is_obeyed():
 
 
 def test_sites_that_no_kernel_updates_stay_where_they_are():
-    def start(warmup):
+    def first(warmup):
         torch.manual_seed(seed)
         kernel.setup(warmup)
         return kernel.initial_params
 
     seed, kernel = int(torch.randint(2**31, ())), pi.HMC(hierarchies.schools, sites=["theta"])
-    before, after = start(0), start(1000)
+    before, after = first(0), first(1000)
     assert before["tau"] == after["tau"]
     assert (before["theta"] != after["theta"]).all()
 
