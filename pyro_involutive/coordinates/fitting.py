@@ -21,7 +21,7 @@ from .expansion import Expansion
 from .hyperparameters import Dependencies, Roles
 from .precision import completed, quadratic
 from .recording import Map, record
-from .site_maps import SiteMaps, site_maps
+from .site_maps import SiteMaps, Steps, site_maps
 
 logger = logging.getLogger(__name__)
 
@@ -214,12 +214,12 @@ class _Analysis:
 
     def site_maps(self, sample: Sample, roles: Roles) -> SiteMaps | None:
         layout, summed = self._potential.layout, {}
-        for shape, axis, is_linear in self.dependencies.running_sums():
+        for shape, axis, order, is_linear in self.dependencies.running_sums():
             axis = axis % max(len(shape), 1) - len(shape)
             for name in self._sites(is_linear & roles.is_latent):
                 own = layout.shapes[name]  # The model may put a first element before the steps.
                 if len(own) >= -axis > 0 and math.prod(shape) < 2 * math.prod(own):
-                    summed[name] = axis
+                    summed[name] = Steps(axis, order)
         latent = self._sites(roles.is_latent)
         return site_maps(self._potential, sample.positions, sample.values, latent, summed)
 

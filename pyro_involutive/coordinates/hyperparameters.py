@@ -6,6 +6,7 @@ the *scale*, is made known by taking its inputs as hyperparameters. The other in
 
 from collections.abc import Iterator
 from functools import reduce
+from itertools import zip_longest
 from operator import or_
 from typing import NamedTuple
 
@@ -34,6 +35,15 @@ class Roles(NamedTuple):
     is_latent: np.ndarray
     is_known: list[bool]  # for each node, whether it depends on hyperparameters alone
     is_ignored: list[bool]
+
+
+class RunningSum(NamedTuple):
+    """A `cumsum` of a tensor along an axis."""
+
+    shape: tuple[int, ...]
+    axis: int
+    order: int  # It is two for a sum of sums, as in a trend with a wandering slope.
+    inputs: np.ndarray  # for each input, whether it is summed so often, and linearly
 
 
 class _Source(NamedTuple):
@@ -94,12 +104,20 @@ class Dependencies:
         is_known = [not source.inputs & ~chosen for source in self._sources]
         return Roles(is_hyper, is_free & ~is_hyper, is_known, is_ignored)
 
-    def running_sums(self) -> Iterator[tuple[tuple[int, ...], int, np.ndarray]]:
-        """Yield the shape and the axis of each `cumsum`, and the inputs that it is linear in."""
-        for node, source in zip(self._graph.nodes, self._sources, strict=True):
+    def running_sums(self) -> Iterator[RunningSum]:
+        """Yield each `cumsum` with the inputs that it is linear in, once for each order of sum."""
+        # For each node, the inputs that have passed through at least one `cumsum`, two, and so on.
+        passed: list[list[int]] = []
+        for node, source, parents in zip(
+            self._graph.nodes, self._sources, self._parents, strict=True
+        ):
+            levels = zip_longest(*(passed[parent] for parent in parents), fillvalue=0)
+            passed.append([reduce(or_, level) for level in levels])
             if node.name == "cumsum":
-                is_linear = _mask(source.inputs & ~source.curved, self._graph.inputs)
-                yield node.operands[0].ids.shape, node.args[1], is_linear
+                passed[-1].insert(0, source.inputs)
+                for order, inputs in enumerate(passed[-1], 1):
+                    is_linear = _mask(inputs & ~source.curved, self._graph.inputs)
+                    yield RunningSum(node.operands[0].ids.shape, node.args[1], order, is_linear)
 
     def _reaching(self, is_ignored: list[bool]) -> list[int]:
         """Return the nodes that reach the log density, by way of none that are ignored."""

@@ -77,17 +77,22 @@ class _Gaps:
         return torch.cat([x[..., :1], logs + _from_log_softplus(x[..., 1:])], -1)
 
 
-class _Steps(NamedTuple):
+class Steps(NamedTuple):
     """The site is the differences of the coordinates along an axis, which counts from the last."""
 
     axis: int
+    order: int  # how many times the differences are taken
 
     def forward(self, t: Tensor) -> tuple[Tensor, Tensor]:
         zeros = torch.zeros_like(t.narrow(self.axis, 0, 1))
-        return t.diff(dim=self.axis, prepend=zeros), zeros
+        for _ in range(self.order):
+            t = t.diff(dim=self.axis, prepend=zeros)
+        return t, zeros
 
     def inverse(self, x: Tensor) -> Tensor:
-        return x.cumsum(self.axis)
+        for _ in range(self.order):
+            x = x.cumsum(self.axis)
+        return x
 
 
 class SiteMaps:
@@ -119,12 +124,12 @@ def site_maps(
     draws: Tensor,
     values: Tensor,
     latent: list[str],
-    summed: Mapping[str, int],
+    summed: Mapping[str, Steps],
 ) -> SiteMaps | None:
     """Choose a map for each site that can gain from one, or return None if none can.
 
     The `draws` are flat positions, with the `values` of all sites. The `latent` sites are to be
-    whitened afterwards, and the `summed` ones enter a running sum along the given axis.
+    whitened afterwards, and the `summed` ones enter running sums.
     """
     maps: dict[str, _SiteMap] = {}
     priors = [_priors(potential, draws[row], values[row]) for row in (0, -1)]
@@ -134,7 +139,7 @@ def site_maps(
             continue
         is_half_line = isinstance(site.support, _HALF_LINES)
         if name in summed:
-            maps[name] = _Steps(summed[name])
+            maps[name] = summed[name]
         elif site.support is constraints.positive_ordered_vector and x.size(-1) > 1:
             maps[name] = _Gaps()
         elif not (is_half_line or isinstance(site.support, _INTERVALS)):

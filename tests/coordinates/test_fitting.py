@@ -151,6 +151,21 @@ def test_a_running_sum_has_a_banded_precision(is_centred):
     assert_standard_normal(coordinates, sample)
 
 
+def test_a_sum_of_running_sums_has_a_banded_precision_too():
+    def model():
+        slopes, levels = (
+            hierarchies.scale(f"{name}_scale")
+            * hierarchies.vector(name, dist.Normal(0.0, 1.0), 400)
+            for name in ("slope", "level")
+        )
+        path = (slopes.cumsum(0) + levels).cumsum(0)
+        pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=torch.zeros(400))
+
+    coordinates, sample = fitted(model)
+    assert len(whitenings(coordinates)[0]._plan.rows) < 10 * 800
+    assert_standard_normal(coordinates, sample)
+
+
 def test_a_predicted_noise_level_is_whitened_with_the_mean():
     x, y = torch.randn(200, 12), torch.randn(200)
 
