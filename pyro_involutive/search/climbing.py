@@ -79,7 +79,9 @@ class Objective:
 
     def widened(self, point: Iterate, sd: Tensor) -> Iterate:
         """Return the point with these scales, and as much spread as walls and steep tails allow."""
-        highest = point.potential + 10 + 2 * len(sd) + 1e-3 * abs(point.potential)
+        # Where the potential is concave, its centre is higher than the mean of the two points.
+        height = max(point.potential, float(self.heights(point.position[None])))
+        highest = height + 10 + 2 * len(sd) + 1e-3 * abs(height)
         for halvings in range(0, MAX_HALVINGS, 2):
             wide = self.moved(point._replace(sd=sd, spread=0.5**halvings), point.position)
             if wide.potential <= highest:

@@ -87,9 +87,10 @@ def find_start(
         (mean, root), highest = mode.gaussian, mode.height + 10 + 2 * len(position)
         step, sd = root.push(torch.randn_like(mean)), root.push(torch.ones_like(mean))
         for share in (1, 0.3, 0.1, 0):
-            if tried(position := mean + share * step)[0] <= highest:
-                return Start(evaluate(position, values), sd)
-    return Start(evaluate(points[0].position, values), None)
+            points.append(point := objective.at(mean + share * step))
+            if point.potential <= highest:
+                return Start(evaluate(point.position, values), sd)
+    return Start(evaluate(min(points, key=lambda point: point.potential).position, values), None)
 
 
 def _good_mode(objective: Objective, points: list[Iterate]) -> Mode | None:

@@ -77,6 +77,15 @@ def test_hops_lead_from_a_minor_mode_to_a_heavier_one_nearby():
     assert_mean(torch.tensor([reached() > 1 for _ in range(200)]), 1 - (5 / 8) ** 2)
 
 
+def test_a_climb_goes_on_from_a_ridge_of_the_potential():
+    def ridge(x):
+        bump = 1e4 * (-((x / 0.05) ** 2)).exp()
+        return float(bump + (x - 3) ** 2 / 2), x - 3 - 800 * x * bump
+
+    objective = climbing.Objective(ridge, top := torch.tensor([0.001]), budget=1000)
+    assert abs(climbing.climb(objective, objective.at(top)).gaussian.mean - 3) < 1
+
+
 def test_a_hierarchy_does_not_start_in_its_neck():
     assert all(start_of(pi.HMC(hierarchies.schools))["tau"] > 0.02 for _ in range(5))
 
