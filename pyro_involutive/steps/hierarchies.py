@@ -7,7 +7,6 @@ others try those that have won there.
 """
 
 import logging
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -42,7 +41,6 @@ class Trial(NamedTuple):
     start: int  # the time of the review that began it
     earlier: Coordinates
     draws: RecentDraws
-    misfit: float
     tuner: Snapshot
 
 
@@ -60,7 +58,6 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         self._trial_length = min(SETTINGS.trial, warmup_steps // 4)
         self._current: Coordinates = None
         self._draws = self._no_draws()  # in the current coordinates
-        self._sample: Sample  # some of those with their gradients, during a review
         self._trial: Trial | None = None
         self._follows = False  # whether another chain makes the fits
         # The time and the recipe of each fit that has won a trial, in the chain that makes them.
@@ -76,17 +73,16 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         if self.has_plans():
             steps = np.maximum(turns.info.steps, turns.info.exact_values)
             has_values = self._potential.sets_values
-            self._draws.add(turns.trace.values if has_values else turns.trace.position, steps)
+            values = turns.trace.values if has_values else turns.trace.position
+            self._draws.add(values, steps, turns.info.potential)
         super().adapt(turns)
 
     def options(self, rows: Tensor, values: Tensor) -> list[Option[Coordinates]]:
         if len(rows) < 2:  # The chain has only just been restarted.
             return []
-        size = self._potential.layout.size
-        self._sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
         if self._trial:
             return self._verdict(self._trial)
-        return self._advised() if self._follows else self._review()
+        return self._advised() if self._follows else self._review(rows)
 
     def install(self, fit: Coordinates, values: Tensor) -> Tensor:
         if self._trial:
@@ -157,20 +153,23 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         whitened, given = self._current.sites(self._potential) if self._current else ([], [])
         return {"whitened": whitened, "given": given}
 
-    def _review(self) -> list[Option[Coordinates]]:
+    def _review(self, rows: Tensor) -> list[Option[Coordinates]]:
         """Fit new coordinates if that may pay, and set what they promise against the current."""
         accounts = self._accounts
+        size = self._potential.layout.size
+        sample = Sample(*rows.split([size, size, rows.size(1) - 2 * size], 1))
         time = self._draws.autocorrelation_time() / self._draws.error  # Noise must not start a fit.
         if not self._current:
             accounts.plain = accounts.draw((), self._draws)
         if not self._current or self._current.recipe.kind != Kind.CONDITIONAL:
-            time = max(time, self._misfit())
-        sample = self._sample.thinned(SETTINGS.fitted_draws)
+            scale = self._tuner.params.scale
+            time = max(time, misfit(scale.whiten(sample.positions), scale.pull(sample.gradients)))
         reason = accounts.reason_not_to_fit(_stages(self._current), self._draws, time)
         if reason:
             kept = self._measured(self._current, self._draws, time).description
             logger.info("After %d steps, warm-up keeps %s, since %s.", self._time, kept, reason)
             return []
+        sample = sample.thinned(SETTINGS.fitted_draws)
         with compiled_factorisations(not accounts.is_eager):
             flat = pushed_forward(sample, self._current.transform) if self._current else sample
             fit = self._fitted(flat)
@@ -219,8 +218,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         return [current, Option(fit, 0.0, description)]
 
     def _begin_trial(self, fit: Fit) -> None:
-        slowness = max(self._misfit(), fit.widening(self._sample))
-        trial = Trial(self._time, self._current, self._draws, slowness, self._tuner.snapshot())
+        trial = Trial(self._time, self._current, self._draws, self._tuner.snapshot())
         self._accounts.spent += self._accounts.compiling
         self._accounts.trials += 1
         if not self._use(fit):
@@ -238,16 +236,14 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
         """Compare the coordinates on trial with the earlier ones, if they have had their time or
         their draws are so dear that they cannot win, even once they are tuned."""
 
-        def time_of(draws: RecentDraws, other: RecentDraws, misfit: float) -> float:
-            """A few draws understate a long time, and the gradients overstate it."""
+        def time_of(draws: RecentDraws, other: RecentDraws) -> float:
             time = draws.autocorrelation_time(other if self._potential.sets_values else None)
-            return math.sqrt(time * max(time, misfit))
+            return max(time, draws.potential_time(other))
 
-        time = time_of(trial.draws, self._draws, trial.misfit)
-        earlier = self._measured(trial.earlier, trial.draws, time)
+        earlier = self._measured(trial.earlier, trial.draws, time_of(trial.draws, self._draws))
         is_hopeless = self._accounts.draw(_stages(self._current), self._draws) > earlier.cost
         if is_hopeless or self._time >= trial.start + self._trial_length:
-            time = time_of(self._draws, trial.draws, self._misfit())
+            time = time_of(self._draws, trial.draws)
             return [self._measured(self._current, self._draws, time), earlier]
         return []
 
@@ -258,12 +254,8 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
             self._tuner.go_back_to(trial.tuner)
             self._draws = trial.draws
 
-    def _misfit(self) -> float:
-        scale = self._tuner.params.scale
-        return misfit(scale.whiten(self._sample.positions), scale.pull(self._sample.gradients))
-
     def _measured(self, fit: Coordinates, draws: RecentDraws, time: float) -> Option[Coordinates]:
-        cost = time * self._accounts.draw(_stages(fit), draws)
+        cost = max(time, SETTINGS.good_time) * self._accounts.draw(_stages(fit), draws)
         description = (
             f"{self._describe(fit)}, in which an effective draw takes {time:.3g} draws of "
             f"{draws.steps:.3g} steps, each of {self._accounts.step(_stages(fit)):,.0f} operations"

@@ -27,8 +27,9 @@ class LearningSettings:
     run_length: float = 4.0  # that is planned for, in warm-ups. It is that of two default chains.
     share: float = 0.75  # of the work of such a run without learning, which learning may cost
     best_time: float = 1.5  # that a fit could reach, with a margin for the noise of the estimates
+    good_time: float = 3.0  # that gives enough effective draws. A shorter one wins no trial.
     good_steps: float = 7.0  # in a draw, as on a posterior that is nearly a standard normal
-    doubt: float = 3.0  # the factor by which a fit must promise more for each trial so far
+    doubt: float = 3.0  # the factor by which a fit must promise more once there has been a trial
 
 
 SETTINGS = LearningSettings()
@@ -104,7 +105,7 @@ class Accounts(Stateful):
         nothing now. Return None if it should."""
         price = self.compiling + self._analysing * bool(self.budget())
         hope = self.hope(self.fitted_step or self.step(stages), draws, price)
-        if time * self.draw(stages, draws) < hope * SETTINGS.doubt**self.trials:
+        if time * self.draw(stages, draws) < hope * (SETTINGS.doubt if self.trials else 1):
             return "others could not gain what they would cost"
         return "the budget for learning is spent" if self._left < 0 else None
 

@@ -16,7 +16,7 @@ MAX_COLUMNS = 128  # of one site, whose other elements are taken to behave like 
 
 
 class RecentDraws(Stateful):
-    """The last consecutive draws of some sites, with the steps that each of them took.
+    """The last consecutive draws of some sites, with the steps and the potential of each.
 
     Only the later half of all that were added counts, since the chain was still being tuned before.
     """
@@ -32,12 +32,13 @@ class RecentDraws(Stateful):
             if size
         ]
         self._sizes, self._columns = [*map(len, columns)], [int(x) for own in columns for x in own]
-        self._rows, self._count = np.empty((0, 1 + len(self._columns))), 0
+        self._rows, self._count = np.empty((0, 2 + len(self._columns))), 0
         self.all_steps = 0.0  # of the earlier draws too
 
-    def add(self, values: Tensor, steps: np.ndarray) -> None:
-        """Take a row of the flat values of all sites for each draw, and its number of steps."""
-        rows = np.column_stack([steps, values[:, self._columns].cpu().numpy()])
+    def add(self, values: Tensor, steps: np.ndarray, potentials: np.ndarray) -> None:
+        """Take a row of the flat values of all sites for each draw, its number of steps, and its
+        potential in the model's own coordinates."""
+        rows = np.column_stack([steps, potentials, values[:, self._columns].cpu().numpy()])
         self._count, self.all_steps = self._count + len(rows), self.all_steps + float(steps.sum())
         rows = np.vstack([np.reshape(self._rows, (-1, rows.shape[1])), rows])
         self._rows = rows[-min(MAX_DRAWS, self._count // 2 + 1) :]
@@ -54,8 +55,8 @@ class RecentDraws(Stateful):
         the mean squared jump, less one. A slow chain has seen too little of its variance, so the
         draws of an `other` run on the same posterior count towards that.
         """
-        own = self._rows[:, 1:]
-        pooled = np.vstack([own, other._rows[:, 1:]]) if other else own
+        own = self._rows[:, 2:]
+        pooled = np.vstack([own, other._rows[:, 2:]]) if other else own
         scores = normal_scores(pooled.T[:, None])[:, 0].T
         jumps = np.square(np.diff(scores[: len(own)], axis=0)).mean(0)
         varies = np.ptp(pooled, 0) > 0  # Some elements never do, as in a Cholesky factor.
@@ -67,6 +68,15 @@ class RecentDraws(Stateful):
         sizes = np.array(self._sizes)
         chance = self.error ** ndtri((sizes - 3 / 8) / (sizes + 1 / 4))
         return float((np.maximum.reduceat(times, sizes.cumsum() - sizes) / chance).max(initial=0))
+
+    def potential_time(self, other: "RecentDraws") -> float:
+        """Estimate the autocorrelation time of the potential, with its variance over two runs.
+
+        In a funnel the potential varies far more than new momenta can change it in one draw. A
+        chain that is held in one part of it looks well mixed in its ranks, but not in this.
+        """
+        own, pooled = self._rows[:, 1], np.append(self._rows[:, 1], other._rows[:, 1])
+        return float(4 * pooled.var() / (np.square(np.diff(own)).mean() + 1e-12) - 1)
 
     @property
     def error(self) -> float:

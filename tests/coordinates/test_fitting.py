@@ -152,17 +152,19 @@ def test_a_running_sum_has_a_banded_precision(is_centred):
 
 
 def test_a_sum_of_running_sums_has_a_banded_precision_too():
+    """The series is short, since the condition number grows as the fourth power of its length."""
+
     def model():
         slopes, levels = (
             hierarchies.scale(f"{name}_scale")
-            * hierarchies.vector(name, dist.Normal(0.0, 1.0), 400)
+            * hierarchies.vector(name, dist.Normal(0.0, 1.0), 100)
             for name in ("slope", "level")
         )
         path = (slopes.cumsum(0) + levels).cumsum(0)
-        pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=torch.zeros(400))
+        pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=torch.zeros(100))
 
     coordinates, sample = fitted(model)
-    assert len(whitenings(coordinates)[0]._plan.rows) < 10 * 800
+    assert len(whitenings(coordinates)[0]._plan.rows) < 10 * 200
     assert_standard_normal(coordinates, sample)
 
 

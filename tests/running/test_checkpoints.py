@@ -250,6 +250,7 @@ def test_version_2_learns_its_coordinates_again(tmp_path):
     assert json.loads(data.sample_stats.diagnostics)[0]["reparam"]["whitened"] == ["x"]
 
 
+@pytest.mark.filterwarnings("ignore:Block . never moved")  # MALA may reject eleven in a row.
 @pytest.mark.parametrize("name", [name for version, name in stored.WITH_DRAWS if version == 6])
 def test_todays_keys_are_those_of_the_stored_checkpoints(name, tmp_path):
     """It fails if a key is changed without a migration, and not if an attribute is renamed."""

@@ -26,7 +26,7 @@ from tests.statistics import assert_mean, run
 
 def recent(rows):
     draws = RecentDraws(Layout({"x": rows.shape[1:]}), ["x"])
-    draws.add(torch.tensor(rows), np.ones(len(rows)))
+    draws.add(torch.tensor(rows), np.ones(len(rows)), rows[:, 0])
     return draws
 
 
@@ -49,6 +49,11 @@ def test_a_constant_element_is_not_a_slow_one_and_a_stuck_chain_is():
 def test_another_run_shows_that_a_chain_has_seen_too_little():
     narrow, wide = recent(autoregression(0.0) / 30), recent(autoregression(0.0))
     assert narrow.autocorrelation_time(wide) > 3 * narrow.autocorrelation_time()
+
+
+def test_the_potential_shows_a_chain_that_is_held_in_part_of_a_funnel():
+    held, free = recent(autoregression(0.0) / 30), recent(autoregression(0.0))
+    assert held.potential_time(free) > 100 > 2 > free.potential_time(held)
 
 
 def test_the_misfit_is_the_ratio_of_marginal_to_conditional_variance():
