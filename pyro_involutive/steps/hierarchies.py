@@ -238,7 +238,7 @@ class HierarchyLearner(CoordinateLearner[Coordinates]):
 
         def time_of(draws: RecentDraws, other: RecentDraws) -> float:
             time = draws.autocorrelation_time(other if self._potential.sets_values else None)
-            return max(time, draws.potential_time(other))
+            return max(time, draws.potential_time(other, is_later=other is trial.draws))
 
         earlier = self._measured(trial.earlier, trial.draws, time_of(trial.draws, self._draws))
         is_hopeless = self._accounts.draw(_stages(self._current), self._draws) > earlier.cost

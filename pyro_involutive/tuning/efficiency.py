@@ -69,14 +69,19 @@ class RecentDraws(Stateful):
         chance = self.error ** ndtri((sizes - 3 / 8) / (sizes + 1 / 4))
         return float((np.maximum.reduceat(times, sizes.cumsum() - sizes) / chance).max(initial=0))
 
-    def potential_time(self, other: "RecentDraws") -> float:
+    def potential_time(self, other: "RecentDraws", is_later: bool) -> float:
         """Estimate the autocorrelation time of the potential, with its variance over two runs.
 
         In a funnel the potential varies far more than new momenta can change it in one draw. A
         chain that is held in one part of it looks well mixed in its ranks, but not in this.
+
+        If this run `is_later`, it began where the other ended. It has then crossed any gap between
+        them, perhaps in draws that are no longer kept, and that counts towards its jumps.
         """
-        own, pooled = self._rows[:, 1], np.append(self._rows[:, 1], other._rows[:, 1])
-        return float(4 * pooled.var() / (np.square(np.diff(own)).mean() + 1e-12) - 1)
+        own, others = self._rows[:, 1], other._rows[:, 1]
+        crossing = is_later * (own.mean() - others.mean()) ** 2 / self._count
+        jumps = np.square(np.diff(own)).mean() + crossing
+        return float(4 * np.append(own, others).var() / (jumps + 1e-12) - 1)
 
     @property
     def error(self) -> float:

@@ -53,7 +53,14 @@ def test_another_run_shows_that_a_chain_has_seen_too_little():
 
 def test_the_potential_shows_a_chain_that_is_held_in_part_of_a_funnel():
     held, free = recent(autoregression(0.0) / 30), recent(autoregression(0.0))
-    assert held.potential_time(free) > 100 > 2 > free.potential_time(held)
+    for is_later in (False, True):
+        assert held.potential_time(free, is_later) > 100 > 2 > free.potential_time(held, is_later)
+
+
+def test_a_trial_that_has_left_a_neck_is_not_blamed_for_the_distance():
+    neck, left = recent(autoregression(0.0) - 1e4), recent(autoregression(0.0))
+    assert neck.potential_time(left, is_later=False) > 1e6
+    assert left.potential_time(neck, is_later=True) < 1.1 * 1000  # its number of draws
 
 
 def test_the_misfit_is_the_ratio_of_marginal_to_conditional_variance():
