@@ -42,6 +42,7 @@ class Iterate(NamedTuple):
     gradient: Tensor
     sd: Tensor  # of each coordinate given the others, roughly
     spread: float = 0.0  # how far those two points are from the mean, in units of `sd`
+    centre: float | None = None  # the potential between them, once it has been evaluated
 
     @property
     def mode(self) -> Mode:
@@ -68,7 +69,7 @@ class Objective:
         (a, a_gradient), (b, b_gradient) = map(
             self._evaluate, (position + offset, position - offset)
         )
-        return Iterate(position, (a + b) / 2, (a_gradient + b_gradient) / 2, *point[3:])
+        return Iterate(position, (a + b) / 2, (a_gradient + b_gradient) / 2, point.sd, point.spread)
 
     def heights(self, positions: Tensor) -> Tensor:
         self.budget -= len(positions)
@@ -79,13 +80,16 @@ class Objective:
 
     def widened(self, point: Iterate, sd: Tensor) -> Iterate:
         """Return the point with these scales, and as much spread as walls and steep tails allow."""
+        centre = point.centre if point.spread else point.potential
+        if centre is None:
+            centre = float(self.heights(point.position[None]))
         # Where the potential is concave, its centre is higher than the mean of the two points.
-        height = max(point.potential, float(self.heights(point.position[None])))
+        height = max(point.potential, centre)
         highest = height + 10 + 2 * len(sd) + 1e-3 * abs(height)
         for halvings in range(0, MAX_HALVINGS, 2):
             wide = self.moved(point._replace(sd=sd, spread=0.5**halvings), point.position)
             if wide.potential <= highest:
-                return self.with_gradient(wide)
+                return self.with_gradient(wide._replace(centre=centre))
         raise Stopped
 
     def scales(self, point: Iterate) -> Tensor:
