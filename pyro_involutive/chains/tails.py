@@ -1,7 +1,7 @@
 """A test for a tail of the posterior that the sampler cannot enter.
 
 Where a neck is too narrow for a step even after it has been refined, trajectories end early as
-`not_reversible`. A few do so anywhere. If many do at the extreme draws of a site, the chain turns
+`not_reversible`. Some do so anywhere. If most do at the extreme draws of a site, the chain turns
 back there, and whatever lies beyond is missing from the draws.
 """
 
@@ -16,7 +16,7 @@ from ..posterior.state import Failure
 
 MAX_VALUES = 64  # of one site that are judged
 WINDOWS = np.array([16, 32, 64, 128])  # numbers of extreme draws among which failures are counted
-USUAL_RATE = 0.2  # Up to this share fails in a steep tail that is sampled well, as a gamma's is.
+USUAL_RATE = 0.4  # Up to this share fails beside a steep wall, or in a neck that is sampled well.
 MIN_SCORE = 3.0  # standard errors above that rate
 BATCH = 1024  # draws that are gathered before all but the extreme ones are dropped
 
