@@ -163,7 +163,7 @@ def drift_with_long_leaves():
         chain.step.core.adapter.trajectory.current.step_size.fill_(3.0)
 
     kernel = pi.NUTS(mild_funnel, compile=True, reparam=False)
-    return drift(kernel, exact_draw, features, particles=4000, steps=10, change=lengthen)
+    return drift(kernel, exact_draw, features, particles=10_000, steps=10, change=lengthen)
 
 
 def test_refined_leaves_leave_exact_draws_exact():

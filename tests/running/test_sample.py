@@ -89,15 +89,15 @@ def test_thinning_keeps_every_nth_draw(name):
 def test_many_draws_per_call_are_those_of_single_steps(monkeypatch):
     def run():
         calls.clear()
-        return quietly(pi.NUTS(zoo.model), num_samples=300, warmup_steps=50, seed=4)
+        return quietly(pi.NUTS(zoo.model), num_samples=300, warmup_steps=1000, seed=4)
 
     calls, advance = [], Batches.advance
     monkeypatch.setattr(Batches, "advance", lambda self, n: calls.append(1) or advance(self, n))
     together = run()
-    assert len(calls) < 50  # Only the first steps of warm-up go one at a time.
+    assert len(calls) < 1000 / 3  # Warm-up takes single steps only after a reset of the step size.
     monkeypatch.setattr(Batches, "advance", lambda self, n: calls.append(1) or advance(self, 1))
     assert_identical(run(), together)
-    assert len(calls) == 350
+    assert len(calls) == 1300
 
 
 def test_a_potential_fn_and_its_starts():
