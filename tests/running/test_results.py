@@ -50,7 +50,8 @@ def test_lp_is_the_log_density_of_the_unconstrained_values(kernel):
 @pytest.mark.slow
 def test_arviz_can_use_the_result(kernel):
     options = {"log_likelihood": True, "posterior_predictive": True, "num_chains": 2, "n_jobs": 1}
-    data = quietly(kernel(schools), num_samples=500, **options)
+    # In learned coordinates the energy would also hold their Jacobian.
+    data = quietly(kernel(schools, reparam=False), num_samples=500, **options)
     np.testing.assert_array_equal(data.observed_data["y"], Y)
     noise = data.posterior_predictive["y"].values - data.posterior["theta"].values
     assert_moments(torch.tensor(noise.reshape(-1, 3)), 0.0, 1.0)
