@@ -13,14 +13,14 @@ FOLDER = Path(os.environ.get("PYRO_INVOLUTIVE_DATA", Path(__file__).parents[2] /
 _DATABASE = FOLDER / "posteriordb" / "posterior_database"
 
 
-def _existing(path: Path) -> Path:
+def existing(path: Path) -> Path:
     if not path.exists():
         raise SystemExit(f"{path} is missing. Set PYRO_INVOLUTIVE_DATA; see docs/benchmarks.md.")
     return path
 
 
 def _read(path: Path):
-    with zipfile.ZipFile(_existing(path)) as archive:
+    with zipfile.ZipFile(existing(path)) as archive:
         return json.loads(archive.read(path.stem))
 
 
@@ -32,7 +32,7 @@ def dataset(name: str) -> dict[str, torch.Tensor]:
 
 def table(path: str, **options: Any) -> torch.Tensor:
     """The numbers of a text file under `FOLDER` in float64. The options are `numpy.loadtxt`'s."""
-    return torch.from_numpy(np.loadtxt(_existing(FOLDER / path), **options))
+    return torch.from_numpy(np.loadtxt(existing(FOLDER / path), **options))
 
 
 def reference_draws(posterior: str) -> dict[str, np.ndarray]:

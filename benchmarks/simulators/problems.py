@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from examples import three_meshes
 
 from .. import problems
 from ..data import dataset
+from . import cosmology
+from .petab import Petab
 
 
 class Problem(NamedTuple):
@@ -82,7 +85,41 @@ def levels():
     )
 
 
-PROBLEMS = {
+def published(name):
+    problem = Petab(name)
+    lower, upper = problem.bounds
+    return Problem(
+        lambda: pi.SurrogateHMC(problem.model()),
+        list(map(stats.uniform, lower, upper - lower)),
+        problem.log_likelihood,
+        np.asarray,
+        lambda x: 0.0 if ((x > lower) & (x < upper)).all() else -math.inf,
+    )
+
+
+def curved_tail():
+    lower, upper = cosmology.LOWER, cosmology.UPPER
+
+    def log_prior(x):
+        return -x[:12] @ x[:12] / 2 if ((x[12:] > lower) & (x[12:] < upper)).all() else -math.inf
+
+    return Problem(
+        lambda: pi.SurrogateHMC(cosmology.model),
+        [stats.norm()] * 12 + list(map(stats.uniform, lower, upper - lower)),
+        lambda x: cosmology.log_likelihood(x[12:], x[:12]),
+        np.asarray,
+        log_prior,
+    )
+
+
+PUBLISHED = (
+    "Boehm_JProteomeRes2014",
+    "Bruno_JExpBot2016",
+    "Crauste_CellSystems2017",
+    "Sneyd_PNAS2002",
+)
+PROBLEMS = {name.split("_")[0]: partial(published, name) for name in PUBLISHED} | {
+    "curved-tail": curved_tail,
     "diffusion": lambda: of_simulated(problems.diffusion()),
     "epidemic": lambda: of_simulated(problems.epidemic()),
     "two-modes": lambda: of_simulated(problems.two_modes()),
