@@ -5,7 +5,9 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +49,32 @@ class SolverFailure(Exception):
     """
 
 
+@dataclass(frozen=True)
+class Batched:
+    """A function that takes many inputs at once, made callable on one."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        return self.on_rows([arrays])[0]
+
+    def on_rows(self, rows: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+        """Return the result for each row of arguments, from one call."""
+        result = self.fn(*map(np.stack, zip(*rows, strict=True)))
+        parts = [np.asanyarray(x) for x in (result if isinstance(result, tuple) else [result])]
+        if wrong := [x.shape for x in parts if x.shape[:1] != (len(rows),)]:
+            raise WrongBlackBox(
+                f"With batched=True, {getattr(self.fn, '__name__', 'the function')} must return a "
+                f"row for each of its {len(rows)} input(s), but it returned shape {wrong[0]}."
+            )
+        return list(zip(*parts, strict=True) if isinstance(result, tuple) else parts[0])
+
+
+def _original(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the user's own function, which stays the same if a model makes its box in each run."""
+    return fn.fn if isinstance(fn, Batched) else fn
+
+
 class Solve(NamedTuple):
     kind: str
     fn: Callable[..., Any]
@@ -54,7 +82,7 @@ class Solve(NamedTuple):
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return id(self.fn), *(x.tobytes() for x in self.arrays)
+        return id(_original(self.fn)), *(x.tobytes() for x in self.arrays)
 
 
 class SolverLog:
@@ -79,7 +107,12 @@ class SolverLog:
         _solver_log.reset(self._token)
 
     def call(self, kind: str, fn: Callable[..., Any], arrays: Sequence[np.ndarray]) -> Any:
-        signature = (kind, getattr(fn, "__code__", type(fn)), *(x.shape for x in arrays))
+        original = _original(fn)
+        signature = (
+            kind,
+            getattr(original, "__code__", type(original)),
+            *(x.shape for x in arrays),
+        )
         if (self.stands_in or is_comparing()) and signature in self._last:
             return _stand_in(self._last[signature], arrays)
         solve = Solve(kind, fn, arrays)
@@ -169,8 +202,12 @@ class BlackBox:
         fn: Callable[..., Any],
         vjp: Callable[..., Any] | None,
         failures: tuple[type[Exception], ...],
+        batched: bool = False,
+        tolerance: float = 0.0,
     ) -> None:
-        self.fn, self.vjp = fn, vjp
+        self.fn: Callable[..., Any] = Batched(fn) if batched else fn
+        self.vjp: Callable[..., Any] | None = Batched(vjp) if batched and vjp else vjp
+        self.tolerance = tolerance
         self.failures: tuple[type[Exception], ...] = (SolverFailure, *failures)
         self.name, self.prefix = getattr(fn, "__name__", type(fn).__name__), ""
 
@@ -230,7 +267,7 @@ class BlackBox:
             )
             return float((cotangent * self._forward(*moved)).sum())
 
-        for step in DIFFERENCE_STEPS:
+        for step in (*DIFFERENCE_STEPS, *[self.tolerance ** (1 / 3)] * (self.tolerance > 0)):
             measured = (along(step) - along(-step)) / (2 * step)
             if abs(measured - claimed) <= VJP_TOLERANCE * abs(measured) + 1e-12:
                 return
@@ -264,7 +301,8 @@ class _Solve(torch.autograd.Function):
                 f"This kernel needs a gradient, but the black box {box.name} has no vjp. Pass "
                 "black_box(fn, vjp=...), or use PCN, RandomWalk or SurrogateHMC, which need none."
             )
-        identity = getattr(box.vjp, "__code__", box.name)  # A model may make its box in every run.
+        # A model may make its box in every run.
+        identity = getattr(_original(box.vjp), "__code__", box.name)
         if log and log.checks_vjp and identity not in log.checked:
             opaque(partial(box._check_vjp, wanted), *ctx.saved_tensors)
             log.checked.add(identity)
@@ -280,6 +318,8 @@ def black_box(
     vjp: Callable[..., Any] | None = None,
     *,
     failures: type[Exception] | tuple[type[Exception], ...] = (),
+    batched: bool = False,
+    tolerance: float | None = None,
     config: Mapping[str, Any] | None = None,
     timeout: float | None = None,
 ) -> Callable[..., Tensor]:
@@ -301,6 +341,13 @@ def black_box(
             for each input. It is checked once against finite differences.
         failures: One or several classes of exception that, like `SolverFailure`, mean that the
             proposal is to be rejected. Any other exception at a proposal is raised.
+        batched: Whether `fn` and `vjp` take many inputs at once. Each of their arguments and
+            results then has a first axis for the cases, and a row of NaN marks one that failed. The
+            model still calls the box on one input. A surrogate's training passes up to 32 cases in
+            a call, and a chain passes one.
+        tolerance: The relative error of the output, such as an ODE solver's `rtol`, or 5e-4 for a
+            program that prints four digits. A surrogate's search and training then look for no
+            detail that is finer than this.
         config: The configuration with which a UM-Bridge model is called.
         timeout: The seconds that a UM-Bridge server may take for a request, after which
             `TimeoutError` is raised. By default there is no limit.
@@ -318,11 +365,16 @@ def black_box(
     """
     if not (timeout is None or timeout > 0):
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")
+    if not (tolerance is None or (isinstance(tolerance, Real) and 0 <= tolerance < 1)):
+        raise ValueError(f"tolerance must be a relative error between 0 and 1, not {tolerance!r}.")
     if is_umbridge(fn):
+        if batched:
+            raise TypeError("A UM-Bridge model takes one input at a time, so it cannot be batched.")
         fn = UMBridge(fn, config or {}, timeout)
         vjp = vjp or fn.vjp
     elif config is not None or timeout is not None:
         raise TypeError("config and timeout are for a UM-Bridge model, and not for a function.")
     if not callable(fn) or not (vjp is None or callable(vjp)):
         raise TypeError("black_box needs a callable fn, and a callable or None for vjp.")
-    return BlackBox(fn, vjp, failures if isinstance(failures, tuple) else (failures,))
+    failures = failures if isinstance(failures, tuple) else (failures,)
+    return BlackBox(fn, vjp, failures, batched, float(tolerance or 0))

@@ -76,7 +76,8 @@ def _tested_solve(box: BlackBox, *inputs: Tensor) -> Tensor:
     )
 
     def differs(other: Tensor) -> bool:
-        return bool(((other - result).abs() > SOLVER_TOLERANCE * result.abs().max()).any())
+        allowed = max(SOLVER_TOLERANCE, 2 * box.tolerance) * result.abs().max()
+        return bool(((other - result).abs() > allowed).any())
 
     if result.numel() and differs(box.solve(*close)):
         with SolverLog():
