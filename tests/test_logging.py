@@ -183,7 +183,13 @@ def test_the_reason_for_not_compiling_is_logged(log):
 
 def test_the_phases_of_a_surrogate_are_logged_in_order(log):
     report = pi.train_surrogate(decay(), max_solves=1000, progress=False).report
-    phases = ["search begins", "keeps 1 mode(s)", "training begins", "In round 1", "training ended"]
+    phases = [
+        "search begins",
+        "keeps 1 mode(s)",
+        "training begins",
+        "solves the surrogate is",
+        "training ended",
+    ]
     places = [log.text.index(phase) for phase in phases]
     assert places == sorted(places)
     assert f"the surrogate is trained on {report.training_points} points" in log.text

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ MIN_ESS = 100  # for each chain
 MIN_DRAWS = 8
 TAIL_SHARE = 0.5  # of that, for the tails, whose estimate is too noisy for the same limit
 MIN_BFMI = 0.3
+MAX_MISSING = 0.002  # of the posterior's mass, which a surrogate may miss without a warning
 MAX_DEEP_SHARE = 0.02  # of the trees, which may reach their greatest depth without a warning
 MIN_TRUSTED_ESS = 12  # A chain with fewer effective draws may be far worse than they say.
+TRAIN_FURTHER = "Train it further with a larger max_solves, or use a kernel without a surrogate."
 SEVERAL_MODES = ". If the chains sit apart there may be several modes: use Tempering(kernel)"
 
 Posterior = Mapping[str, np.ndarray]  # for each site, its draws by chain and time
@@ -53,6 +56,7 @@ def findings(
     if is_lenient and total < MIN_ESS * len(diagnostics):
         return
     messages = itertools.chain(
+        _surrogate_faults(list(diagnostics.values())),
         _divergences(diagnostics, total),
         record.tails.warnings(),
         _poor_mixing(record.posterior, diagnostics, total, is_lenient),
@@ -73,6 +77,37 @@ def _stuck_chains(diagnostics: Diagnostics) -> Iterator[str]:
             f"In {lost} of {len(ladders)} chains no replica made the round trip from the prior "
             "to the posterior, so modes may be missing, and the evidence may be wrong. Raise "
             "num_samples and warmup_steps, and leave num_rungs to warm-up."
+        )
+
+
+def _surrogate_faults(chains: Sequence[dict[str, Any]]) -> Iterator[str]:
+    """Pool the chains' verdicts on each surrogate, also on one within a composite kernel."""
+    for block in zip(*(counts.get("blocks", ()) for counts in chains), strict=False):
+        yield from _surrogate_faults(block)
+    if not (verdicts := [counts["verdict"] for counts in chains if "verdict" in counts]):
+        return
+    expected, missing = verdicts[0]["expected acceptance"], Counter[str]()
+    tested, accepted = (sum(x[f"{y} proposals"] for x in verdicts) for y in ("tested", "accepted"))
+    if tested >= MIN_ESS and accepted < expected * tested / 2:
+        yield (
+            f"The model accepted {accepted / tested:.1%} of the surrogate's proposals, where its "
+            f"training expected {expected:.0%}. The surrogate is wrong where the chains have gone, "
+            "or it was trained on other data. Train it further with train_surrogate(model, ..., "
+            "surrogate=)."
+        )
+    for verdict in verdicts:
+        missing.update({name: x / len(verdicts) for name, x in verdict["missing mass"].items()})
+    if (total := sum(missing.values())) > MAX_MISSING:
+        sites = [name for name, mass in missing.most_common() if mass > total / 10]
+        yield (
+            f"The surrogate misses {total:.1%} of the posterior, by a rough estimate, in the tails "
+            f"of site {quoted(sites or list(missing))}, so the draws probably lack that mass too. "
+            + TRAIN_FURTHER
+        )
+    elif (lacked := verdicts[0]["missed in training"]) > MAX_MISSING:
+        yield (
+            f"The surrogate's training ended while it was still finding mass, about {lacked:.1%} "
+            "of the posterior in its last round, so the draws may lack a tail. " + TRAIN_FURTHER
         )
 
 

@@ -53,6 +53,7 @@ class DrawBuffer:
 
     def finish(self) -> list[Warning]:
         """Run the last checks of the chain, and give their warnings."""
+        self._count()
         self.run.inspect_draws(self.kept.extremes())
         self.run.finish()
         return list(map(ResultsWarning, self.kept.rounding_warnings(self._dtype)))

@@ -112,9 +112,10 @@ class PyroAdapter(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         """Counts since warm-up ended, the tuned values, and which path ran."""
         if self._buffer is not None:
-            self._diagnostics = self._buffer.diagnostics()
             with torch.inference_mode(False):
-                found = self._findings(self._buffer)
+                found = self._buffer.finish()
+                self._diagnostics = self._buffer.diagnostics()
+                found += self._findings(self._buffer)
             for warning in found:
                 warnings.warn(warning, stacklevel=2)
         return self._diagnostics
@@ -152,10 +153,10 @@ class PyroAdapter(MCMCKernel):
 
     def _findings(self, buffer: DrawBuffer) -> list[Warning]:
         """Chains that run in turn are judged together after the last, and others each alone."""
-        found, lp = buffer.finish(), np.array(buffer.recent_lp)
+        lp = np.array(buffer.recent_lp)
         self._ended.append(EndedChain(buffer.kept.columns(), lp, buffer.tails, self._diagnostics))
         if len(self._ended) < self._driver.chains:
-            return found
+            return []
         chains, self._ended = dict(enumerate(self._ended)), []
         names = (name for name in chains[0].draws if name in self._names)
         diagnostics = {index: chain.diagnostics for index, chain in chains.items()}
@@ -165,7 +166,7 @@ class PyroAdapter(MCMCKernel):
             {index: own["energy"] for index, own in diagnostics.items() if "energy" in own},
             buffer.tails,
         )
-        return [*found, *findings(record, diagnostics, is_lenient=True)]
+        return list(findings(record, diagnostics, is_lenient=True))
 
     def _arrowhead(self) -> ArrowheadMassMatrix | None:
         adapter = getattr(self, "mass_matrix_adapter", None)

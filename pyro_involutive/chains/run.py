@@ -203,10 +203,12 @@ class ChainRun(Stateful):
                 restart(self.chain, self.density, self.blocks, self.settings, guesses)
 
     def finish(self) -> None:
-        """Compare compiled code with torch once more, so that no draw follows the last check."""
+        """Make the last checks, so that no draw follows the last comparison with torch."""
         with self.solver_log:
             self._checks.check(None if self.warmup_left else self.counts.draws)
             self._warn_of_bounds()
+            for _, adapter in self.chain.adapters:
+                adapter.finish()
 
     def inspect_draws(self, rows: Values) -> None:
         """Warn of draws at the edge of their support, and note how far those on intervals reach."""

@@ -161,7 +161,8 @@ class RMHMC(TunedKernel):
         if self.surrogate is None:
             return None
         if isinstance(self.surrogate, Surrogate):
-            approximate = self.surrogate._attach(ModelSplit(potential, start))
+            split = ModelSplit(potential, start, earlier=self.surrogate._outputs)
+            approximate = self.surrogate._attach(split)
             return lambda state: approximate(state.position, state.values).gradient
         field = UserFunction("The surrogate", self.surrogate, position.shape, position)
         return lambda state: field(state.position)

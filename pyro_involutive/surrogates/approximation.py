@@ -16,13 +16,24 @@ from ..posterior.layout import Values
 from ..posterior.potential import Potential, gradient_of
 from ..posterior.probes import probes
 from ..posterior.pyro_program import Model
+from .network import Regression
 
 DIFFERENCE = 1e-6  # the relative step of a finite difference on an emulator
+MAX_OUTPUTS = 10_000  # Every example keeps its outputs, so more would take too much memory.
 
 Cheaper = Model | Sequence[Model] | None
 Handler = Callable[..., Tensor]  # of a black box and its inputs
 Shapes = Sequence[Sequence[int]]
-Network = Callable[[Tensor], tuple[Tensor, Tensor]]  # a `Regression`
+# From a position and the values to the outputs, and a potential that holds a chain near the data.
+Network = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Call(NamedTuple):
+    """One call of a black box."""
+
+    box: BlackBox
+    inputs: Sequence[Tensor]
+    output: Tensor
 
 
 class Example(NamedTuple):
@@ -42,9 +53,12 @@ class ModelSplit:
     The outputs are those of its black boxes. With none, or with a `cheaper` model, the one output
     is the potential less the prior's or the cheaper model's. Each of the `levels` is a cheaper way
     to the same outputs, so if their black boxes give other shapes, the output is the potential too.
+    So it is if the boxes have very many outputs, unless an `earlier` surrogate has as many.
     """
 
-    def __init__(self, exact: Potential, start: Values, cheaper: Cheaper = None) -> None:
+    def __init__(
+        self, exact: Potential, start: Values, cheaper: Cheaper = None, earlier: int | None = None
+    ) -> None:
         self.exact, self.start = exact, start
         self.values = exact.density.layout.pack(start)
         self.position = exact.position_of(self.values)
@@ -52,10 +66,16 @@ class ModelSplit:
         models = [] if cheaper is None or callable(cheaper) else cheaper
         self.levels = [_with_model(exact, model, start) for model in models]
         self.shapes: Shapes = []
+        self.calls: list[Call] = []  # those of the exact model at the start
         if self.cheaper is None:
             runs = [self._solved(x, self.position, self.values)[1] for x in (exact, *self.levels)]
-            shapes = [[list(y.shape) for y in solved] for solved in runs]
-            self.shapes = shapes[0] if all(other == shapes[0] for other in shapes) else []
+            self.calls = [call._replace(output=call.output.detach()) for call in runs[0]]
+            shapes = [[list(call.output.shape) for call in calls] for calls in runs]
+            size = sum(map(math.prod, shapes[0]))
+            if all(other == shapes[0] for other in shapes) and size <= max(
+                MAX_OUTPUTS, earlier or 0
+            ):
+                self.shapes = shapes[0]
 
     @property
     def outputs(self) -> int:
@@ -64,14 +84,15 @@ class ModelSplit:
     def approximate(self, learned: Network | None, position: Tensor, values: Tensor) -> Tensor:
         if learned is None:
             return self._base(position, values)
-        outputs, tail = learned(position)
+        outputs, tail = learned(position, values)
         return self._given(outputs, position, values)[0] + tail
 
     def example(self, with_gradient: bool, position: Tensor, values: Tensor) -> Example:
         def compute() -> Example:
             with torch.set_grad_enabled(with_gradient or bool(self.shapes)):
                 x = position.detach().requires_grad_(with_gradient)
-                potential, solved, inputs = self._solved(self.exact, x, values)
+                potential, calls, inputs = self._solved(self.exact, x, values)
+                solved = [call.output for call in calls]
                 if self.shapes:
                     outputs = torch.cat([y.reshape(-1) for y in solved])
                     cotangent = torch.cat([gradient_of(potential, y).reshape(-1) for y in solved])
@@ -98,10 +119,53 @@ class ModelSplit:
         return attempt(compute, self.failed(position))[1]
 
     def level_outputs(self, level: int, position: Tensor, values: Tensor) -> Tensor:
-        potential, solved, _ = self._solved(self.levels[level], position.detach(), values)
+        potential, calls, _ = self._solved(self.levels[level], position.detach(), values)
         if self.shapes:
-            return torch.cat([y.detach().reshape(-1) for y in solved])
+            return torch.cat([call.output.detach().reshape(-1) for call in calls])
         return (potential - self._base(position, values)).detach().reshape(1)
+
+    def call_inputs(self, position: Tensor, values: Tensor) -> Tensor:
+        """Return a row with the inputs of each call, without a solve."""
+        rows, answer = [], self.as_at_the_start()
+
+        def record(box: BlackBox, *inputs: Tensor) -> Tensor:
+            rows.append(torch.cat([x.double().reshape(-1) for x in inputs]))
+            return answer(box, *inputs)
+
+        with intercepting(record):
+            self.exact.run(position, values)
+        return torch.stack(rows)
+
+    def why_not_one_function(self) -> str:
+        """Say why one network cannot map the inputs of each call to its output, if it cannot."""
+        if self.cheaper is not None or self.levels:
+            return "there is a cheaper model"
+        if not self.shapes:
+            return f"it has over {MAX_OUTPUTS:,} outputs" if self.calls else "it calls none"
+        kinds = [(x.box.fn, [y.shape for y in (*x.inputs, x.output)]) for x in self.calls]
+        if any(kind != kinds[0] for kind in kinds):
+            return "its calls differ in their functions or their shapes"
+        with torch.enable_grad():
+            outputs = self.first_outputs().requires_grad_()
+            is_chained = gradient_of(self._given(outputs, self.position, self.values)[1], outputs)
+        return "the output of one call is an input of another" if is_chained.any() else ""
+
+    def first_outputs(self) -> Tensor:
+        """Return the outputs of the black boxes at the start, in one vector."""
+        return torch.cat([call.output.reshape(-1) for call in self.calls]).double()
+
+    def as_at_the_start(self) -> Handler:
+        """Return a handler that answers the calls of one run with the outputs at the start."""
+        outputs = (call.output for call in self.calls)
+        return lambda box, *inputs: next(outputs).clone()
+
+    def noise(self, examples: Example) -> float:
+        """Return the typical error in the potentials of some examples that the solvers cause."""
+        if not (self.shapes and examples.outputs.numel()):
+            return 0.0
+        sizes = (call.box.tolerance * torch.ones_like(call.output).flatten() for call in self.calls)
+        errors = torch.cat(list(sizes)) * examples.outputs * examples.cotangent
+        return float(errors.norm(dim=-1).median())
 
     def values_at(self, position: Tensor) -> Values:
         """Return the values of all sites. The model is run no further than the position needs."""
@@ -145,18 +209,19 @@ class ModelSplit:
 
     def _solved(
         self, model: Potential, position: Tensor, values: Tensor
-    ) -> tuple[Tensor, list[Tensor], Tensor]:
-        solved, sums = [], [position.new_zeros(())]
+    ) -> tuple[Tensor, list[Call], Tensor]:
+        calls, sums = [], [position.new_zeros(())]
 
         def solve(box: BlackBox, *inputs: Tensor) -> Tensor:
             box = box if model is self.exact else box.uncounted()
             y = box.solve(*(x if position.requires_grad else x.detach() for x in inputs))
-            solved.append(y if y.requires_grad or self.cheaper else y.detach().requires_grad_())
+            y = y if y.requires_grad or self.cheaper else y.detach().requires_grad_()
+            calls.append(Call(box, [x.detach() for x in inputs], y))
             sums.extend(map(_summary, inputs))
-            return solved[-1].clone()
+            return y.clone()
 
         with intercepting(solve):
-            return model.value(position, values), solved, torch.stack(sums).sum()
+            return model.value(position, values), calls, torch.stack(sums).sum()
 
     def _base(self, position: Tensor, values: Tensor) -> Tensor:
         if self.cheaper is not None:
@@ -164,7 +229,8 @@ class ModelSplit:
                 return self.cheaper.value(position, values)
         density: Density = self.exact.density
         given, coordinates = density.layout.unpack(values), self.exact.layout.unpack(position)
-        return -density.log_prior(given, coordinates, self.exact.charts)
+        with intercepting(self.as_at_the_start()):  # A site may be sampled after a call.
+            return -density.log_prior(given, coordinates, self.exact.charts)
 
 
 def _uncounted(box: BlackBox, *inputs: Tensor) -> Tensor:
@@ -206,11 +272,12 @@ class SurrogatePotential(Potential):
         if split.cheaper is not None:
             return _Answered(split.cheaper, split.start, lambda position: _uncounted)
         if self.learned is None or not split.shapes:
-            return split.exact
-        outputs, steps = self.learned(centre)[0], DIFFERENCE * (1 + centre.abs())
-        slopes = (
-            torch.stack([self.learned(centre + x)[0] - outputs for x in steps.diag()], 1) / steps
+            return _Answered(split.exact, split.start, lambda position: split.as_at_the_start())
+        steps = DIFFERENCE * (1 + centre.abs())
+        outputs, *near = (
+            self.learned(x, split.values)[0] for x in (centre, *centre + steps.diag())
         )
+        slopes = (torch.stack(near, 1) - outputs[:, None]) / steps
         (used,) = slopes.any(0).nonzero(as_tuple=True)
 
         def tangent(position: Tensor) -> Handler:
@@ -246,7 +313,7 @@ class _Answered(Potential):
 class LevelPotential(SurrogatePotential):
     """That of a cheaper level, with a learned correction of its outputs, and without a gradient."""
 
-    def __init__(self, split: ModelSplit, level: int, correction: Network) -> None:
+    def __init__(self, split: ModelSplit, level: int, correction: Regression) -> None:
         super().__init__(split, None)
         self._level, self._correction, self.has_gradient = level, correction, False
 
@@ -255,7 +322,7 @@ class LevelPotential(SurrogatePotential):
             outputs = self.split.level_outputs(self._level, position, values)
             corrected = outputs + self._correction(position)[0], position.new_zeros(())
             return (
-                self.split.approximate(lambda _: corrected, position, values),
+                self.split.approximate(lambda *_: corrected, position, values),
                 0 * position,
                 values,
             )
@@ -264,7 +331,7 @@ class LevelPotential(SurrogatePotential):
 class TemperedPotential(Potential):
     """Ũ divided by a temperature that can change without compiling again."""
 
-    subject = "the surrogate"
+    subject, sets_values = "the surrogate", False
 
     def __init__(self, approximate: SurrogatePotential, start: Values) -> None:
         super().__init__(approximate.density, approximate.charts, start, gradient=True)

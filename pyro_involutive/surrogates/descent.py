@@ -11,7 +11,8 @@ from .evaluation import rows_of
 from .linear import Expansion, LinearEmulator
 
 MAX_JACOBIANS = 30
-FIRST_STEP, STEP = 1e-3, 0.1  # of a difference, in the prior's and in the posterior's widths
+FIRST_STEP = 1e-3  # of a difference, in the prior's widths
+STEP, MAX_STEP = 0.1, 2.0  # of the later ones, in the posterior's widths
 LEAST_GAIN = 0.05
 HOPELESS = 0.02  # A start that gains less than this share of its lag per Jacobian is given up.
 MAX_DAMPING = 1e12
@@ -29,7 +30,8 @@ class Descent:
     ) -> None:
         self._emulator, self._start, self._here = emulator, start, start
         self._has_slopes, self._others = has_slopes, others
-        self._steps = FIRST_STEP * (emulator.axes @ emulator.basis.mT).norm(dim=0)
+        coarseness = max((call.box.tolerance**0.5 for call in emulator.split.calls), default=0.0)
+        self._steps = max(FIRST_STEP, coarseness) * (emulator.axes @ emulator.basis.mT).norm(dim=0)
         self._damping, self._idle = 1.0, 0
         self._mode: Mode | None = None
         self._leader: Descent | None = None  # whose mode this one has entered
@@ -39,6 +41,11 @@ class Descent:
         """The best that it has reached so far."""
         return self._leader.mode if self._leader else self._mode
 
+    @property
+    def has_followed(self) -> bool:
+        """Whether it has ended by running into the mode of another."""
+        return self._leader is not None
+
     def run(self) -> Generator[Tensor, Example, None]:
         """Yield positions, and receive their examples, until the descent has ended."""
         emulator = self._emulator
@@ -46,7 +53,9 @@ class Descent:
             expansion, before = (yield from self._expansion()), self._height
             gaussian = emulator.laplace(expansion, self._here.position)
             precision = torch.linalg.pinv(emulator.basis @ gaussian.root.factor).square().sum(0)
-            self._steps, self._mode = STEP * precision.rsqrt(), Mode(gaussian, before)
+            # A difference must be well above the solver's noise, which is in the same units.
+            step = min(max(STEP, emulator.split.noise(self._here) / STEP), MAX_STEP)
+            self._steps, self._mode = step * precision.rsqrt(), Mode(gaussian, before)
             yield from self._improve(expansion, self._mode.log_mass)
             self._mode, lag = Mode(gaussian._replace(mean=self._here.position), self._height), 0.0
             for other in self._others:

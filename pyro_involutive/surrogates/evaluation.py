@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..native import Compiler, tree_map
-from ..posterior.black_box import SolverLog, count_calls
+from ..posterior.batches import in_batches
+from ..posterior.black_box import Batched, SolverLog, count_calls
 from ..steps.settings import ChainSettings
 from ..workers import ONE_AT_A_TIME, WORTH_SENDING, Payload
 from .approximation import Example, ModelSplit
@@ -34,7 +35,14 @@ class _Evaluator:
         return Compiler().compile(self._fn, self._split.position, self._split.values)
 
     def __call__(self, positions: Tensor) -> Example:
-        return stacked([self.example(position, self._split.values) for position in positions])
+        example, calls = self.example, self._split.calls
+
+        def run() -> Example:
+            return stacked([example(position, self._split.values) for position in positions])
+
+        if any(isinstance(call.box.fn, Batched) for call in calls):
+            return in_batches(run, len(positions), 2 * len(calls))  # Each may have an adjoint.
+        return run()
 
 
 class ParallelEvaluator:
@@ -90,5 +98,5 @@ def rows_of(examples: Example, index: Any) -> Example:
 
 
 def finite(examples: Example) -> Example:
-    columns = [x.reshape(len(x), -1).isfinite().all(1) for x in examples[:-1]]
+    columns = [x[..., None].flatten(1).isfinite().all(1) for x in examples[:-1]]
     return rows_of(examples, torch.stack(columns).all(0))

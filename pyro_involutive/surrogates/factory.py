@@ -58,11 +58,16 @@ def approximate_chain(
     return Runner(sampler.step(start, own), sampler.potential.density.layout, own)
 
 
+def unit_vectors(is_used: Tensor) -> Tensor:
+    """Return a row for each of the coordinates that are used."""
+    places = torch.arange(len(is_used), device=is_used.device)
+    return (places[is_used, None] == places).double()
+
+
 def euclidean_factory(exact: Potential, hamiltonian: MakeSampler) -> SamplerFactory:
     def basis(draws: Tensor, gradients: Tensor | None, is_used: Tensor) -> Tensor:
         if is_used.sum() <= MAX_INPUTS:
-            places = torch.arange(len(is_used), device=is_used.device)
-            return (places[is_used, None] == places).to(draws)
+            return unit_vectors(is_used)
         return informed_directions(draws if gradients is None else gradients, MAX_RANK, threshold=0)
 
     return SamplerFactory(exact, hamiltonian, random_walk, basis)

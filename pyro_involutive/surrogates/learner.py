@@ -6,7 +6,6 @@ holds, and to restore one is to do the work again with them.
 
 import logging
 import math
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -15,18 +14,21 @@ from torch import Tensor
 from ..moves.gaussian import Gaussian
 from ..moves.mass import Dense
 from ..moves.mode_jump import ModeJump
+from ..search.modes import tolerance
 from ..snapshots import Snapshot, Stateful, plain, tensors
 from ..steps.settings import ChainSettings
 from .approximation import Example, ModelSplit
 from .evaluation import ParallelEvaluator, finite, joined, rows_of
 from .factory import SamplerFactory
 from .inheritance import rescored
+from .inputs import CallInputs, PositionInputs, varying_columns
 from .levels import Levels
 from .rounds import Rounds
 from .search import search
 from .settings import HELD_OUT, TrainingSettings
 from .solves import BATCH, NotKnown, Solves, Work
 from .surrogate import Surrogate, TrainingReport
+from .table import Table
 from .task import Task
 from .training import set_coordinates
 
@@ -34,12 +36,16 @@ logger = logging.getLogger(__name__)
 
 DEFAULT_SOLVES = 24_500
 MIN_DRAWS = 10
+DRAWS = 1000  # from which the network's inputs are standardised
 FEWEST_EXAMPLES = 5 * BATCH
 USABLE = 0.05  # the expected acceptance from which an earlier surrogate is trained further
 
 
 class Learner(Stateful):
-    """It searches for the posterior, unless it has `draws` of it or an `earlier` surrogate."""
+    """It searches for the posterior, unless it has `draws` of it or an `earlier` surrogate.
+
+    A `table` of past runs guides the search, and its rows near the posterior are trained on.
+    """
 
     _random: Tensor
     _work: Work[Surrogate]
@@ -54,10 +60,13 @@ class Learner(Stateful):
         budget: float,
         draws: Tensor | None = None,
         earlier: Surrogate | None = None,
+        table: Table | None = None,
     ) -> None:
         has_slopes = not split.levels and factory.differentiated(split.start) is not None
         self._task = Task(factory, split, training, settings, has_slopes)
         self._draws, self._earlier, self._cost = draws, earlier, 1 + has_slopes
+        self._table = table
+        self._calls = None if split.why_not_one_function() else CallInputs(self._task)
         self._budget = budget if training.max_solves or training.max_points else DEFAULT_SOLVES
         if training.max_solves and (lack := self._cost * FEWEST_EXAMPLES - budget) > 0:
             raise ValueError(
@@ -122,13 +131,12 @@ class Learner(Stateful):
         if self._inherited and (known := rescored(self._task, self._inherited)):
             self.solves.inherit(known)
         levels = Levels(self._task) if self._task.split.levels else None
+        coarse = levels.coarsest if levels else None
+        if self._table and self._calls:
+            coarse = self._table.as_level(self._task, self._calls)
         surrogate = None if levels else (yield from self._further())
-        if surrogate is None and self._draws is not None:
-            draws = self._draws.unique(dim=0)
-            draws = draws[torch.randperm(len(draws))]
-            surrogate = yield from self._train(draws, len(draws), None, [], levels)
-        elif surrogate is None:
-            surrogate = yield from self._from_cold(levels)
+        surrogate = surrogate or (yield from self._from_draws(levels))
+        surrogate = surrogate or (yield from self._from_cold(levels, coarse))
         surrogate._solves, self.report = self.solves.asked(), surrogate.report
         logger.info(
             "The surrogate's training ended %s, after %d solves in all, with an expected "
@@ -144,8 +152,11 @@ class Learner(Stateful):
         (_, split, training, *_), earlier, known = self._task, self._earlier, self.solves.asked()
         if earlier is None or earlier._modes or known is None:
             return None
+        if self._table and not earlier.regression.reads_calls:
+            return None
         saved, self._phase = earlier._snapshot(), "training"
         surrogate = Surrogate._restored(earlier._problem, training.network, saved, split.position)
+        surrogate._history = None
         rounds = self._rounds(surrogate, rows_of(known, known.potential.argsort()[: 2 * BATCH]))
         fresh, report = yield from rounds.validate(self.solves, len(known.position), 2 * BATCH)
         logger.info(
@@ -156,21 +167,34 @@ class Learner(Stateful):
         )
         if report.expected_acceptance < USABLE:
             return None
-        examples = _within(
+        examples = self._within(
             surrogate, joined(known, fresh), 1.5 * float(surrogate.regression.radius)
         )
         most = training.most_points + len(examples.position)
         yield from rounds.train(self.solves, examples, most, is_fitted=True)
+        rounds.find_modes()
         return surrogate
 
-    def _from_cold(self, levels: Levels | None) -> Work[Surrogate]:
+    def _from_draws(self, levels: Levels | None) -> Work[Surrogate | None]:
+        """Train from the user's draws, unless the first few show that they are not typical."""
+        if self._draws is None:
+            return None
+        draws = self._draws.unique(dim=0)
+        draws = draws[torch.randperm(len(draws))]
+        heights = (yield from self.solves.at(draws[:BATCH])).potential.nan_to_num(math.inf)
+        if heights.median() > heights.min() + tolerance(draws.size(1)):
+            logger.info("The draws are far broader than the posterior, so it is searched for.")
+            return None
+        return (yield from self._train(draws, len(draws), None, [], levels))
+
+    def _from_cold(self, levels: Levels | None, coarse: Solves | None) -> Work[Surrogate]:
         """Search for the modes, and train from draws of the Gaussians that the search finds."""
         task, self._phase = self._task, "search"
         logger.info("The surrogate's search begins, with a budget of %.0f solves.", self._budget)
-        basis, modes = yield from search(task, self.solves, levels.coarsest if levels else None)
+        basis, modes = yield from search(task, self.solves, coarse)
         self.best, is_quadratic = modes[0].mean, task.split.outputs == 1 and not task.has_slopes
         count = max(HELD_OUT, 4 * len(basis), is_quadratic * len(basis) ** 2)
-        draws = _draws_of(modes, max(count, 1000), task.factory.has_reference)
+        draws = _draws_of(modes, max(count, DRAWS), task.factory.has_reference)
         return (yield from self._train(draws, count, basis, modes, levels))
 
     def _train(
@@ -182,7 +206,8 @@ class Learner(Stateful):
         levels: Levels | None,
     ) -> Work[Surrogate]:
         factory, split, training, *_ = self._task
-        earlier, self._phase = self.solves.asked(), "training"
+        earlier = self.solves.asked() if modes or self._inherited else None
+        self._phase = "training"
         count = int(min(count, training.most_points, self.solves.left / 2))
         first = finite((yield from self.solves.at(draws[:count])))
         if len(first.position) < MIN_DRAWS:
@@ -190,43 +215,62 @@ class Learner(Stateful):
         if basis is None:
             slopes = first.slope if self._task.has_slopes else None
             basis = factory.basis(draws, slopes, split.solver_inputs(first.outputs[0]))
-        surrogate = Surrogate._untrained(split, len(basis), training.network)
+        inputs = self._inputs_for(draws, len(basis))
+        rows = inputs.at(draws[:DRAWS] if inputs.reads_calls else draws)
+        basis = varying_columns(rows) if inputs.reads_calls else basis
+        surrogate = Surrogate._untrained(split, basis, inputs.reads_calls, training.network)
         logger.info(
             "The surrogate's training begins after %d solves, for a network with %d input(s) and "
             "%d output(s), %s gradients to fit.",
             self.solves.spent,
             len(basis),
-            split.outputs,
-            "with" if self._task.has_slopes else "without",
+            len(surrogate.regression.intercept),
+            "with" if self._task.has_slopes and not inputs.reads_calls else "without",
         )
-        set_coordinates(surrogate.regression, draws, basis)
-        surrogate._modes = ModeJump.between(modes) if len(modes) > 1 else None
-        rounds = self._rounds(surrogate, _likelier_half(first, surrogate._modes))
+        set_coordinates(surrogate.regression, rows, basis, inputs.positive)
+        jump = ModeJump.between(modes) if len(modes) > 1 else None
+        rounds = self._rounds(surrogate, _likelier_half(first, jump))
         if levels:
             yield from levels.train(rounds, self.solves, first)
         else:
             yield from rounds.train(
                 self.solves, self._with(earlier, first, surrogate), training.most_points
             )
-        surrogate.report = replace(surrogate.report, modes=max(len(modes), 1))
+        rounds.find_modes()
         return surrogate
 
     def _with(self, earlier: Example | None, first: Example, surrogate: Surrogate) -> Example:
         """Return the first points with some of the search's solves, which crowd at the modes."""
         if earlier is None:
             return first
-        radius = float(surrogate.regression.features(first.position).norm(dim=1).max())
-        near = _within(surrogate, earlier, radius)
+        near = self._within(surrogate, earlier, float(self._radii(surrogate, first).max()))
         most = len(near.position) if self._inherited else len(first.position) // 2
         return joined(first, rows_of(near, torch.randperm(len(near.position))[:most]))
 
     def _rounds(self, surrogate: Surrogate, typical: Example) -> Rounds:
-        return Rounds(self._task, surrogate, typical, partial(setattr, self, "report"))
+        inputs, show = self._inputs_of(surrogate), partial(setattr, self, "report")
+        return Rounds(self._task, surrogate, inputs, self._table, typical, show)
 
+    def _inputs_for(self, draws: Tensor, directions: int) -> PositionInputs:
+        """Choose what a new network reads. One that can be fitted to gradients, or whose inputs are
+        the informed directions of a field, reads the position."""
+        calls, task = self._calls, self._task
+        is_free = not (task.has_slopes or task.factory.has_reference)
+        if calls and (self._table or (is_free and calls.are_fewer(draws[:BATCH], directions))):
+            return calls
+        return PositionInputs()
 
-def _within(surrogate: Surrogate, examples: Example, radius: float) -> Example:
-    examples = finite(examples)
-    return rows_of(examples, surrogate.regression.features(examples.position).norm(dim=1) < radius)
+    def _inputs_of(self, surrogate: Surrogate) -> PositionInputs:
+        return self._calls if self._calls and surrogate.regression.reads_calls else PositionInputs()
+
+    def _radii(self, surrogate: Surrogate, examples: Example) -> Tensor:
+        """Return how far each example lies from the centre of the network's inputs."""
+        features = surrogate.regression.features(self._inputs_of(surrogate).at(examples.position))
+        return features.norm(dim=1).view(len(examples.position), -1).amax(1)
+
+    def _within(self, surrogate: Surrogate, examples: Example, radius: float) -> Example:
+        examples = finite(examples)
+        return rows_of(examples, self._radii(surrogate, examples) < radius)
 
 
 def _draws_of(modes: list[Gaussian[Dense]], count: int, has_reference: bool) -> Tensor:

@@ -15,7 +15,7 @@ from ..steps.settings import ChainSettings
 from ..steps.step import InvalidStart, Transformed
 from ..tuning.adapter import FOREVER, Adapter, Turn
 from ..warning_classes import ConvergenceWarning, PerformanceWarning
-from .approximation import ModelSplit
+from .approximation import Example, ModelSplit
 from .factory import SamplerFactory
 from .learner import Learner
 from .sampling import surrogate_step
@@ -65,6 +65,7 @@ class SurrogateLearner(Adapter):
         self._pilot_steps = 0 if is_alone else min(PILOT_STEPS, settings.warmup_steps // 4)
         self._learner: Learner | None = None
         self._surrogate: Surrogate | None = None
+        self._outputs: int | None = None  # of the surrogate or the solves in a checkpoint
         self._branch: int | None = None  # the index of a start that the chain has yet to move to
         # A phase is built from the values and the time at which it began, and from a seed.
         self._phase, self._origin, self._since = "pilot", start, 0
@@ -141,6 +142,7 @@ class SurrogateLearner(Adapter):
         like, self._seed = self._exact.state.values, saved["seed"]
         phase, origin, since = tensors(saved["phase"], like)
         if phase != self._phase:
+            self._outputs = _stored_outputs(saved)
             if saved["surrogate"]:
                 problem = describe(self._split(origin))
                 self._surrogate = Surrogate._restored(
@@ -151,7 +153,7 @@ class SurrogateLearner(Adapter):
             self._learner.restore(saved["learner"])
 
     def _split(self, start: Values) -> ModelSplit:
-        return ModelSplit(self._factory.exact, start, self._training.cheaper)
+        return ModelSplit(self._factory.exact, start, self._training.cheaper, self._outputs)
 
     def _left(self) -> float:
         """Return what is left of `max_solves`, for all the chains together."""
@@ -220,3 +222,11 @@ class SurrogateLearner(Adapter):
             PerformanceWarning,
         )
         self._begin("dropped", values, self._time)
+
+
+def _stored_outputs(saved: Snapshot) -> int | None:
+    """Return the number of outputs of the network or of the solves in a snapshot, if it has any."""
+    if saved["surrogate"]:
+        return len(saved["surrogate"]["weights"]["intercept"])
+    solves = saved["learner"] and (saved["learner"]["solves"] or saved["learner"]["inherited"])
+    return Example(*solves).outputs.shape[1] if solves else None

@@ -21,12 +21,11 @@ from .settings import HELD_OUT
 from .solves import BATCH, Solves, Work
 from .task import Task
 from .training import fit
-from .validation import report_on
+from .validation import ACCURATE, report_on
 
 logger = logging.getLogger(__name__)
 
 MAX_ROUNDS = 5
-ACCURATE = 0.85  # the expected acceptance beyond which no finer level is needed
 WORTH_A_STAGE = 1.3  # the factor by which a level must lower the error of the one below it
 MAX_MOVES = 8
 

@@ -48,7 +48,7 @@ class LinearEmulator:
 
     def __init__(self, task: Task, basis: Tensor, axes: Tensor) -> None:
         self.basis, self.axes, self._has_reference = basis, axes, task.factory.has_reference
-        split = task.split
+        self.split, self.warn = (split := task.split), task.settings.warn
         self._values, zeros, rank = split.values, split.position.new_zeros, len(basis)
         curvature = zeros((rank, rank) if split.outputs == 1 else (0, 0))
         outputs = torch.ones_like(zeros(split.outputs))
@@ -138,7 +138,7 @@ class LinearEmulator:
         height = float(state.potential + self._has_reference * (position @ position) / 2)
         return height, axes @ (state.gradient + self._has_reference * position)
 
-    def _outputs(self, position: Tensor) -> tuple[Tensor, Tensor]:
+    def _outputs(self, position: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         now = self._current
         targets = now.intercept + now.change(self.basis @ (position - now.centre))
         outputs = torch.where(now.logarithmic != 0, (targets * now.logarithmic).exp(), targets)

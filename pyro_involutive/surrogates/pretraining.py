@@ -5,16 +5,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..moves.leapfrog import Leapfrog
-from ..native import Abort, Compiler
+from ..native import Compiler
 from ..posterior.binding import bind
 from ..posterior.black_box import SolverLog
 from ..posterior.initialization import InitStrategy, Requirements
-from ..posterior.layout import Values, quoted
-from ..posterior.potential import Potential
+from ..posterior.layout import Values
 from ..posterior.pyro_program import Model, PyroProgram
 from ..steps.block import Block
 from ..steps.samplers import HMC_TUNING, hmc
@@ -22,12 +20,14 @@ from ..steps.settings import ChainSettings
 from ..warning_classes import WarnOnce
 from ..workers import Workers
 from .approximation import Cheaper, ModelSplit
+from .draws import positions_of
 from .factory import euclidean_factory
 from .learner import Learner
 from .learning import SETUP
 from .network import Architecture
 from .settings import TrainingSettings
 from .surrogate import Surrogate
+from .table import CHECKS, Table
 
 
 @torch.inference_mode(False)
@@ -35,6 +35,7 @@ def train_surrogate(
     model: Model,
     *args: Any,
     draws: Values | None = None,
+    solves: tuple[Any, Any] | None = None,
     network: Architecture | None = None,
     surrogate: Surrogate | None = None,
     cheaper: Cheaper = None,
@@ -49,9 +50,9 @@ def train_surrogate(
 
     A search first finds the posterior. Training then goes in rounds, each of which draws points
     from the surrogate's own posterior, evaluates the exact model there, and fits the network again.
-    It ends when the surrogate is accurate, stops improving or meets a limit. If the model has black
-    boxes, the network emulates their outputs, and the priors and the likelihood stay exact. The
-    network is fitted with the optimiser SOAP (arXiv:2409.11321).
+    It ends when the surrogate is accurate or meets a limit. If the model has black boxes, the
+    network emulates their outputs, and the priors and the likelihood stay exact. The network is
+    fitted with the optimiser SOAP (arXiv:2409.11321).
 
     Call it if you want to inspect a surrogate, save it or use it in several runs. For a single run,
     `SurrogateHMC(model)` does the same training in its warm-up.
@@ -60,7 +61,11 @@ def train_surrogate(
         model: The Pyro model to approximate.
         *args: The model's positional arguments.
         draws: Values of the latent sites near the posterior, in the form that `MCMC.get_samples`
-            returns. Training starts from them, in place of the search.
+            returns. Training starts from them, in place of the search. If they turn out to be far
+            broader than the posterior, the search is made after all.
+        solves: A table of past runs of the model's black box, as a pair `(inputs, outputs)` of
+            arrays with a row for each run. For a box with several arguments, `inputs` is a tuple of
+            arrays. Rows with a NaN or an infinity count as failed. No run is repeated.
         network: A function `(inputs, outputs) -> nn.Module` that builds an architecture of your own
             from the two sizes. The module maps a batch of whitened positions to standardised
             outputs.
@@ -106,33 +111,20 @@ def train_surrogate(
         density, start = bind(PyroProgram(model, args, kwargs), Requirements(init_strategy))
         exact = Block(None).potential(density, start)
         factory = euclidean_factory(exact, partial(hmc, Leapfrog(), HMC_TUNING))
-        positions = None if draws is None else _positions(exact, draws)
+        positions = None if draws is None else positions_of(exact, draws)
         if positions is not None:
             start = density.layout.unpack(exact(positions[-1], density.layout.pack(start)).values)
         training = training.fitted_to(exact, start)
-        split, budget = ModelSplit(exact, start, training.cheaper), (max_solves or math.inf) - SETUP
+        split = ModelSplit(
+            exact, start, training.cheaper, surrogate._outputs if surrogate else None
+        )
+        table = None if solves is None else Table.read(solves, split)
+        budget = (max_solves or math.inf) - SETUP - (CHECKS if table else 0)
         if surrogate:
             surrogate._require_fit(split)
-        learner = Learner(factory, split, training, settings, budget, positions, surrogate)
+        learner = Learner(factory, split, training, settings, budget, positions, surrogate, table)
         with tqdm(desc="Surrogate", unit=" solves", disable=not progress) as bar:
             while (trained := learner.work()) is None:
                 bar.set_postfix(learner.progress(), refresh=False)
                 bar.update(learner.solves.spent - bar.n)
         return trained
-
-
-def _positions(potential: Potential, draws: Values) -> Tensor:
-    layout = potential.density.layout
-    if missing := sorted(layout.shapes.keys() - draws.keys()):
-        raise ValueError(f"draws lacks site {quoted(missing)}.")
-    columns = {name: torch.as_tensor(draws[name]) for name in layout.shapes}
-    count = max(len(column) if column.dim() else 0 for column in columns.values())
-    for name, shape in layout.shapes.items():
-        if columns[name].shape != (count, *shape):
-            raise ValueError(
-                f'draws["{name}"] has shape {tuple(columns[name].shape)}, not {(count, *shape)}.'
-            )
-    try:
-        return torch.stack([potential.position_of(x) for x in layout.pack_rows(columns).double()])
-    except Abort as error:
-        raise ValueError(f"In draws, {error}.") from None

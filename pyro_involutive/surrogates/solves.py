@@ -62,7 +62,7 @@ class Solves:
     def at(self, positions: Tensor) -> Work[Example]:
         batches = []
         for batch in positions.split(BATCH):
-            keys = [_key(position) for position in batch]
+            keys = [key_of(position) for position in batch]
             if new := {
                 key: x for key, x in zip(keys, batch, strict=True) if key not in self._known
             }:
@@ -78,13 +78,13 @@ class Solves:
     def at_once(self, positions: Tensor) -> Example:
         for _ in self.at(positions):
             pass
-        return stacked([self._known[_key(position)] for position in positions])
+        return stacked([self._known[key_of(position)] for position in positions])
 
     def _remember(self, examples: Example) -> list[bytes]:
-        rows = {_key(row[0]): Example(*row) for row in zip(*examples, strict=True)}
+        rows = {key_of(row[0]): Example(*row) for row in zip(*examples, strict=True)}
         self._known.update(rows)
         return list(rows)
 
 
-def _key(position: Tensor) -> bytes:
+def key_of(position: Tensor) -> bytes:
     return position.cpu().numpy().tobytes()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..native import Checked, Compiler
 from ..steps.settings import ChainSettings
 from .approximation import ModelSplit
-from .factory import SamplerFactory
+from .factory import MAX_INPUTS, SamplerFactory
 from .settings import TrainingSettings
 
 
@@ -16,6 +16,11 @@ class Task(NamedTuple):
     training: TrainingSettings
     settings: ChainSettings
     has_slopes: bool  # whether an example has the exact gradient too
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a Gaussian can have a dense covariance over all the coordinates."""
+        return len(self.split.position) <= MAX_INPUTS and not self.factory.has_reference
 
     def compiled(self, fn: Callable[..., Any], *args: Any) -> Checked:
         """No draw depends on its being right, so it stays out of the checks during a run."""

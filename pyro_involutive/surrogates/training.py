@@ -19,23 +19,34 @@ MAX_LAST_STEPS = 10_000  # Earlier fits only have to show where to look.
 LEARNING_RATE = 1.2e-2
 SLOPE_WEIGHT = 0.25
 RIDGE = 1e-4
+SHIFT = 0.3  # Outputs that change the potential by less than this count as about zero.
 NEGLIGIBLE = 0.01  # An error of the potential that leaves nothing for the network to learn.
 RELEVANT_EXCESS = 2.5  # above the typical potential, in roots of the dimension
 LEAST_RELEVANCE = 0.002
 
 
-def set_coordinates(regression: Regression, draws: Tensor, basis: Tensor) -> None:
+def set_coordinates(regression: Regression, draws: Tensor, basis: Tensor, positive: Tensor) -> None:
     """Standardise the inputs within the span of the rows of `basis`.
 
     A potential is close to a quadratic, so it gets them whitened. A simulator is simplest in its
-    own parameters, so for several outputs they keep their axes.
+    own parameters, so for several outputs they keep their axes. An input of a black box that is
+    always `positive` is read as its logarithm if that is less skewed.
     """
+    draws = draws[draws.isfinite().all(1)]
+    if regression.reads_calls:
+        regression.logged.copy_(positive & (_skewness(draws.log()) < _skewness(draws)))
+        draws = regression.in_logs(draws)
     regression.centre.copy_(draws.mean(0))
     draws = draws @ basis.mT
     scale: Scale = Dense(draws.std(0).clamp(min=1e-12).diag())
     if regression.curvature.numel():
         scale = mass.from_draws(scale, draws)
     regression.projection.copy_(scale.whiten(basis.mT).mT)
+
+
+def _skewness(rows: Tensor) -> Tensor:
+    """Return its size for each column, or NaN for one that is constant or not finite."""
+    return (((rows - rows.mean(0)) / rows.std(0)) ** 3).mean(0).abs()
 
 
 def fit(
@@ -46,12 +57,20 @@ def fit(
     Errors count by their effect on the potential: an output's by the typical size of its cotangent.
     """
     x = regression.features(data.position)
-    is_likely = _relevance(data.potential, x.size(1)) > 10 * LEAST_RELEVANCE
-    regression.radius.copy_(1.2 * x[is_likely | (not emulates)].norm(dim=1).quantile(0.99))
+    relevance, radii = _relevance(data.potential, x.size(1)), x.norm(dim=1)
+    # The ball holds nearly all the points that are fitted closely, and every likely one, since a
+    # long tail has only a few.
+    most = radii[(relevance > 10 * LEAST_RELEVANCE) | (not emulates)].quantile(0.99)
+    regression.radius.copy_(1.2 * most.maximum(radii[relevance > 0.5].max()))
     is_first = not regression.spread.any()
     if is_first:
-        regression.logarithmic.copy_(_is_better_in_logs(x, data.outputs) & emulates)
-    positive = regression.logarithmic != 0
+        shift = (SHIFT / data.cotangent.abs().median(0).values).nan_to_num(0, 0)
+        regression.logarithmic.copy_(_is_better_in_logs(x, data.outputs + shift) & emulates)
+        regression.shift.copy_(shift * regression.logarithmic)
+    positive, data = (
+        regression.logarithmic != 0,
+        data._replace(outputs=data.outputs + regression.shift),
+    )
     usable = ((data.outputs > 0) | ~positive).all(1)
     data, x = tree_map(lambda column: column[usable], (data, x))
     targets = torch.where(positive, data.outputs.log(), data.outputs)

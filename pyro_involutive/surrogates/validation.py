@@ -1,10 +1,16 @@
 """What a surrogate's errors say about the chain that it would steer."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .settings import HELD_OUT
+from .cover import UNDERRATED
 from .surrogate import TrainingReport
+
+ACCURATE = 0.85  # the expected acceptance at which training aims
+COVERED = 0.001  # the share of the posterior that a good surrogate may miss
+LEAST_MARGIN = 0.5
 
 
 def report_on(errors: Tensor, training_points: int) -> TrainingReport:
@@ -24,9 +30,23 @@ def report_on(errors: Tensor, training_points: int) -> TrainingReport:
     )
 
 
-def is_good(report: TrainingReport) -> bool:
-    """A small training set says little about the tails, so it must fit almost perfectly."""
-    return report.expected_acceptance >= (0.85 if report.training_points >= 3 * HELD_OUT else 0.98)
+def margin_for(report: TrainingReport) -> float:
+    """Return the error from which training counts a point's mass as missing.
+
+    An accurate surrogate is held to a narrow margin, because a plateau that it lacks first shows as
+    a small error at the edge of its draws.
+    """
+    return min(LEAST_MARGIN + 10 * report.typical_error, UNDERRATED)
+
+
+def is_good(report: TrainingReport, noise: float) -> bool:
+    """Return whether a chain on this surrogate will mix, in the tails too.
+
+    `noise` is the solver's own error in the potential, which lowers the acceptance of even a
+    perfect surrogate.
+    """
+    wanted = ACCURATE * math.erfc(noise / 2)
+    return report.expected_acceptance >= wanted and report.missing_mass <= COVERED
 
 
 def is_poor(report: TrainingReport, acceptance: float) -> bool:

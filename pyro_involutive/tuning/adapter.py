@@ -62,6 +62,9 @@ class Adapter(Stateful):
     def end_warmup(self) -> None:
         """Make the step final."""
 
+    def finish(self) -> None:
+        """Make any last checks of the draws so far. The run may still go on afterwards."""
+
     def summary(self) -> dict[str, Any]:
         """Return its entries for the diagnostics."""
         return {}

@@ -135,11 +135,11 @@ def test_a_budget_that_is_too_small():
 
 
 @pytest.mark.slow
-def test_training_that_gains_nothing_ends_and_says_why(capsys):
+def test_training_that_gains_nothing_ends_at_its_budget(capsys):
     rough = pi.black_box(lambda x: simulator(x) + np.sin(1e4 * x.sum() + np.arange(3)) / 2)
-    report = pi.train_surrogate(model, rough).report
-    assert "had not lowered" in report.stopped
-    assert report.training_points < 20_000  # The budget would pay for more.
+    report = pi.train_surrogate(model, rough, max_solves=5000).report
+    assert report.stopped == "at max_solves"
+    assert report.expected_acceptance < 0.85
     assert "held-out error" in capsys.readouterr().err
 
 

@@ -69,7 +69,8 @@ def test_learning_in_warm_up(kernel, forward):
     assert counts["acceptance rate"] > 0.7
     assert counts["exact gradients"] == counts["adjoint calls"] == 0
     assert counts["exact values"] <= 40_000 < counts["surrogate calls"]
-    assert counts["solver calls"] == (0 if forward is in_torch else counts["exact values"])
+    probes = counts["solver calls"] - (0 if forward is in_torch else counts["exact values"])
+    assert 0 <= probes <= counts["verdict"]["probes"] == 128
     assert counts["training"].training_points <= 600
     assert counts["training"].stopped
 
@@ -142,7 +143,7 @@ def test_train_save_load_and_sample(network, tmp_path, capsys):
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_file_opens(version):
     surrogate = pi.load_surrogate(VERSION_1.with_stem(f"version_{version}"))
     assert (surrogate._solves is not None) == (version > 1)
