@@ -15,7 +15,7 @@ from .harness import figure, machine, table
 from .records import ROOT
 from .simulators import compare as simulators
 
-SIMULATORS = ("diffusion", "lynx-hare", "epidemic")
+PUBLISHED, OURS = ("Boehm", "Bruno", "Sneyd"), ("diffusion", "lynx-hare", "epidemic")
 
 
 def rewrite(page: Path, name: str, text: str) -> None:
@@ -38,7 +38,7 @@ def main() -> None:
     tables["held out"], unseen = breadth.compare(HELD_OUT)
     tables["developed"], _ = breadth.compare(DEVELOPED)
     tables["saas"], gp = saas.compare(["ours", "NumPyro"])
-    tables["simulators"], solves = simulators.compare(SIMULATORS)
+    tables["simulators"], solves = simulators.compare(PUBLISHED + OURS)
     rows = [
         row(
             f"{len(unseen)} posteriors, not developed on",
@@ -47,7 +47,9 @@ def main() -> None:
             unseen,
         ),
         row("BoTorch's SAAS GP, 2 sizes", "second, from a cold start", "NumPyro", gp["NumPyro"]),
-        row("3 simulators without a gradient", "solve", "emcee", solves),
+        row(
+            "3 published ODE models, without a gradient", "solve", "emcee", solves[: len(PUBLISHED)]
+        ),
     ]
     summary = table(["Problems", "Effective draws per", "Peer", "Our ratio", "Worst case"], rows)
     rewrite(ROOT / "README.md", "figures", summary)
