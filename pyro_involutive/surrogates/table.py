@@ -149,7 +149,7 @@ def _is_one_tuple(inputs: Any) -> bool:
 def _column(given: Sequence[Any], like: Tensor, kind: str, box: str) -> Tensor:
     """Return one array of the table with flat rows, each of which must have the size of `like`."""
     try:
-        array = np.array(given.detach().cpu() if isinstance(given, Tensor) else given, dtype=float)
+        array = np.array(given.numpy(force=True) if isinstance(given, Tensor) else given, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {kind} in solves are not an array of numbers: {error}") from None
     if not array.ndim or array.shape[1:] not in (like.shape, (like.numel(),)):
