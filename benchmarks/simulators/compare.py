@@ -30,9 +30,13 @@ def with_ours(name: str, seed: int) -> None:
     data = pi.sample(kernel, num_chains=CHAINS, seed=seed, n_jobs=1, progress=False)
     seconds, chains = time.perf_counter() - start, json.loads(data.sample_stats.diagnostics)
     warmup, later = (sum(x[f"{when}solver calls"] for x in chains) for when in ("warm-up ", ""))
-    sites = (x.values.reshape(*x.shape[:2], -1) for x in data.posterior.data_vars.values())
-    np.save(folder() / f"{name}-{seed}.npy", draws := np.concatenate(list(sites), -1))
+    np.save(folder() / f"{name}-{seed}.npy", draws := flattened(data.posterior))
     report(warmup=warmup, per_draw=(warmup + later) / peers.least_ess(draws), seconds=seconds)
+
+
+def flattened(posterior) -> np.ndarray:
+    """Return the draws of all sites, with the axes chain, draw and parameter."""
+    return np.concatenate([x.values.reshape(*x.shape[:2], -1) for x in posterior.values()], -1)
 
 
 def with_peer(peer: str, name: str, seed: int) -> None:
@@ -44,7 +48,7 @@ def with_peer(peer: str, name: str, seed: int) -> None:
     starts = np.linalg.solve((problem.to_draws(np.eye(size)) - origin).T, (rows - origin).T).T
     np.random.seed(0)
     draws, ess, solves = peers_of(name)[peer](problem, starts)
-    columns = (dict(enumerate(np.moveaxis(x, -1, 0))) for x in (ours, problem.to_draws(draws)))
+    columns = map(peers.columns, (ours, problem.to_draws(draws)))
     report(per_draw=solves / ess, error=accuracy.worst_error(*columns))
 
 

@@ -17,8 +17,13 @@ from .problems import meshes
 SOLVES, FINE_SOLVES, SUBCHAIN = 100_000, 1000, 6
 
 
+def columns(draws):
+    """Return the draws of each parameter, as the functions of `accuracy` take them."""
+    return dict(enumerate(np.moveaxis(draws, -1, 0)))
+
+
 def least_ess(draws):
-    return accuracy.least_ess(dict(enumerate(np.moveaxis(draws, -1, 0))))
+    return accuracy.least_ess(columns(draws))
 
 
 def counting(fn):

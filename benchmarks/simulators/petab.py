@@ -77,9 +77,9 @@ class Petab:
         parameters = _table(folder, "parameters").set_index("parameterId")
         free, fixed = (parameters[parameters.estimate == flag] for flag in "10")
         self.names, self._fixed = list(free.index), fixed.nominalValue.astype(float).to_dict()
-        self.lower, self.upper, self.nominal = (
+        self.lower, self.upper = (
             np.array([TO_SCALE[x.parameterScale](float(x[key])) for _, x in free.iterrows()])
-            for key in ("lowerBound", "upperBound", "nominalValue")
+            for key in ("lowerBound", "upperBound")
         )
         self._bases = free.parameterScale.map(BASES).to_numpy(float)
 

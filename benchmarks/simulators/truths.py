@@ -4,7 +4,6 @@ import argparse
 import json
 import warnings
 
-import numpy as np
 import torch
 
 import pyro_involutive as pi
@@ -12,7 +11,8 @@ import pyro_involutive as pi
 from .. import accuracy
 from ..harness import figure, print_header, print_row
 from . import cosmology, subjects
-from .compare import CHAINS
+from .compare import CHAINS, flattened
+from .peers import columns
 
 LOW_DENSITY = 0.2  # of matter, below which the curved tail lies
 
@@ -23,8 +23,8 @@ def run(kernel, *args, **options):
         data = pi.sample(kernel, *args, num_chains=CHAINS, n_jobs=1, progress=False, **options)
     chains = json.loads(data.sample_stats.diagnostics)
     solves = sum(x.get(f"{when}solver calls", 0) for x in chains for when in ("warm-up ", ""))
-    draws = {name: x.values for name, x in data.posterior.data_vars.items()}
-    return draws, solves, any(issubclass(x.category, pi.ConvergenceWarning) for x in caught)
+    warns = any(issubclass(x.category, pi.ConvergenceWarning) for x in caught)
+    return data.posterior, solves, warns
 
 
 def curved_tail(seeds):
@@ -33,23 +33,17 @@ def curved_tail(seeds):
     print_header("curved tail, seed", "solves", "share in the tail", "truth", "warns")
     for seed in range(seeds):
         draws, solves, warns = run(pi.SurrogateHMC(cosmology.model), seed=seed)
-        share = (draws["parameters"][..., 0] < LOW_DENSITY).mean()
+        share = (draws["parameters"].values[..., 0] < LOW_DENSITY).mean()
         print_row(seed, f"{solves:,}", f"{share:.2%}", f"{truth:.2%}", warns)
 
 
 def population(seeds):
-    twin = columns(run(pi.NUTS(subjects.model), True, num_samples=5000, seed=seeds)[0])
+    twin = columns(flattened(run(pi.NUTS(subjects.model), True, num_samples=5000, seed=seeds)[0]))
     print_header("subjects, seed", "evaluations per effective draw", "error against NUTS", "warns")
     for seed in range(seeds):
         draws, solves, warns = run(pi.SurrogateHMC(subjects.model), seed=seed)
-        cost = solves / subjects.SUBJECTS / accuracy.least_ess(ours := columns(draws))
+        cost = solves / subjects.SUBJECTS / accuracy.least_ess(ours := columns(flattened(draws)))
         print_row(seed, figure(cost), f"{accuracy.worst_error(ours, twin):.1f}", warns)
-
-
-def columns(draws):
-    """Return the draws of each single value, with the axes chain and draw."""
-    flat = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws.values()], -1)
-    return dict(enumerate(np.moveaxis(flat, -1, 0)))
 
 
 PROBLEMS = {"curved-tail": curved_tail, "subjects": population}

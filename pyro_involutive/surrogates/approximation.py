@@ -53,7 +53,8 @@ class ModelSplit:
     The outputs are those of its black boxes. With none, or with a `cheaper` model, the one output
     is the potential less the prior's or the cheaper model's. Each of the `levels` is a cheaper way
     to the same outputs, so if their black boxes give other shapes, the output is the potential too.
-    So it is if the boxes have very many outputs, unless an `earlier` surrogate has as many.
+    The same holds for boxes with over `MAX_OUTPUTS` outputs. `earlier` is the number of outputs of
+    a stored surrogate, which raises that limit so that the surrogate still fits its model.
     """
 
     def __init__(
@@ -71,10 +72,8 @@ class ModelSplit:
             runs = [self._solved(x, self.position, self.values)[1] for x in (exact, *self.levels)]
             self.calls = [call._replace(output=call.output.detach()) for call in runs[0]]
             shapes = [[list(call.output.shape) for call in calls] for calls in runs]
-            size = sum(map(math.prod, shapes[0]))
-            if all(other == shapes[0] for other in shapes) and size <= max(
-                MAX_OUTPUTS, earlier or 0
-            ):
+            are_few = sum(map(math.prod, shapes[0])) <= max(MAX_OUTPUTS, earlier or 0)
+            if are_few and all(other == shapes[0] for other in shapes):
                 self.shapes = shapes[0]
 
     @property

@@ -64,7 +64,8 @@ class Rounds:
         self._basis = self._span  # the directions of the position that the outputs depend on
         if inputs.reads_calls:
             self._basis = unit_vectors(task.split.solver_inputs(typical.outputs[0]))
-        self._typical, self._gain = math.inf, 0.0  # the least lower quartile of the potential
+        self._typical = math.inf  # the least lower quartile of the potential in any round
+        self._gain = 0.0  # the share of its mass that the surrogate gained in the last round
         self._ensemble = Ensemble()
         self._sd, self._axes = torch.ones_like(self._homes[0]), self._basis
         self._follow(typical, least=2)
@@ -84,7 +85,6 @@ class Rounds:
             count, held = len(examples.position), self._held_out(solves)
             room = min(limit - count, solves.left - held - HELD_OUT - tests)
             is_last = room < max(HELD_OUT, count // 8)
-            last = ("at max_points" if room == limit - count else "at max_solves") * is_last
             if not is_fitted:
                 self._fit(examples, is_last)
                 yield
@@ -92,15 +92,18 @@ class Rounds:
             noise, batches, pool = self._split.noise(finite(fresh)), [fresh], self._pool(count)
             report, is_astray = replace(report, missing_mass=self._recent_gain(pool)), False
             # The probes cost solves, so they are made only if training would otherwise stop.
-            if (last or is_good(report, noise)) and solves.left >= 1:
+            if (is_last or is_good(report, noise)) and solves.left >= 1:
                 probes = pool.probes(int(min(tests, solves.left)))
                 batches.append(outer := (yield from solves.at(probes.positions)))
                 missing = float(probes.missing_mass(outer.potential, margin_for(report)).sum())
                 report = replace(report, missing_mass=max(missing, report.missing_mass))
                 is_astray = probes.are_astray(outer.potential)
             logger.info("After %d solves the surrogate is %s.", solves.spent, report)
-            is_accurate = is_good(report, noise) and not is_astray
-            if stopped := "when it was accurate" if is_accurate else last:
+            if is_good(report, noise) and not is_astray:
+                self.surrogate.report = replace(report, stopped="when it was accurate")
+                return
+            if is_last:
+                stopped = "at max_points" if room == limit - count else "at max_solves"
                 self.surrogate.report = replace(report, stopped=stopped)
                 return
             is_close = is_good(replace(report, missing_mass=0), noise)

@@ -136,10 +136,8 @@ class Surrogate(nn.Module):
         split: ModelSplit, basis: Tensor, reads_calls: bool, architecture: Architecture | None
     ) -> "Surrogate":
         """Return one whose network has an input for each row of `basis`."""
-        (inputs, size), outputs = (
-            basis.shape,
-            split.outputs // (reads_calls * len(split.calls) or 1),
-        )
+        inputs, size = basis.shape
+        outputs = split.outputs // len(split.calls) if reads_calls else split.outputs
         regression = Regression(size, inputs, outputs, architecture or Perceptron, reads_calls)
         return Surrogate(describe(split), regression.to(basis.device), architecture is None)
 
